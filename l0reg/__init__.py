@@ -1,0 +1,1 @@
+"""Best-subset and L0-penalised regression."""

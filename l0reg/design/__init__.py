@@ -1,0 +1,1 @@
+"""The matrix of candidate columns, wherever it lives."""

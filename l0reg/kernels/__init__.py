@@ -1,0 +1,1 @@
+"""What all kernels share: BLAS calls, vectorised loops and the check for Ctrl-C."""

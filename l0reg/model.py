@@ -1,0 +1,47 @@
+"""What a search returns: models in the data's own units, and the choice among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from l0reg.arrays import Floats, Ints
+from l0reg.families.base import Family
+
+
+@dataclass(frozen=True)
+class Model:
+    """One fit. Its linear predictor is ``intercept[:, None] + coef @ X[:, columns].T + offset``."""
+
+    terms: Ints  # ascending positions in `Terms`
+    columns: Ints  # ascending columns of the design, the kept ones included
+    coef: Floats  # m x len(columns)
+    intercept: Floats  # m; zeros without an intercept
+    family: Family  # with the nuisance parameter of this fit
+    alpha: float | None
+    ridge: float
+    deviance: float
+    objective: float
+    converged: bool
+    n_iter: int
+    optimal: bool = False
+    #: The coefficients minimise the deviance on these columns. Set by `engine.report`.
+    unpenalised: bool = False
+    #: No unpenalised fit exists on these columns. Set by `engine.report`.
+    separated: bool = False
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Every model tried, as the search left it, and which one the criterion chose."""
+
+    models: Sequence[Model]  # converted from the search's units when asked for
+    sizes: Ints
+    alphas: Floats  # NaN under a size limit
+    ridges: Floats
+    criterion: Floats  # lower is better
+    criterion_se: Floats | None  # under cross-validation
+    chosen: int
+    columns: Ints  # ascending: every column that some model uses
+    penalty_name: str  # these three are for the summary
+    solver_name: str
+    criterion_name: str
+    notes: tuple[str, ...] = ()  # sentences for the summary

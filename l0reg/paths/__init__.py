@@ -1,0 +1,1 @@
+"""Which sizes or prices to visit, warm starts, and when to stop."""

@@ -1,0 +1,1 @@
+"""One published method a file, and the working set and refit that they share."""
