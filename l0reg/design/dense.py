@@ -1,0 +1,196 @@
+"""A NumPy array, in memory or mapped from a file."""
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l0reg.arrays import Floats, Ints
+from l0reg.design.base import Design
+from l0reg.design.moments import Moments, side_by_side
+from l0reg.design.sweeps import TYPECODES, Block, mirror
+from l0reg.parallel import raise_if_cancelled, thread_map
+
+SMALL = 1 << 22  # entries read in about a millisecond: less is not worth a thread
+SCRATCH = 1 << 18  # entries that may be copied at a time
+SIDE = 4096  # of a tile; it also bounds the rounding error of `Block.moments`
+PIECES = 16  # a sum over rows is split only until there are this many pieces of work
+
+
+def cuts(start: int, stop: int, most: int) -> list[slice]:
+    """Nearly equal slices of at most `most` items; one empty slice if there are none."""
+    count = max(-((start - stop) // max(most, 1)), 1)
+    edges = [start + (stop - start) * i // count for i in range(count + 1)]
+    return [slice(edges[i], edges[i + 1]) for i in range(count)]
+
+
+class DenseDesign(Design):
+    """Any real dtype and any strides. Types that `Block` cannot read are converted a tile at a time."""
+
+    def __init__(self, matrix: NDArray[Any]) -> None:
+        self.matrix = np.asarray(matrix)
+        self.shape = self.matrix.shape
+        dtype = self.matrix.dtype
+        self._readable = dtype.char in TYPECODES and dtype.byteorder in "=|" and self.matrix.flags.aligned
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        return self.poolable_moments(weights).mean_and_variance()
+
+    def poolable_moments(self, weights: Floats) -> Moments:
+        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        _check_length(weights, self.shape[0])
+        if self._readable and self.matrix.size <= SMALL and self.shape[0] <= SIDE:
+            return _moments(Block(self.matrix), weights, self.shape[1])
+
+        def pool(piece: tuple[slice, slice]) -> Moments:
+            band, strip = piece
+            tiles = self._tiles(self.matrix, band, strip)
+            width = strip.stop - strip.start
+            return reduce(or_, (_moments(block, weights[:, rows], width) for rows, block in tiles))
+
+        bands, strips = self._grid(self.matrix)
+        parts = self._map(pool, [(band, strip) for strip in strips for band in bands])
+        return side_by_side(
+            [reduce(or_, parts[i : i + len(bands)]) for i in range(0, len(parts), len(bands))]
+        )
+
+    def crossprod(self, vectors: Floats) -> Floats:
+        return self._product(vectors, self.matrix)
+
+    def times(self, coef: Floats) -> Floats:
+        n, p = self.shape
+        _check_length(coef, p)
+        if self.matrix.size > 1 << 15:
+            used = np.flatnonzero(coef.any(axis=0))
+            # Picking a column out of C order reads a cache line for each entry.
+            if len(used) * (24 if _by_rows(self.matrix) else 4) <= p:
+                out = np.zeros((len(coef), n))
+                for rows in cuts(0, n, SCRATCH // max(len(used), 1)):
+                    picked = DenseDesign(self.matrix[rows]).columns(used)
+                    Block(picked).add_product(np.ascontiguousarray(coef[:, used], np.float64), out[:, rows])
+                return out
+        return self._product(coef, self.matrix.T)
+
+    def columns(self, index: Ints, out: Floats | None = None) -> Floats:
+        index = np.ascontiguousarray(index, dtype=np.intp)
+        n = self.shape[0]
+        result = np.empty((len(index), n)) if out is None else out
+        if self._readable and len(index) * n <= SCRATCH:
+            Block(self.matrix).gather(index, result)
+            return result
+        _check_length(result, n)
+
+        def gather(rows: slice) -> None:
+            block, positions = self._with_columns(rows, index)
+            block.gather(positions, result[:, rows])
+
+        height = SCRATCH // max(len(index), 1)
+        thread_map(gather, cuts(0, n, max(height, 256) if self._readable else height))
+        return result
+
+    def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:
+        index = np.ascontiguousarray(index, dtype=np.intp)
+        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        centre = np.ascontiguousarray(centre, dtype=np.float64)
+        n, k = self.shape[0], len(index)
+        _check_length(weights, n)
+
+        def add_up(band: slice) -> Floats:
+            total = np.zeros((k, k))
+            for rows in cuts(band.start, band.stop, max(SCRATCH // max(k, 1), 256)):
+                raise_if_cancelled()
+                block, positions = self._with_columns(rows, index)
+                block.add_gram(positions, weights[rows], centre, total)
+            return total
+
+        # Each band holds a sum of its own, so wide sums get few bands.
+        n_bands = max(min(PIECES, n * k * (k + 200) // (16 * SMALL), 4 * SCRATCH // max(k * k, 1)), 1)
+        total, *others = thread_map(add_up, cuts(0, n, -(-n // n_bands)))
+        for other in others:
+            total += other
+        mirror(total)
+        return total
+
+    def fingerprint(self) -> str:
+        """Of every entry of a small matrix; else of a few whole rows and a few whole columns."""
+        n, p = self.shape
+        samples = [self.matrix]
+        if self.matrix.size > 1 << 15:
+            count = 16 if self.matrix.size > SMALL else 4
+            down, across = max(n // count, 1), max(p // count, 1)
+            samples = [self.matrix[down // 2 :: down], self.matrix[:, across // 2 :: across]]
+        digest = 0
+        for sample in samples:
+            long = sample if len(sample) >= sample.shape[1] else sample.T
+            for rows in cuts(0, len(long), SCRATCH // max(long.shape[1], 1)):
+                digest = (digest * 1_000_003 + self._block(long[rows]).digest()) % (1 << 64)
+        return f"{n}x{p}:{digest:016x}"
+
+    def _product(self, vectors: Floats, matrix: NDArray[Any]) -> Floats:
+        """``vectors @ matrix``, where `matrix` is X or its transpose."""
+        vectors = np.ascontiguousarray(vectors, dtype=np.float64)
+        out = np.zeros((len(vectors), matrix.shape[1]))
+        if self._readable and matrix.size * (1 + len(vectors) // 8) <= SMALL:
+            Block(matrix).add_product(vectors, out)
+            return out
+        _check_length(vectors, len(matrix))
+
+        def multiply(piece: tuple[slice, slice]) -> Floats:
+            band, strip = piece
+            total = np.zeros_like(out[:, strip]) if band.start else out[:, strip]
+            for rows, block in self._tiles(matrix, band, strip):
+                block.add_product(vectors[:, rows], total)
+            return total
+
+        bands, strips = self._grid(matrix, len(vectors))
+        pieces = [(band, strip) for strip in strips for band in bands]
+        for (band, strip), total in zip(pieces, thread_map(multiply, pieces), strict=True):
+            if band.start:
+                out[:, strip] += total
+        return out
+
+    def _grid(self, matrix: NDArray[Any], n_vectors: int = 1) -> tuple[list[slice], list[slice]]:
+        """Bands of rows and strips of columns, each pair a piece of work."""
+        n, p = matrix.shape
+        # A sweep that is bound by memory wants long contiguous runs; gemm does not mind.
+        width = SIDE if _by_rows(matrix) and n_vectors < 8 else SIDE // 8
+        entries = (SMALL if self._readable else SCRATCH) // (2 + n_vectors // 4)
+        strips = cuts(0, p, max(width, entries // max(n, 1)))
+        n_bands = max(min(PIECES // len(strips), n // SIDE), 1)
+        return cuts(0, n, -(-n // n_bands)), strips
+
+    def _map(self, function: Any, pieces: list[tuple[slice, slice]]) -> list[Moments]:
+        return thread_map(function, pieces, 1 if self.matrix.size <= SMALL else None)
+
+    def _tiles(self, matrix: NDArray[Any], band: slice, strip: slice) -> Iterator[tuple[slice, Block]]:
+        height = SIDE if self._readable else min(SIDE, SCRATCH // max(strip.stop - strip.start, 1))
+        for rows in cuts(band.start, band.stop, height):
+            raise_if_cancelled()
+            yield rows, self._block(matrix[rows, strip])
+
+    def _block(self, tile: NDArray[Any]) -> Block:
+        return Block(tile if self._readable else tile.astype(np.float64))
+
+    def _with_columns(self, rows: slice, index: Ints) -> tuple[Block, Ints]:
+        """A block of these rows, and where the columns `index` are in it."""
+        if self._readable:
+            return Block(self.matrix[rows]), index
+        return self._block(self.matrix[rows, index]), np.arange(len(index))
+
+
+def _moments(block: Block, weights: Floats, n_columns: int) -> Moments:
+    mass, out = np.empty(len(weights)), np.empty((3, len(weights), n_columns))
+    block.moments(weights, mass, out)
+    return Moments(mass[:, None], out[0], out[1], out[2])
+
+
+def _by_rows(matrix: NDArray[Any]) -> bool:
+    return abs(matrix.strides[1]) <= abs(matrix.strides[0])
+
+
+def _check_length(vectors: Floats, length: int) -> None:
+    if vectors.shape[-1] != length:
+        raise ValueError(f"expected vectors of length {length}, not {vectors.shape[-1]}")
