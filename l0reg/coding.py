@@ -51,3 +51,9 @@ class Dataset:
     term_labels: Sequence[Any]  # for each of `problem.terms`: the term's label, or the group's
     #: Complex data is fitted as real data with twice the rows and columns; see `l0reg.inputs.complex`.
     is_complex: bool = False
+    #: A code for each of the problem's rows: rows with one code share a fold or a resample.
+    row_groups: Ints | None = None
+    #: The caller's table before any row was dropped, if they gave one. Only `row_values` reads it.
+    table: pd.DataFrame | None = None
+    #: Whether `table` came with its index, so that a Series must align with it.
+    indexed: bool = False

@@ -1,0 +1,133 @@
+"""X and y as a dataset."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.coding import Dataset
+from l0reg.families.base import Family
+from l0reg.inputs.complex import complex_dataset
+from l0reg.inputs.matrix import Matrix, MatrixCoding, read_matrix
+from l0reg.inputs.names import shown
+from l0reg.inputs.rows import (
+    aligned,
+    as_response,
+    checked_offset,
+    checked_weights,
+    offset_numbers,
+    response_name,
+    review_weights,
+    row_numbers,
+)
+from l0reg.inputs.terms import arrange_terms, finder
+from l0reg.problem import Problem
+
+
+def dataset_from_arrays(
+    X: Any,
+    y: Any,
+    family: Family,
+    *,
+    intercept: bool = True,
+    keep: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+) -> Dataset:
+    """The problem that `l0fit` was given. A numeric X is neither copied nor read."""
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, not {shown(intercept)}.")
+    matrix = read_matrix(X, "X")
+    if matrix.values.shape[1] == 0:
+        raise ValueError("X has no columns.")
+    response, frequencies, offset = read_rows(matrix, y, weights, offset)
+    design, names = matrix.numeric("X"), matrix.names
+    table = matrix.values if matrix.index is not None else None
+    index = response.index if matrix.index is None else matrix.index
+
+    if isinstance(design, np.ndarray) or is_complex(response):
+        problem, coding, labels = complex_dataset(
+            design,
+            names,
+            response,
+            family,
+            frequencies,
+            offset,
+            intercept=intercept,
+            keep=keep,
+            groups=groups,
+        )
+        if weights is not None:
+            review_weights(frequencies, family, problem.y)
+        pairs = np.tile(np.arange(len(index)), 2)
+        return Dataset(problem, coding, index[pairs], None, labels, True, pairs, table, table is not None)
+
+    terms, labels = arrange_terms(names, None, keep, groups, finder(names))
+    family = family.learn(response, frequencies)
+    y = family.read(response)
+    if weights is not None:
+        review_weights(frequencies, family, y)
+    if offset is not None:
+        offset = checked_offset(offset, family)
+    return Dataset(
+        Problem(design, terms, family, y, frequencies, offset, bool(intercept) and family.has_intercept),
+        MatrixCoding(names, response_name(response), offset is not None, family.n_predictors),
+        index,
+        None,
+        labels,
+        table=table,
+        indexed=table is not None,
+    )
+
+
+def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, np.ndarray, Any]:
+    """The response, the checked weights and the offset that go with the rows of `matrix`."""
+    n_rows, index = matrix.values.shape[0], matrix.index
+    if n_rows == 0:
+        raise ValueError("X has no rows.")
+    if y is None or isinstance(y, str):
+        raise TypeError(f"y must have a value for each row of X, but it is {shown(y)}.")
+    response = as_response(aligned(y, n_rows, index, "y"))
+    if _has_missing(response):
+        raise ValueError("y has missing values (NaN). Drop those rows, or use l0glm, which drops them.")
+
+    def index_for(values: Any) -> pd.Index | None:
+        """Beside a bare X, a Series that has the labels of y goes with y."""
+        if index is None and isinstance(y, pd.Series | pd.DataFrame) and isinstance(values, pd.Series):
+            return y.index if y.index.is_unique and y.index.isin(values.index).all() else None
+        return index
+
+    if offset is not None:
+        offset = offset_numbers(offset, n_rows, index_for(offset))
+    if weights is None:
+        return response, np.ones(n_rows), offset
+    return response, checked_weights(row_numbers(weights, n_rows, index_for(weights), "weights")), offset
+
+
+def _has_missing(response: Any) -> bool:
+    values = response.values
+    return bool((np.isnan(values) if values.dtype.kind == "f" else pd.isna(values)).any())
+
+
+def is_complex(response: Any) -> bool:
+    return any(dtype.kind == "c" for dtype in ([response.dtype] if response.ndim == 1 else response.dtypes))
+
+
+def non_finite_error(dataset: Dataset, column: int) -> ValueError:
+    """What to raise for a column whose mean or variance is not finite."""
+    values = dataset.problem.design.columns(np.array([column]))[0]
+    return column_error(dataset.coding.column_names[column], values, dataset.index)
+
+
+def column_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
+    for found, what, advice in (
+        (np.isnan(values), "a missing value (NaN)", "Drop or fill such rows; l0glm drops them."),
+        (np.isinf(values), "an infinite value (inf)", "Drop such rows, or transform the column."),
+    ):
+        if found.any():
+            row = shown(index[int(np.argmax(found))])
+            return ValueError(f"Column {shown(name)} has {what} in row {row}. {advice}")
+    return ValueError(
+        f"Column {shown(name)} has values too large to square, such as {np.abs(values).max():.3g}. Rescale it."
+    )

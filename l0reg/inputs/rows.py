@@ -1,0 +1,211 @@
+"""What the caller gives for each row: responses, weights, offsets and labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Floats
+from l0reg.coding import Dataset
+from l0reg.exceptions import DataWarning, warn
+from l0reg.families.base import Family
+from l0reg.inputs.names import shown, suggestion
+from l0reg.inputs.tables import Kind, as_table, example_of, kind_of, library_of, numbers_of
+
+_RESCALE = "If they are relative weights, pass weights / weights.mean()."
+
+
+def unmasked(values: np.ma.MaskedArray) -> np.ndarray:
+    """A masked entry is a missing value."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values.data)
+    return np.where(values.mask, np.nan, values.data if values.dtype.kind in "biufc" else values.astype("O"))
+
+
+def aligned(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> Any:
+    """An array, Series or DataFrame with a row for each row of the data, in the data's order.
+
+    pandas objects go by `index` if there is one, and all else by position.
+    """
+    if type(values) is not np.ndarray or values.dtype.names:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            if index is not None and not values.index.equals(index):
+                return _by_label(values, index, argument)
+        else:
+            values = _by_position(values, argument)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{argument} must have a value for each row, but its shape is {values.shape}.")
+    if len(values) != n_rows:
+        raise ValueError(f"{argument} has {len(values):,} rows, but the data has {n_rows:,}.")
+    return values
+
+
+def _by_position(values: Any, argument: str) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return unmasked(values)
+    if (table := as_table(values, argument)) is not None:
+        return table
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if library_of(values) in ("polars", "pyarrow"):
+        name = getattr(values, "name", None) or None
+        try:
+            return values.to_pandas().rename(name)
+        except ImportError:  # Polars without PyArrow
+            return pd.Series(values.to_numpy(), name=name)
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"The rows of {argument} differ in length.") from None
+    # NumPy would turn the NaN of ["a", nan] into the text "nan".
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _by_label(values: Any, index: pd.Index, argument: str) -> Any:
+    advice = f"To match the rows by position, pass {argument}.to_numpy()."
+    if not values.index.is_unique or (len(values) == len(index) and not index.is_unique):
+        raise ValueError(f"The index of {argument} differs from the data's, and labels repeat. {advice}")
+    positions = values.index.get_indexer(index)
+    if (positions < 0).any():
+        lacking = shown(index[np.argmax(positions < 0)])
+        raise ValueError(f"The index of {argument} lacks the data's row {lacking}. {advice}")
+    return values.iloc[positions]
+
+
+def column_or_values(values: Any, table: pd.DataFrame, argument: str) -> Any:
+    """`values`, or the column that it names."""
+    if not isinstance(values, str):
+        return values
+    if values not in table.columns:
+        raise ValueError(
+            f"{argument}={shown(values)} is not a column of the data.{suggestion(values, table.columns)}"
+        )
+    return table[values]
+
+
+def row_numbers(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> np.ndarray:
+    """A new float64 (or complex) array of n or n x m, NaN where a value is missing."""
+    if isinstance(values, str):
+        raise TypeError(f"{argument} must be an array or a Series here, not the name {shown(values)}.")
+    values = aligned(values, n_rows, index, argument)
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biufc":
+        table = pd.DataFrame(values)
+        kinds = [kind_of(column) for _, column in table.items()]
+        if max(kinds, default=0) > Kind.COMPLEX:
+            example = example_of(table.iloc[:, int(np.argmax(kinds))])
+            raise TypeError(f"{argument} must be numbers, but it holds {example}.")
+        values = numbers_of(table, complex if Kind.COMPLEX in kinds else float)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    return np.array(values, dtype=complex if values.dtype.kind == "c" else float, order="C")
+
+
+def require_finite(values: np.ndarray, argument: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{argument} has {'missing' if np.isnan(values).any() else 'infinite'} values.")
+
+
+def checked_weights(weights: np.ndarray) -> Floats:
+    if weights.ndim != 1 or weights.dtype.kind == "c":
+        raise ValueError("weights must be one real number for each row.")
+    require_finite(weights, "weights")
+    if weights.min() < 0:
+        raise ValueError(f"weights must not be negative, but one is {weights.min():g}.")
+    if not weights.any():
+        raise ValueError("All the weights are zero, so there are no rows to use.")
+    if weights.max() > 1e100:
+        raise ValueError(f"weights count rows, and {weights.max():g} is too many. {_RESCALE}")
+    return weights
+
+
+def review_weights(weights: Floats, family: Family, y: Floats) -> None:
+    """The criteria take the sum of the weights for the sample size, so their scale matters."""
+    positive = weights[weights > 0]
+    total, mean = positive.sum(), positive.mean()
+    facts = f"weights are frequencies, and these sum to {total:.6g} over {len(positive):,} rows"
+    if total < 3 and mean < 1:
+        raise ValueError(f"The {facts}: too few observations to fit on. {_RESCALE}")
+    if mean < 0.4:
+        warn(DataWarning, f"The {facts}. They look normalised, so too few terms may be selected. {_RESCALE}")
+    elif mean >= 5:
+        whole = (positive == np.round(positive)).all()
+        trials = family.name == "binomial" and ((y > 0) & (y < 1)).any()
+        if not whole or (mean >= 200 and positive.min() >= 20 and not trials):
+            warn(DataWarning, f"The {facts}. Survey weights like these make noise look real. {_RESCALE}")
+
+
+def checked_offset(offset: np.ndarray, family: Family) -> Floats:
+    """An offset of n or n x m, as the n or m x n of a problem."""
+    if family.name == "multinomial":
+        raise ValueError("family='multinomial' takes no offset: one added to every class would cancel.")
+    if offset.dtype.kind == "c":
+        raise TypeError("offset is complex, but the response is real.")
+    require_finite(offset, "offset")
+    return offset_by_response(offset, family.n_predictors)
+
+
+def offset_by_response(offset: np.ndarray, n_responses: int) -> Floats:
+    if offset.ndim == 1:
+        return offset
+    if offset.shape[1] != n_responses:
+        raise ValueError(
+            f"offset has {offset.shape[1]} columns, but the model has {n_responses} response(s)."
+        )
+    return np.ascontiguousarray(offset.T)
+
+
+def offset_numbers(offset: Any, n_rows: int, index: pd.Index | None) -> np.ndarray:
+    """As `row_numbers`, but one number serves for every row."""
+    if isinstance(offset, int | float | np.number) and not isinstance(offset, bool):
+        offset = np.full(n_rows, offset)
+    return row_numbers(offset, n_rows, index, "offset")
+
+
+def as_response(values: Any, name: str = "y") -> pd.Series | pd.DataFrame:
+    """What `aligned` returned, as a Series, or as a DataFrame if it has several parts."""
+    if values.ndim == 2 and values.shape[1] == 0:
+        raise ValueError(f"{name} has no columns.")
+    if isinstance(values, np.ndarray):
+        if values.ndim == 1 or values.shape[1] == 1:
+            return _plain(pd.Series(values.reshape(-1), name=name, copy=False))
+        values = pd.DataFrame(values, columns=[f"{name}{j}" for j in range(values.shape[1])])
+    if isinstance(values, pd.Series):
+        return _plain(values if values.name is not None else values.rename(name))
+    if not values.columns.is_unique:
+        raise ValueError(f"The parts of the response have the same name: {shown(values.columns.tolist())}.")
+    parts = {label: _plain(part).array for label, part in values.items()}
+    table = pd.DataFrame(parts, index=values.index)
+    return table.iloc[:, 0] if len(parts) == 1 else table
+
+
+def _plain(part: pd.Series) -> pd.Series:
+    """Nullable, Arrow, sparse and object columns in the dtype that a plain frame would have."""
+    if isinstance(part.dtype, pd.CategoricalDtype) or (
+        isinstance(part.dtype, np.dtype) and part.dtype.kind != "O"
+    ):
+        return part
+    return pd.Series(part.to_numpy(dtype=object), index=part.index, name=part.name).infer_objects()
+
+
+def response_name(response: pd.Series | pd.DataFrame) -> str:
+    return str(response.name) if response.ndim == 1 else ", ".join(map(str, response.columns))
+
+
+def row_values(dataset: Dataset, values: Any, argument: str) -> np.ndarray:
+    """Something that the caller gave for each of their rows, for each of the problem's rows."""
+    table, used = dataset.table, dataset.used_rows
+    n_rows = dataset.problem.design.shape[0] // (2 if dataset.is_complex else 1)
+    if isinstance(values, str):
+        if table is None or dataset.coding.formula is None:
+            raise TypeError(f"{argument} can be a column's name only in l0glm; pass the values.")
+        values = column_or_values(values, table, argument)
+    index = table.index if table is not None and dataset.indexed else None
+    array = np.asarray(aligned(values, n_rows if used is None else len(used), index, argument))
+    if array.ndim == 2 and array.shape[1] != 1:
+        raise ValueError(f"{argument} must have one value for each row, but its shape is {array.shape}.")
+    array = array.reshape(-1) if used is None else array.reshape(-1)[used]
+    if pd.isna(array).any():
+        raise ValueError(f"{argument} has missing values.")
+    return np.tile(array, 2) if dataset.is_complex else array
