@@ -1,0 +1,175 @@
+"""Two classes, or successes out of trials."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, gammaln, logit, ndtr, ndtri, xlogy
+
+from l0reg.arrays import Floats, Ints
+from l0reg.exceptions import DataWarning, warn
+from l0reg.families.binary_losses import BinomialLoss, CloglogLoss, LogitLoss, ProbitLoss
+from l0reg.families.glm import fit_glm
+from l0reg.families.response import as_numbers, learn_levels, only_part, parts_of, require, subject
+from l0reg.families.two_classes import TwoClasses
+
+
+class Link(NamedTuple):
+    kernel: type[BinomialLoss]
+    lipschitz: float
+    of_mean: Callable[[float], float]
+    mean: Callable[[Floats], Floats]
+    in_statsmodels: str
+
+
+LINKS = {
+    "logit": Link(LogitLoss, 0.25, logit, expit, "Logit"),
+    "probit": Link(ProbitLoss, 1.0, ndtri, ndtr, "Probit"),
+    "cloglog": Link(
+        CloglogLoss,
+        math.inf,
+        lambda mean: math.log(-math.log1p(-mean)),
+        lambda eta: -np.expm1(-np.exp(np.minimum(eta, 10))),
+        "CLogLog",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Binomial(TwoClasses):
+    """`y` is the proportion of events; in the form "trials" it is n x 2, with the trials beside it."""
+
+    name = "binomial"
+    metrics = ("mse", "mae", "misclassification", "auc")
+
+    link: str = "logit"
+    form: str = "classes"  # or "proportions", or "trials"
+
+    def __post_init__(self) -> None:
+        if self.link not in LINKS or self.form not in ("classes", "proportions", "trials"):
+            raise ValueError(f"The binomial family has no link {self.link!r} with the form {self.form!r}.")
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        parts = parts_of(response)
+        if len(parts) == 2:
+            family = replace(self, form="trials")
+        elif len(parts) == 1:
+            levels, idle = learn_levels(parts[0], weights)
+            if not _are_proportions(levels):
+                return replace(self, form="classes").with_levels(parts[0], levels, idle)
+            family = replace(self, form="proportions")
+        else:
+            raise ValueError(
+                "The binomial family takes a response of one column, or of two (successes, failures), "
+                f"not {len(parts)}."
+            )
+        proportion, trials = family._split(family.read(response))
+        successes = weights * trials * proportion
+        if not (successes.any() and (weights * trials * (1 - proportion)).any()):
+            raise ValueError(f"{subject(parts[0])} has only one class: all successes, or all failures.")
+        if family.form == "proportions" and np.abs(successes - np.round(successes)).max() > 0.01:
+            warn(
+                DataWarning,
+                f"{subject(parts[0])} holds proportions, and each counts as one trial for each unit of "
+                "weight. Give the trials, as cbind(successes, failures) or as weights.",
+            )
+        return family
+
+    def read(self, response: Any) -> Floats:
+        if self.form == "classes":
+            return super().read(response)
+        if self.form == "proportions":
+            part = only_part(response, self.name)
+            y = as_numbers(part, self.name)
+            require(part, y, (y >= 0) & (y <= 1), "a proportion lies between 0 and 1")
+            return y
+        parts = parts_of(response)
+        if len(parts) != 2:
+            raise ValueError(f"The response needs two columns (successes, failures), not {len(parts)}.")
+        counts = [as_numbers(part, self.name) for part in parts]
+        for part, count in zip(parts, counts, strict=True):
+            require(part, count, count >= 0, "successes and failures cannot be negative")
+        trials = counts[0] + counts[1]
+        return np.column_stack([counts[0] / np.where(trials > 0, trials, 1), trials])
+
+    def _split(self, y: Floats) -> tuple[Floats, Any]:
+        return (y[:, 0], y[:, 1]) if self.form == "trials" else (y, 1.0)
+
+    def loss(self, y: Floats, weights: Floats, offset: Floats) -> BinomialLoss:
+        proportion, trials = self._split(y)
+        link = LINKS[self.link]
+        most = max(trials[weights > 0].max(), 1) if self.form == "trials" else 1
+        return link.kernel(proportion, weights * (trials / weights.sum()), offset, link.lipschitz * most)
+
+    def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
+        proportion, trials = self._split(y)
+        counts = weights * trials
+        total = counts.sum() or 1.0
+        mean = min(max(counts @ proportion / total, 1e-10), 1 - 1e-10)
+        return LINKS[self.link].of_mean(mean) - offset @ counts / total
+
+    def sample_size(self, y: Floats, weights: Floats) -> float:
+        return float(weights @ (y[:, 1] > 0) if self.form == "trials" else weights.sum())
+
+    def strata(self, y: Floats) -> Ints | None:
+        return np.round(self.observed(y)).astype(np.intp)
+
+    def boundary(self) -> float:
+        return LINKS[self.link].of_mean(0.5)
+
+    def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
+        counts = share * self._split(y)[1]
+        return super().score(metric, y, counts / (counts.sum() or 1), eta)
+
+    def describe(self) -> dict[str, str]:
+        events = {"trials": "the first column, out of the sum of both", "proportions": "a proportion"}
+        event = super().describe() if self.form == "classes" else {"Event": events[self.form]}
+        return {"Link": self.link} | event
+
+    def mean(self, eta: Floats) -> Floats:
+        return LINKS[self.link].mean(eta[0])
+
+    def observed(self, y: Floats) -> Floats:
+        return self._split(y)[0]
+
+    def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return self._split(y)[1] * super().resid_response(y, weights, eta)
+
+    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        mean = self.mean(eta)
+        return self._split(y)[1] * mean * (1 - mean)
+
+    def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return self._split(y)[1] * super().unit_deviances(y, weights, eta)
+
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
+        proportion, trials = self._split(y)
+        hits, misses = trials * proportion, trials * (1 - proportion)
+        ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        saturated = ways + xlogy(hits, proportion) + xlogy(misses, 1 - proportion)
+        return float(weights @ saturated - self.deviance(y, weights, eta) / 2)
+
+    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        # The curvature is linear in y, so at y = mu it is the expected one, which R and statsmodels use.
+        expected = np.column_stack([self.mean(eta), y[:, 1]]) if self.form == "trials" else self.mean(eta)
+        return super().information(expected, weights, eta, z)
+
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+        from statsmodels.genmod import families
+
+        family = families.Binomial(getattr(families.links, LINKS[self.link].in_statsmodels)())
+        if self.form != "trials":
+            return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+        rows = y[:, 1] > 0
+        proportion, trials = y[rows].T
+        counts = {"successes": proportion * trials, "failures": (1 - proportion) * trials}
+        offset = None if offset is None else offset[rows]
+        return fit_glm(family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows])
+
+
+def _are_proportions(levels: tuple[Any, ...]) -> bool:
+    in_range = all(isinstance(level, int | float) and 0 <= level <= 1 for level in levels)
+    return in_range and any(0 < level < 1 for level in levels)

@@ -1,0 +1,72 @@
+"""Positive amounts with a constant coefficient of variation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Floats
+from l0reg.families.glm import RowFamily, fit_glm
+from l0reg.families.log_link import exponential, log_mean_exp
+from l0reg.families.log_losses import GammaLoss
+from l0reg.families.response import as_numbers, only_part, require
+from l0reg.families.stirling import remainder
+
+
+@dataclass(frozen=True)
+class Gamma(RowFamily):
+    name = "gamma"
+    free_scale = True
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        return self
+
+    def read(self, response: Any) -> Floats:
+        part = only_part(response, self.name)
+        y = as_numbers(part, self.name)
+        require(part, y, y > 0, "the gamma family needs positive values")
+        return y
+
+    def loss(self, y: Floats, weights: Floats, offset: Floats) -> GammaLoss:
+        return GammaLoss(y, weights / weights.sum(), offset)
+
+    def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
+        return np.array([log_mean_exp(np.log(y) - offset[0], weights)])
+
+    def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
+        n = float(weights.sum())
+        return _misfit_at(max(deviance / n, 1e-300), deviance, n)
+
+    def describe(self) -> dict[str, str]:
+        return {"Link": "log"}
+
+    def mean(self, eta: Floats) -> Floats:
+        return exponential(eta[0])
+
+    def resid_pearson(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return np.expm1(np.log(y) - eta[0])
+
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
+        dispersion = float(self.dispersion(y, weights, eta, df)[0, 0])
+        if dispersion == 0:
+            return math.inf
+        misfit = _misfit_at(dispersion, self.deviance(y, weights, eta), float(weights.sum()))
+        return float(-misfit / 2 - weights @ np.log(y))
+
+    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        return (z * weights) @ z.T
+
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+        from statsmodels.genmod import families
+
+        family = families.Gamma(families.links.Log())
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+
+
+def _misfit_at(dispersion: float, deviance: float, n: float) -> float:
+    """-2 log-likelihood, without 2 sum(log y)."""
+    return deviance / dispersion + n * (
+        math.log(2 * math.pi * dispersion) + 2 * float(remainder(1 / dispersion))
+    )

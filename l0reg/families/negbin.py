@@ -1,0 +1,156 @@
+"""Counts of variance mu + mu^2 / theta."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Floats
+from l0reg.families.glm import fit_glm, repeated_rows
+from l0reg.families.log_link import Counts
+from l0reg.families.log_losses import NegativeBinomialLoss
+from l0reg.families.stirling import remainder, remainder_derivatives
+
+_LEAST_THETA = 1e-6
+
+
+@dataclass(frozen=True)
+class FixedNegativeBinomial(Counts):
+    """With the dispersion that a statsmodels family object fixes."""
+
+    name = "negbin (fixed alpha)"
+
+    theta: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.theta < math.inf:
+            raise ValueError(f"The negative binomial's theta must be positive and finite, not {self.theta}.")
+
+    def loss(self, y: Floats, weights: Floats, offset: Floats) -> NegativeBinomialLoss:
+        return NegativeBinomialLoss(y, weights / weights.sum(), offset, self.theta)
+
+    def describe(self) -> dict[str, str]:
+        return super().describe() | {"Dispersion": f"alpha = {1 / self.theta:.4g} (theta = {self.theta:.4g})"}
+
+    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        mean = self.mean(eta)
+        return mean * (1 + mean / self.theta)
+
+    def saturated_gap(self, y: Floats, weights: Floats) -> float:
+        """Twice the log-likelihood by which the saturated Poisson model exceeds this one."""
+        theta = self.theta
+        return float(weights @ (np.log1p(y / theta) - 2 * (remainder(y + theta) - remainder(theta))))
+
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
+        return super().log_likelihood(y, weights, eta, df) - self.saturated_gap(y, weights) / 2
+
+    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        return super().information(self.mean(eta), weights, eta, z)
+
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+        from statsmodels.genmod import families
+
+        family = families.NegativeBinomial(alpha=1 / self.theta)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(FixedNegativeBinomial):
+    """With theta by maximum likelihood."""
+
+    name = "negbin"
+    has_nuisance = True
+
+    @property
+    def nuisance(self) -> float:
+        return self.theta
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        super().learn(response, weights)
+        y, zeros = self.read(response), np.zeros((1, len(weights)))
+        return self.reestimate(y, weights, zeros + self.start(y, weights, zeros), 1)
+
+    def reestimate(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Self:
+        return replace(self, theta=_Profile(y, weights, eta).maximiser(self.theta))
+
+    def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
+        assert eta is not None
+        best = self.reestimate(y, weights, eta, 0)
+        return best.deviance(y, weights, eta) + best.saturated_gap(y, weights)
+
+    def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
+        # Measured from a model that has no theta, so that fits with different thetas compare.
+        return super().held_out_deviance(y, train, test, eta) + self.saturated_gap(y, test)
+
+    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """Observed, and less what estimating theta costs, as in statsmodels' NegativeBinomial."""
+        information = Counts.information(self, y, weights, eta, z)
+        profile = _Profile(y, weights, eta)
+        curvature = -profile.derivatives(self.theta)[1]
+        if self.theta >= profile.most or not curvature > 0:
+            return information
+        mean = self.mean(eta)
+        cross = z @ (weights * mean * (y - mean) / (mean + self.theta) ** 2)
+        return information - np.outer(cross, cross) / curvature
+
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+        from statsmodels.discrete.discrete_model import NegativeBinomial as Model
+
+        # From its own start, statsmodels' optimiser often stops short or leaves alpha > 0.
+        start = np.append(super().refit(y, weights, offset, exog, name).params, 1 / self.theta)
+        rows = repeated_rows(weights, "NegativeBinomial")
+        endog = pd.Series(y, exog.index, name=name).iloc[rows]
+        model = Model(endog, exog.iloc[rows], offset=None if offset is None else offset[rows])
+        return model.fit(start, maxiter=500, disp=False)
+
+
+class _Profile:
+    """The log-likelihood as a function of theta, at fixed means."""
+
+    def __init__(self, y: Floats, weights: Floats, eta: Floats) -> None:
+        rows = weights > 0
+        self.y, self.weights, self.mean = y[rows], weights[rows], np.exp(np.minimum(eta[0, rows], 300))
+        values, codes = np.unique(self.y, return_inverse=True)
+        # A last value of zero gives the terms in theta alone.
+        self.values = np.append(values, 0)
+        self.counts = np.append(np.bincount(codes, self.weights), -self.weights.sum())
+        # Here the variance exceeds Poisson's by a millionth.
+        self.most = 1e6 * max(1.0, float(self.weights @ self.y / self.weights.sum()))
+
+    def derivatives(self, theta: float) -> tuple[float, float]:
+        shifted = self.values + theta
+        first, second = remainder_derivatives(shifted)
+        gap = 0.5 * self.values / (theta * shifted)
+        excess = (self.y - self.mean) / (self.mean + theta)
+        log_ratio = np.log1p(np.maximum(excess, -1 + 1e-16))
+        return (
+            self.counts @ (first + gap) + self.weights @ (log_ratio - excess),
+            self.counts @ (second - gap * (1 / theta + 1 / shifted))
+            + self.weights @ (excess**2 / (self.y + theta)),
+        )
+
+    def maximiser(self, theta: float) -> float:
+        """Newton's method in log theta, inside a bracket that bisection falls back on."""
+        low, high = math.log(_LEAST_THETA), math.log(self.most)
+        at = min(max(math.log(theta), low), high)
+        top_tried = False
+        for _ in range(100):
+            theta = math.exp(at)
+            slope, curve = self.derivatives(theta)
+            low, high = (at, high) if slope > 0 else (low, at)
+            curve = slope + theta * curve
+            step = -slope / curve if curve < 0 else math.copysign(math.inf, slope)
+            # Towards the Poisson limit Newton's steps tend to 1, and would crawl there.
+            if (step > 0.9 or at > math.log(self.most) - 1) and not top_tried:
+                top_tried = True
+                if high == math.log(self.most) and self.derivatives(self.most)[0] >= 0:
+                    return self.most
+            if abs(step) < 1e-6:
+                return math.exp(at + step)
+            if high - low < 1e-9:
+                break
+            at += min(max(step, -2), 2)
+            at = at if low < at < high else (low + high) / 2
+        return theta

@@ -1,0 +1,117 @@
+"""Reading a response: numbers, or classes in the caller's labels."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Bools, Floats
+
+
+def parts_of(response: Any) -> list[pd.Series]:
+    if isinstance(response, pd.DataFrame):
+        return [response.iloc[:, j] for j in range(response.shape[1])]
+    if isinstance(response, pd.Series):
+        return [response]
+    return parts_of(pd.DataFrame(response) if np.ndim(response) == 2 else pd.Series(response))
+
+
+def only_part(response: Any, family: str) -> pd.Series:
+    parts = parts_of(response)
+    if len(parts) != 1:
+        raise ValueError(f"The {family} family takes a response of one column, not {len(parts)}.")
+    return parts[0]
+
+
+def subject(part: pd.Series) -> str:
+    return "The response" if part.name is None else f"The response {part.name!r}"
+
+
+def listed(levels: Any) -> str:
+    return ", ".join(repr(level) for level in levels[:5]) + (", ..." if len(levels) > 5 else "")
+
+
+def require(part: pd.Series, values: Floats, valid: Bools, need: str) -> None:
+    if not valid.all():
+        raise ValueError(f"{subject(part)} holds {values[~valid][0]:g}, but {need}.")
+
+
+def as_numbers(part: pd.Series, family: str) -> Floats:
+    """A finite float copy."""
+    if part.dtype.kind in "biuf":
+        plain = isinstance(part.dtype, np.dtype)
+        values = np.array(part.to_numpy() if plain else part.to_numpy(float, na_value=np.nan), dtype=float)
+    else:
+        _require_present(part)
+        items = part.tolist()
+        for item in items:
+            if not isinstance(item, numbers.Real | Decimal | np.bool_):
+                raise ValueError(_not_a_number(part, items, item, family))
+        values = np.array(items, dtype=float)
+    if not np.isfinite(values).all():
+        _require_present(part)
+        require(part, values, np.isfinite(values), "it must be finite")
+    return values
+
+
+def _not_a_number(part: pd.Series, items: list[Any], item: Any, family: str) -> str:
+    advice = "Convert it to real numbers."
+    if isinstance(item, str):
+        unreadable = np.flatnonzero(pd.to_numeric(pd.Series(items, dtype=object), errors="coerce").isna())
+        item = items[unreadable[0]] if len(unreadable) else item
+        advice = "Convert it, or for classes use family='binomial' or 'multinomial'."
+    return f"{subject(part)} holds {item!r}, but the {family} family needs numbers. {advice}"
+
+
+def _require_present(part: pd.Series) -> None:
+    if part.isna().any():
+        raise ValueError(f"{subject(part)} has missing values (NaN); drop those rows.")
+
+
+def _factorise(part: pd.Series) -> tuple[Any, list[Any]]:
+    """Codes, and the levels in use: in a categorical's own order, or else sorted."""
+    if isinstance(part.dtype, np.dtype) and part.dtype.kind in "biuf":
+        values = part.to_numpy()
+        if not np.isfinite(values).all():
+            as_numbers(part, "")
+        levels = np.unique(values)
+        return np.searchsorted(levels, values), levels.tolist()
+    _require_present(part)
+    codes, levels = pd.factorize(part, sort=True)
+    return codes, [level.item() if isinstance(level, np.generic) else level for level in levels.tolist()]
+
+
+def learn_levels(part: pd.Series, weights: Floats) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The classes that have some weight, and those that occur only in rows of weight zero."""
+    codes, levels = _factorise(part)
+    totals = np.bincount(codes, weights, len(levels)).tolist()
+    used = tuple(level for level, total in zip(levels, totals, strict=True) if total > 0)
+    return used, tuple(level for level, total in zip(levels, totals, strict=True) if not total > 0)
+
+
+def require_classes(part: pd.Series, levels: tuple[Any, ...]) -> None:
+    if len(levels) < 2:
+        raise ValueError(f"{subject(part)} has only one class ({listed(levels)}); a fit needs at least two.")
+
+
+def code_levels(part: pd.Series, levels: tuple[Any, ...], idle: tuple[Any, ...]) -> Floats:
+    """Each row's position in `levels`. The `idle` classes have no weight, so any code will do for them."""
+    known = dict.fromkeys(idle, 0) | {level: code for code, level in enumerate(levels)}
+    codes, found = _factorise(part)
+    for level in found:
+        if level not in known:
+            raise ValueError(
+                f"{subject(part)} holds {level!r}, which is not a class of the training rows "
+                f"({listed(levels)})."
+            )
+    return np.array([known[level] for level in found], dtype=float)[codes]
+
+
+def decode_levels(levels: tuple[Any, ...], codes: Any, missing: Bools) -> Any:
+    labels = pd.Index(list(levels), tupleize_cols=False).to_numpy()[codes]
+    if missing.any():
+        labels = labels.astype(float if labels.dtype.kind in "iuf" else object)
+        labels[missing] = np.nan
+    return labels

@@ -1,0 +1,31 @@
+"""The squared hinge of the linear support vector machine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0reg.arrays import Floats
+from l0reg.families.binary_losses import SquaredHingeLoss
+from l0reg.families.two_classes import TwoClasses
+
+
+@dataclass(frozen=True)
+class SquaredHinge(TwoClasses):
+    """The deviance is max(0, 1 - s eta)^2, with s = 1 for the event and -1 otherwise."""
+
+    name = "squared_hinge"
+    has_likelihood = False
+    metrics = ("mse", "mae", "misclassification", "auc")
+
+    def loss(self, y: Floats, weights: Floats, offset: Floats) -> SquaredHingeLoss:
+        return SquaredHingeLoss(y, weights / weights.sum(), offset)
+
+    def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
+        return (2 * y - 1 - offset) @ weights / weights.sum()
+
+    def mean(self, eta: Floats) -> Floats:
+        """The probability of the event at which `eta` minimises the expected loss."""
+        return np.clip((1 + eta[0]) / 2, 0, 1)
+
+    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return self.mean(eta) * (1 - self.mean(eta))

@@ -1,0 +1,74 @@
+"""What the families share whose response is one of two classes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from l0reg.arrays import Floats, Ints
+from l0reg.families.glm import RowFamily
+from l0reg.families.response import (
+    code_levels,
+    decode_levels,
+    learn_levels,
+    listed,
+    only_part,
+    require_classes,
+    subject,
+)
+
+
+@dataclass(frozen=True)
+class TwoClasses(RowFamily):
+    """`y` is 1 for the second level, the event, and 0 for the first."""
+
+    separable = True
+
+    levels: tuple[Any, ...] = (0, 1)
+    idle_levels: tuple[Any, ...] = ()  # found only in rows of weight zero
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        part = only_part(response, self.name)
+        return self.with_levels(part, *learn_levels(part, weights))
+
+    def with_levels(self, part: Any, levels: tuple[Any, ...], idle: tuple[Any, ...]) -> Self:
+        require_classes(part, levels)
+        if len(levels) > 2:
+            raise ValueError(
+                f"{subject(part)} has {len(levels)} classes ({listed(levels)}), but the {self.name} family "
+                "takes two. For more classes use family='multinomial'."
+            )
+        return replace(self, levels=levels, idle_levels=idle)
+
+    def read(self, response: Any) -> Floats:
+        return code_levels(only_part(response, self.name), self.levels, self.idle_levels)
+
+    def strata(self, y: Floats) -> Ints | None:
+        return y.astype(np.intp)
+
+    def boundary(self) -> float:
+        """The linear predictor above which the event is the likelier class."""
+        return 0.0
+
+    def classify(self, eta: Floats) -> Any:
+        return decode_levels(self.levels, (eta[0] > self.boundary()).astype(np.intp), np.isnan(eta[0]))
+
+    def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
+        events = share * self.observed(y)
+        if metric == "misclassification":
+            return float(np.where(eta[0] > self.boundary(), share - events, events).sum())
+        if metric == "auc":
+            return 1 - _area_under_curve(eta[0], events, share - events)
+        return super().score(metric, y, share, eta)
+
+    def describe(self) -> dict[str, str]:
+        return {"Event": f"{self.levels[1]} (against {self.levels[0]})"}
+
+
+def _area_under_curve(scores: Floats, events: Floats, others: Floats) -> float:
+    pairs = events.sum() * others.sum()
+    if not pairs > 0:
+        raise ValueError("metric='auc' needs both classes in every held-out set; use fewer folds.")
+    ranks = np.unique(scores, return_inverse=True)[1]
+    tied = np.bincount(ranks, others)
+    return float(np.bincount(ranks, events) @ (np.cumsum(tied) - tied / 2) / pairs)
