@@ -30,8 +30,6 @@ class Family(ABC):
     has_nuisance: ClassVar[bool] = False
     #: The deviance comes from a likelihood, so an unpenalised fit has standard errors.
     has_likelihood: ClassVar[bool] = True
-    #: False where one offset for each row has no meaning.
-    takes_offset: ClassVar[bool] = True
     #: What `held_out_score` knows. Every family also has "deviance", by `held_out_deviance`.
     metrics: ClassVar[tuple[str, ...]] = ("mse", "mae")
 

@@ -5,9 +5,11 @@ from typing import Any
 
 from l0reg.families.base import Family
 from l0reg.families.binomial import LINKS, Binomial
+from l0reg.families.cox import Cox
 from l0reg.families.gamma import Gamma
 from l0reg.families.gaussian import Gaussian
 from l0reg.families.huber import Huber
+from l0reg.families.multinomial import Multinomial
 from l0reg.families.negbin import FixedNegativeBinomial, NegativeBinomial
 from l0reg.families.poisson import Poisson
 from l0reg.families.squared_hinge import SquaredHinge
@@ -18,6 +20,8 @@ FAMILIES: dict[str, type[Family]] = {
     "poisson": Poisson,
     "gamma": Gamma,
     "negbin": NegativeBinomial,
+    "multinomial": Multinomial,
+    "cox": Cox,
     "huber": Huber,
     "squared_hinge": SquaredHinge,
 }

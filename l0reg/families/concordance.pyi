@@ -1,0 +1,3 @@
+from l0reg.arrays import Floats
+
+def concordance(time: Floats, event: Floats, weights: Floats, risk: Floats) -> float: ...

@@ -1,0 +1,6 @@
+from l0reg.arrays import Floats
+from l0reg.families.loss import Loss
+
+class PartialLikelihoodLoss(Loss):
+    def __init__(self, time: Floats, event: Floats, weights: Floats, offset: Floats) -> None: ...
+    def saturated(self) -> float: ...
