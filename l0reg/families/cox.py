@@ -106,7 +106,7 @@ class Cox(Family):
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Each row's expected number of events."""
-        return exponential(log_hazard_at(y[:, 0], *self.baseline(y, weights, eta)) + eta[0])
+        return exponential(_log_hazard_at(y[:, 0], *self.baseline(y, weights, eta)) + eta[0])
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Martingale residuals."""
@@ -128,6 +128,11 @@ class Cox(Family):
         return PHReg(time, exog.iloc[rows], status=y[rows, 1], offset=offset, ties="efron").fit()
 
 
-def log_hazard_at(when: Floats, times: Floats, log_hazard: Floats) -> Floats:
+def _log_hazard_at(when: Floats, times: Floats, log_hazard: Floats) -> Floats:
     """The step function that `Cox.baseline` describes."""
     return np.append(-np.inf, log_hazard)[np.searchsorted(times, when, side="right")]
+
+
+def survival(eta: Floats, when: Floats, baseline: tuple[Floats, Floats]) -> Floats:
+    """The probability that each row (down) survives beyond each time (across)."""
+    return np.exp(-exponential(eta[:, None] + _log_hazard_at(when, *baseline)))

@@ -1,0 +1,99 @@
+"""A summary as text, HTML and LaTeX."""
+
+import html
+import textwrap
+from collections.abc import Callable
+from itertools import zip_longest
+
+from l0reg.results.escaping import latex, printable, width_of
+
+#: A row of headings, then the body. The first cell of each row is a name.
+Table = list[list[str]]
+
+
+class Summary:
+    """The tables and notes of `L0Results.summary`. It prints as text and shows as HTML in a notebook."""
+
+    def __init__(
+        self, title: str, left: dict[str, str], right: dict[str, str], tables: list[Table], notes: list[str]
+    ) -> None:
+        sides = ([(f"{key}:", value) for key, value in side.items()] for side in (left, right))
+        facts = [[*first, *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
+        self._title = title
+        self._facts = _each(printable, facts)
+        self._tables = [_each(printable, table) for table in tables]
+        self._notes = [printable(note) for note in notes]
+
+    def as_text(self) -> str:
+        """Plain text, in statsmodels' layout."""
+        halves = [max(width_of(row[at] + row[at + 1]) + 1 for row in self._facts) for at in (0, 2)]
+        body = [row for table in self._tables for row in table]
+        widths = [max(map(width_of, column)) for column in zip(*body, strict=True)]
+        widths[1:] = [max(width + 2, 9) for width in widths[1:]]
+        total = max(78, sum(halves) + 3, sum(widths))
+        left = min(max(halves[0], (total - 3) // 2), total - 3 - halves[1])
+        lines = [self._title.center(total), "=" * total]
+        for row in self._facts:
+            lines.append(f"{_apart(*row[:2], left)}   {_apart(*row[2:], total - 3 - left)}")
+        if widths:
+            spare = min((total - sum(widths)) // (len(widths) - 1), 4)
+            widths[1:] = [width + spare for width in widths[1:]]
+        for table in self._tables:
+            heading, *rows = (
+                _apart(row[0], "", widths[0]) + "".join(map(str.rjust, row[1:], widths[1:])) for row in table
+            )
+            lines += ["=" * total, heading, "-" * total, *rows]
+        lines.append("=" * total)
+        for note in self._notes:
+            lines += textwrap.wrap(note, min(total, 100), break_on_hyphens=False, subsequent_indent="  ")
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """A fragment of HTML."""
+
+        def row(cells: list[str], tags: list[str]) -> str:
+            parts = (f"<{tag}>{html.escape(cell)}</{tag}>" for cell, tag in zip(cells, tags, strict=True))
+            return f"<tr>{''.join(parts)}</tr>"
+
+        # The classes stop a notebook's MathJax from reading the text between two dollar signs.
+        lines = ['<div class="tex2jax_ignore mathjax_ignore">', '<table class="simpletable">']
+        lines.append(f"<caption>{html.escape(self._title)}</caption>")
+        lines += [*(row(cells, ["th", "td"] * 2) for cells in self._facts), "</table>"]
+        for heading, *rows in self._tables:
+            lines += ['<table class="simpletable">', row(heading, ["th"] * len(heading))]
+            lines += [*(row(cells, ["th"] + ["td"] * (len(cells) - 1)) for cells in rows), "</table>"]
+        return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in self._notes), "</div>"])
+
+    def as_latex(self) -> str:
+        """A fragment of LaTeX that needs no package."""
+
+        def tabular(alignment: str, *sections: Table) -> list[str]:
+            lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
+            for section in sections:
+                lines += [*(" & ".join(row) + r" \\" for row in _each(latex, section)), r"\hline"]
+            return [*lines, r"\end{tabular}\par\medskip"]
+
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}\par\medskip"]
+        lines += tabular("lrlr", self._facts)
+        for heading, *rows in self._tables:
+            lines += tabular("l" + "r" * (len(heading) - 1), [heading], rows)
+        return "\n".join(
+            [*lines, r"\end{center}", *(rf"\noindent {latex(note)}\par" for note in self._notes)]
+        )
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _each(change: Callable[[str], str], table: Table) -> Table:
+    return [[change(cell) for cell in row] for row in table]
+
+
+def _apart(left: str, right: str, width: int) -> str:
+    return left + " " * (width - width_of(left + right)) + right

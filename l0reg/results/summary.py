@@ -1,0 +1,149 @@
+"""What the summary says."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from l0reg.families.cox import Cox
+from l0reg.families.log_link import exponential
+from l0reg.results.layout import Summary, Table
+from l0reg.results.predictor import Predictor
+from l0reg.results.record import Search, Statistics
+from l0reg.results.wald import Wald
+
+
+def summarise(predictor: Predictor, search: Search, statistics: Statistics, alpha: float) -> Summary:
+    wald = None if statistics.covariance is None else Wald.of(predictor, statistics)
+    return Summary(
+        "L0 Regression Results",
+        _of_model(predictor, search),
+        _of_fit(statistics, search),
+        _coefficients(predictor, wald, alpha),
+        _notes(predictor, search, statistics, wald),
+    )
+
+
+def number(value: Any) -> str:
+    """Four decimals where they show at least three digits and at most nine."""
+    if isinstance(value, complex):
+        return f"{value:.4g}"
+    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def probability(value: float) -> str:
+    if value < 1e-99:
+        return "<1e-99"
+    return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
+
+
+def _count(value: float) -> str:
+    return f"{value:.0f}" if value == round(value) and value < 1e15 else f"{value:.6g}"
+
+
+def _shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listed(names: Sequence[Any], most: int = 10) -> str:
+    text = ", ".join(_shortened(str(name), 60) for name in names[:most])
+    return text if len(names) <= most else f"{text} and {len(names) - most} more"
+
+
+def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
+    facts = {"Dep. variable": _shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
+    facts |= predictor.family.describe()
+    facts |= {"Penalty": search.penalty, "Solver": search.solver, "Criterion": search.criterion}
+    if search.alpha is not None:
+        facts["Alpha"] = f"{search.alpha:.4g}"
+    if search.ridge:
+        facts["Ridge"] = f"{search.ridge:.4g}"
+    return facts | {
+        "Terms searched": str(search.n_candidates),
+        "Terms selected": str(search.size),
+        "Proved optimal": "yes" if search.optimal else "no",
+    }
+
+
+def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
+    facts = {"No. observations": str(statistics.nobs), "Rows dropped": str(search.rows_dropped)}
+    if statistics.total_weight != statistics.nobs:
+        facts["Sum of weights"] = _count(statistics.total_weight)
+    facts["Df residuals"] = _count(statistics.df_resid)
+    for name, value in statistics.extras.items():
+        facts[name] = _count(value) if name.startswith("No.") else f"{value:.5g}"
+    figures = {
+        "Deviance": statistics.deviance,
+        "Null deviance": statistics.null_deviance,
+        "Log-likelihood": statistics.llf,
+        "AIC": statistics.aic,
+        "BIC": statistics.bic,
+    }
+    facts |= {name: f"{value:.6g}" for name, value in figures.items() if not math.isnan(value)}
+    return facts | {"Converged": "yes" if search.converged else "no"}
+
+
+def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list[Table]:
+    names, estimates = predictor.param_names(), predictor.param_values()
+    if not len(names):
+        return []
+    columns: dict[str, tuple[Any, Any]] = {"coef": (estimates, number)}
+    if wald is not None:
+        letter = "z" if wald.df is None else "t"
+        columns["std err"] = wald.errors, number
+        columns[letter] = wald.ratios, lambda ratio: f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.2e}"
+        columns[f"P>|{letter}|"] = wald.pvalues, probability
+    hazards = isinstance(predictor.family, Cox)
+    if hazards:
+        columns["hazard ratio"] = exponential(estimates), number
+    if wald is not None:
+        for heading, end in zip(
+            (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), wald.interval(alpha), strict=True
+        ):
+            columns[heading] = exponential(end) if hazards else end, number
+    prefix = f"{_shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
+    titles = (
+        [""] if predictor.param_labels is None else [f"{prefix}{name}" for name in predictor.param_labels]
+    )
+    return [
+        [[title, *columns]]
+        + [
+            [str(name), *(show(values[c, j].item()) for values, show in columns.values())]
+            for j, name in enumerate(names)
+        ]
+        for c, title in enumerate(titles)
+    ]
+
+
+def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: Wald | None) -> list[str]:
+    notes = []
+    if not search.size:
+        notes.append("No term was selected.")
+    if search.kept:
+        notes.append(f"Kept in every model: {listed(search.kept)}.")
+    if search.rows_dropped:
+        rows = "1 row with missing values was" if search.rows_dropped == 1 else None
+        notes.append(f"{rows or f'{search.rows_dropped} rows with missing values were'} dropped.")
+    if not search.chosen:
+        notes.append("This model was taken from the path with at(); the criterion chose another.")
+    if not search.converged:
+        notes.append("The solver stopped before it converged.")
+    notes.extend(search.notes)
+    if wald is None:
+        return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
+    aliased = predictor.param_names()[np.isnan(wald.errors).any(axis=0)]
+    if len(aliased):
+        notes.append(
+            f"The data do not determine the coefficients of {listed(aliased)}: these columns are aliased "
+            "(linearly dependent). Other values would fit as well, so they have no standard errors."
+        )
+    if isinstance(predictor.family, Cox) and wald.estimates.size:
+        notes.append("The intervals are for the hazard ratios.")
+    if wald.estimates.size:
+        notes.append(
+            "These standard errors, p-values and intervals ignore the selection: they treat the model as "
+            "fixed in advance, so they overstate the evidence. inference() gives p-values that are valid "
+            "after selection."
+        )
+    return notes

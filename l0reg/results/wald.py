@@ -1,0 +1,46 @@
+"""Wald tests and intervals, which take the model as given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from l0reg.arrays import Floats
+from l0reg.results.predictor import Predictor
+from l0reg.results.record import Statistics
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Every array is m x the number of parameters."""
+
+    estimates: Floats
+    covariance: Floats
+    df: float | None  # of Student's t, where the scale is estimated
+
+    @classmethod
+    def of(cls, predictor: Predictor, statistics: Statistics) -> "Wald":
+        if statistics.covariance is None:
+            raise ValueError(f"This fit has no standard errors. {statistics.why_no_covariance}")
+        df = statistics.df_resid if predictor.family.free_scale else None
+        return cls(predictor.param_values(), statistics.covariance, df)
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance)).reshape(self.estimates.shape)
+
+    @property
+    def ratios(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.estimates / self.errors
+
+    @property
+    def pvalues(self) -> Floats:
+        below = -np.abs(self.ratios)
+        return 2 * (ndtr(below) if self.df is None else stdtr(self.df, below))
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha}.")
+        reach = -self.errors * (ndtri(alpha / 2) if self.df is None else stdtrit(self.df, alpha / 2))
+        return self.estimates - reach, self.estimates + reach
