@@ -24,7 +24,11 @@ def to_json(value: Any) -> Any:
         return value if math.isfinite(value) else {"float": str(value)}
     if isinstance(value, tuple):
         return {"tuple": [to_json(part) for part in value]}
-    if isinstance(value, list | range | np.ndarray | pd.Index):
+    if isinstance(value, np.ndarray):
+        return {"array": to_json(value.tolist())}
+    if isinstance(value, dict):
+        return {"dict": [to_json(list(item)) for item in value.items()]}
+    if isinstance(value, list | range | pd.Index):
         return [to_json(part) for part in value]
     if isinstance(value, pd.Interval):
         return {"interval": [to_json(value.left), to_json(value.right), value.closed]}
@@ -46,6 +50,8 @@ def to_json(value: Any) -> Any:
 _READERS: dict[str, Any] = {
     "float": float,
     "tuple": lambda parts: tuple(from_json(parts)),
+    "array": lambda parts: np.array(from_json(parts)),
+    "dict": lambda items: dict(from_json(items)),
     "interval": lambda parts: pd.Interval(*from_json(parts)),
     "timestamp": pd.Timestamp,
     "date": datetime.date.fromisoformat,

@@ -42,8 +42,10 @@ class Matrix:
     def row_labels(self) -> pd.Index:
         return pd.RangeIndex(self.values.shape[0]) if self.index is None else self.index
 
-    def take(self, positions: Ints) -> "Matrix":
+    def take(self, positions: Ints | None) -> "Matrix":
         values = self.values
+        if positions is None:
+            return self
         if isinstance(values, pd.DataFrame):
             return Matrix(values.iloc[:, positions], self.named, self.index)
         if hasattr(values, "tocsc") and values.format != "csr":
@@ -110,7 +112,7 @@ def positions_in(table: pd.DataFrame, labels: Sequence[Any], argument: str) -> I
     """Where the columns that a model needs stand in new rows."""
     positions = table.columns.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
     if (positions < 0).any():
-        lacking = [label for label, position in zip(labels, positions, strict=True) if position < 0]
+        lacking = list({labels[k]: None for k in np.flatnonzero(positions < 0)})
         others = table.columns.delete(positions[positions >= 0])
         raise ValueError(
             f"The model needs the column {listed(lacking)}, which {argument} lacks."
@@ -152,10 +154,11 @@ class MatrixCoding(Coding):
     def read(self, new: Any, argument: str = "new") -> Matrix:
         return read_matrix(new, argument, len(self._names))
 
-    def select(self, matrix: Matrix, columns: Ints, argument: str = "new") -> Matrix:
+    def select(self, matrix: Matrix, columns: Ints | None, argument: str = "new") -> Matrix:
+        """These columns of the model, or all of them."""
         width = matrix.values.shape[1]
         if matrix.named:
-            labels = [self._names[column] for column in columns.tolist()]
+            labels = list(self._names) if columns is None else [self._names[j] for j in columns.tolist()]
             fitted_by_position = isinstance(self._names, PositionalNames)
             # Labels x1 ... xp hold most of the names x0 ... x(p-1), each one place off.
             if not fitted_by_position or width != len(self._names) or set(matrix.names) == set(self._names):

@@ -169,18 +169,18 @@ def as_response(values: Any, name: str = "y") -> pd.Series | pd.DataFrame:
         raise ValueError(f"{name} has no columns.")
     if isinstance(values, np.ndarray):
         if values.ndim == 1 or values.shape[1] == 1:
-            return _plain(pd.Series(values.reshape(-1), name=name, copy=False))
+            return plain(pd.Series(values.reshape(-1), name=name, copy=False))
         values = pd.DataFrame(values, columns=[f"{name}{j}" for j in range(values.shape[1])])
     if isinstance(values, pd.Series):
-        return _plain(values if values.name is not None else values.rename(name))
+        return plain(values if values.name is not None else values.rename(name))
     if not values.columns.is_unique:
         raise ValueError(f"The parts of the response have the same name: {shown(values.columns.tolist())}.")
-    parts = {label: _plain(part).array for label, part in values.items()}
+    parts = {label: plain(part).array for label, part in values.items()}
     table = pd.DataFrame(parts, index=values.index)
     return table.iloc[:, 0] if len(parts) == 1 else table
 
 
-def _plain(part: pd.Series) -> pd.Series:
+def plain(part: pd.Series) -> pd.Series:
     """Nullable, Arrow, sparse and object columns in the dtype that a plain frame would have."""
     if isinstance(part.dtype, pd.CategoricalDtype) or (
         isinstance(part.dtype, np.dtype) and part.dtype.kind != "O"

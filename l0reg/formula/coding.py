@@ -1,0 +1,234 @@
+"""A fitted formula: the recipe of each column, for new rows and for a saved model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Floats, Ints
+from l0reg.coding import Coding
+from l0reg.design.base import Design
+from l0reg.formula.products import CodedTerm
+from l0reg.formula.recipes import Rows
+from l0reg.formula.variables import Expression, Variable, as_numbers
+from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
+from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
+from l0reg.inputs.names import listed, shown
+from l0reg.inputs.rows import column_or_values, offset_by_response, offset_numbers
+from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side, take_columns
+
+PLAIN, UNSAVED = -1, -2
+#: Dense blocks up to this many values in all are copied into one, which is quicker to search.
+SMALL = 2_000_000
+
+
+def require_table(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, pd.Series):
+        data = one_row(data)
+    elif isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        data = pd.DataFrame(data)
+    table = as_table(data, argument)
+    if table is None:
+        raise TypeError(
+            f"{argument} must be a table with named columns, such as a DataFrame, not {type(data).__name__}."
+        )
+    return table
+
+
+def assemble(blocks: list[tuple[Any, Ints]], made: list[tuple[Any, Ints]], n_rows: int) -> Design:
+    """One design from the table's own `blocks` and the many small ones that terms `made`."""
+    if made and sum(block.size for block, _ in blocks + made if isinstance(block, np.ndarray)) <= SMALL:
+        blocks, made = [], blocks + made
+    dense = [pair for pair in made if isinstance(pair[0], np.ndarray)]
+    others = [pair for pair in made if not isinstance(pair[0], np.ndarray)]
+    merged = []
+    if dense:
+        places = np.sort(np.concatenate([own for _, own in dense]))
+        matrix = np.empty((n_rows, len(places)), order="F")
+        for block, own in dense:
+            matrix[:, np.searchsorted(places, own)] = block
+        merged.append((matrix, places))
+    if others:
+        from scipy import sparse
+
+        matrix = sparse.hstack([block for block, _ in others], format="csc")
+        merged.append((matrix, np.concatenate([own for _, own in others])))
+    return side_by_side(blocks + merged, n_rows)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FormulaCoding(Coding):
+    formula: str
+    response_name: str
+    names: Sequence[Any]
+    #: For each column, its term's position in `terms`; or PLAIN, if it is the table's column of that name.
+    owners: Ints
+    terms: list[CodedTerm]
+    offsets: list[Variable]  # those in the formula
+    offset_argument: bool | str  # whether there was one, or the column that it named
+    n_responses: int
+    #: These serve held-out rows, and are not saved: the response's parts, and what a row must have.
+    response: tuple[Expression, ...] = ()
+    required: Sequence[Any] = ()
+    missing: str = "drop"
+
+    @property
+    def column_names(self) -> Sequence[Any]:
+        return self.names
+
+    def term_names(self, columns: Ints) -> list[Any]:
+        columns = np.unique(columns)
+        pairs = zip(columns.tolist(), self._owners_of(columns).tolist(), strict=True)
+        return list(
+            {self.names[j] if owner == PLAIN else self.terms[owner].label: None for j, owner in pairs}
+        )
+
+    def _owners_of(self, columns: Ints) -> Ints:
+        owners = self.owners[columns]
+        if (owners == UNSAVED).any():
+            raise ValueError(
+                f"The saved model has no recipe for {shown(self.names[columns[owners.argmin()]])}."
+            )
+        return owners
+
+    def _parts(self, columns: Ints) -> list[tuple[CodedTerm, Ints]]:
+        """The terms that own some of `columns`, cut down to those, and their places in `columns`."""
+        owners, parts = self._owners_of(columns), []
+        for owner in np.unique(owners[owners >= 0]).tolist():
+            places, term = np.flatnonzero(owners == owner), self.terms[owner]
+            rows = np.searchsorted(np.flatnonzero(self.owners == owner), columns[places])
+            parts.append((replace(term, cells=term.cells[rows]), places))
+        return parts
+
+    def encode(self, new: Any, columns: Ints) -> tuple[Design, pd.Index]:
+        table, parts = require_table(new, "new"), self._parts(columns)
+        places = np.flatnonzero(self.owners[columns] == PLAIN)
+        labels = [self.names[column] for column in columns[places].tolist()]
+        variables = {id(variable): variable for term, _ in parts for variable in term.variables}
+        read = [label for variable in variables.values() for label in variable.expression.columns]
+        positions = positions_in(table, labels + read, "the new data")
+
+        plain = take_columns(table, positions[: len(labels)])
+        kinds = kinds_of(plain)
+        blocks = [(block, places[own]) for block, own in numeric_blocks(plain, kinds)]
+        made = []
+        for k in np.flatnonzero(kinds > Kind.SPARSE):  # numbers in a categorical, or else an error
+            made.append((as_numbers(labels[k], Rows(table).column(labels[k])), places[[k]]))
+        values = {key: variable.read(table) for key, variable in variables.items()}
+        for term, own in parts:
+            made.append((_with_missing(term, [values[id(variable)] for variable in term.variables]), own))
+        design = assemble(blocks, made, len(table))
+        refuse_infinity(design, self.names, columns)
+        return design, table.index
+
+    def offset(self, new: Any, given: Any) -> Floats | None:
+        """`given` stands for the fit's `offset` argument, or if there was none, for the formula's offsets."""
+        if given is None and not self.offsets and self.offset_argument is False:
+            return None
+        table = require_table(new, "new")
+        in_formula = self.offsets if given is None or self.offset_argument is not False else []
+        needed = [label for variable in in_formula for label in variable.expression.columns]
+        if given is None and self.offset_argument is True:
+            raise ValueError("The model was fitted with an offset, so new rows need one: pass offset=.")
+        if given is None and isinstance(self.offset_argument, str):
+            needed.append(given := self.offset_argument)
+        if lacking := [label for label in needed if label not in table.columns]:
+            raise ValueError(
+                f"The model's offset needs the column {listed(lacking)}, which the new data lacks."
+            )
+        total = sum((variable.read(table)[:, 0] for variable in in_formula), np.zeros(len(table)))
+        if given is None:
+            return total
+        index = table.index if isinstance(new, pd.DataFrame) else None
+        offset = offset_numbers(column_or_values(given, table, "offset"), len(table), index)
+        if np.isinf(offset).any() or offset.dtype.kind == "c":
+            raise ValueError("offset has infinite or complex values.")
+        return offset_by_response(offset, self.n_responses) + total
+
+    def state(self, columns: Ints) -> dict[str, Any]:
+        columns = np.unique(np.asarray(columns, np.intp))
+        terms = [
+            {
+                "label": to_json(term.label),
+                "columns": columns[places].tolist(),
+                "variables": [variable.to_json() for variable in term.variables],
+                "dummies": list(term.dummies),
+                "cells": term.cells.tolist(),
+            }
+            for term, places in self._parts(columns)
+        ]
+        return {
+            "kind": "formula",
+            "formula": self.formula,
+            "response": self.response_name,
+            "responses": self.n_responses,
+            "columns": names_to_json(self.names),
+            "plain": columns[self.owners[columns] == PLAIN].tolist(),
+            "terms": terms,
+            "offsets": [variable.to_json() for variable in self.offsets],
+            "offset": self.offset_argument,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], functions: Mapping[str, Any]) -> "FormulaCoding":
+        names = names_from_json(expect(state["columns"], list))
+        owners = np.full(len(names), UNSAVED, np.intp)
+
+        def claim(columns: Any, owner: int) -> None:
+            valid = all(type(j) is int and 0 <= j < len(names) for j in expect(columns, list))
+            if not valid or columns != sorted(set(columns)) or (owners[columns] != UNSAVED).any():
+                raise ValueError("its columns do not agree")
+            owners[columns] = owner
+
+        claim(state["plain"], PLAIN)
+        terms = []
+        for data in expect(state["terms"], list):
+            claim(data["columns"], len(terms))
+            terms.append(_term_from_json(data, functions))
+        offsets = [Variable.from_json(data, functions) for data in expect(state["offsets"], list)]
+        if any(variable.levels is not None or variable.width != 1 for variable in offsets):
+            raise ValueError("an offset is not one number for each row")
+        formula, response = expect(state["formula"], str), expect(state["response"], str)
+        argument, n_responses = expect(state["offset"], bool, str), expect(state["responses"], int)
+        return cls(formula, response, names, owners, terms, offsets, argument, n_responses)
+
+
+def _term_from_json(data: Any, functions: Mapping[str, Any]) -> CodedTerm:
+    hash(label := from_json(data["label"]))
+    variables = tuple(Variable.from_json(part, functions) for part in expect(data["variables"], list))
+    dummies = tuple(expect(dummy, bool) for dummy in expect(data["dummies"], list))
+    cells = np.array([[expect(cell, int) for cell in row] for row in expect(data["cells"], list)], np.intp)
+
+    def choices(variable: Variable, dummy: bool) -> int:
+        if variable.levels is None:
+            return 0 if dummy else variable.width
+        return (
+            len(variable.levels)
+            if dummy
+            else 0
+            if variable.contrasts is None
+            else variable.contrasts.shape[1]
+        )
+
+    limits = [choices(*pair) for pair in zip(variables, dummies, strict=True)]
+    if (
+        not limits
+        or cells.shape != (len(data["columns"]), len(limits))
+        or ((cells < 0) | (cells >= limits)).any()
+    ):
+        raise ValueError(f"the columns of {shown(label)} do not agree with its variables")
+    return CodedTerm(label, variables, dummies, cells)
+
+
+def _with_missing(term: CodedTerm, values: list[np.ndarray]) -> Any:
+    """The term's columns, with NaN in each row where a variable is missing."""
+    block = term.columns(values)
+    missing = np.any([part < 0 if part.ndim == 1 else np.isnan(part).any(axis=1) for part in values], axis=0)
+    if isinstance(block, np.ndarray):
+        block[missing] = np.nan
+    elif missing.any():
+        rows = np.flatnonzero(missing)
+        block = block + type(block)((np.full(len(rows), np.nan), (rows, np.zeros_like(rows))), block.shape)
+    return block

@@ -1,0 +1,145 @@
+"""The algebra of terms: from the tree of a right side to a list of terms, as R has it."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+from l0reg.formula.scope import Scope, Source
+from l0reg.formula.syntax import Code, Node, Product, call_of, text_of
+from l0reg.inputs.names import shown
+
+MAX_TERMS = 1_000_000  # made by the operators of one formula
+MAX_DEGREE = 16
+
+#: Variables in the order typed: a column by its position, and expression k as ``~k``.
+Term = tuple[int, ...]
+#: Terms by their sorted variables, in the order of their first mention.
+TermSet = dict[Term, Term]
+
+
+@dataclass(frozen=True)
+class RightSide:
+    terms: list[Term]  # main effects first, then interactions by degree
+    expressions: list[Source]
+    offsets: list[Source]
+    intercept: bool
+
+
+def expand(tree: Node, scope: Scope, reserved: set[int]) -> RightSide:
+    """`reserved` are the columns that ``.`` leaves out, besides those of the offsets."""
+    offsets = list({source.key: source for source in _offsets(tree, scope)}.values())
+    algebra = _Algebra(scope, reserved.union(*(source.columns for source in offsets)))
+    terms = algebra.terms(tree, added=True)
+    return RightSide(sorted(terms.values(), key=len), algebra.expressions, offsets, algebra.intercept)
+
+
+def _is_offset(node: Node) -> bool:
+    return isinstance(node, Code) and node.tokens[0][1] == "offset" and node.tokens[1][1] == "("
+
+
+def _offsets(node: Node, scope: Scope) -> Iterator[Source]:
+    if isinstance(node, list):
+        for subtracted, summand in node:
+            if not subtracted and not isinstance(summand, str):
+                yield from _offsets(summand, scope)
+    elif isinstance(node, Code) and _is_offset(node):
+        call = call_of(node.tokens)
+        if call is None or len(call[1]) != 1 or not call[1][0]:
+            raise ValueError(f"offset() takes one expression, unlike {shown(text_of(node.tokens))}.")
+        yield scope.source(call[1][0])
+
+
+class _Algebra:
+    def __init__(self, scope: Scope, reserved: set[int]) -> None:
+        self.scope = scope
+        self.reserved = reserved
+        self.expressions: list[Source] = []
+        self.known: dict[str, int] = {}
+        self.intercept = True
+        self.made = 0
+
+    def terms(self, node: Node, added: bool = False) -> TermSet:
+        """`added`: only sums lie between this node and the whole formula."""
+        if isinstance(node, list):
+            return self._sum(node, added)
+        if isinstance(node, Product):
+            return self._product(node)
+        if node == ".":
+            return {(j,): (j,) for j in range(self.scope.n_own) if j not in self.reserved}
+        if node in ("0", "1"):
+            raise ValueError(f"In a formula {node} is about the intercept, and cannot be part of a product.")
+        if _is_offset(node):
+            raise ValueError("offset() can only be added to a formula. To subtract x, write offset(-x).")
+        term = (self.scope.position(node) if isinstance(node, str) else self._expression(node),)
+        return {term: term}
+
+    def _expression(self, node: Code) -> int:
+        source = self.scope.source(node.tokens)
+        if source.tree is None:
+            return source.columns[0]
+        if source.key not in self.known:
+            self.known[source.key] = ~len(self.expressions)
+            self.expressions.append(source)
+        return self.known[source.key]
+
+    def _sum(self, summands: list[tuple[bool, Node]], added: bool) -> TermSet:
+        total: TermSet = {}
+        for subtracted, node in summands:
+            if added and node in ("0", "1"):
+                self.intercept = (node == "1") != subtracted
+            elif subtracted:
+                for key in self.terms(node):
+                    total.pop(key, None)
+            elif not (added and _is_offset(node)):
+                for key, term in self.terms(node, added).items():
+                    total.setdefault(key, term)
+        return total
+
+    def _product(self, node: Product) -> TermSet:
+        left = self.terms(node.left)
+        if node.operator == "^":
+            return self._power(left, node.right)
+        right = self.terms(node.right)
+        if node.operator == ":":
+            return self._crossed(left, right)
+        if node.operator == "*":
+            return left | right | self._crossed(left, right)
+        if node.operator == "/":
+            return left | self._crossed(self._joined([left.values()]), right)
+        return self._crossed(left, self._joined([right.values()]))
+
+    def _crossed(self, left: TermSet, right: TermSet) -> TermSet:
+        self._allow(len(left) * len(right))
+        return self._joined((a, b) for a in left.values() for b in right.values())
+
+    def _power(self, base: TermSet, exponent: Node) -> TermSet:
+        if not (isinstance(exponent, str) and exponent.isdecimal() and len(exponent) < 9 and int(exponent)):
+            raise ValueError(
+                "^ in a formula needs a positive whole number. For a power of x, write I(x^0.5)."
+            )
+        degrees = range(1, min(int(exponent), len(base), MAX_DEGREE + 1) + 1)
+        self._allow(sum(math.comb(len(base), degree) for degree in degrees))
+        return self._joined(some for degree in degrees for some in combinations(base.values(), degree))
+
+    @staticmethod
+    def _joined(groups: Iterable[Iterable[Term]]) -> TermSet:
+        """The interaction of each group of terms."""
+        joined: TermSet = {}
+        for group in groups:
+            term = tuple({variable: None for part in group for variable in part})
+            if len(term) > MAX_DEGREE:
+                raise ValueError(f"The formula has an interaction of more than {MAX_DEGREE} variables.")
+            if term:
+                joined.setdefault(tuple(sorted(term)), term)
+        return joined
+
+    def _allow(self, count: int) -> None:
+        self.made += count
+        if self.made > MAX_TERMS:
+            n_rows = len(self.scope.table)
+            raise ValueError(
+                f"The formula expands to {self.made:,} terms, which would need {8e-9 * n_rows * self.made:,.1f} "
+                f"GB for {n_rows:,} rows; the limit is {MAX_TERMS:,} terms. Select main effects first, and "
+                "then search their interactions."
+            )

@@ -1,0 +1,89 @@
+"""The training rows of a formula, and the values of its variables on them: R's model frame."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Bools, Ints
+from l0reg.formula.learn import AsFactor, Learner
+from l0reg.formula.missing import Gaps, column_of, non_finite_columns, without
+from l0reg.formula.recipes import Rows
+from l0reg.formula.scope import Scope, Source
+from l0reg.formula.variables import Expression, learn_expression
+from l0reg.inputs.arrays import column_error
+from l0reg.inputs.tables import numeric_blocks, take_columns
+
+Evaluated = tuple[Expression, Any, AsFactor | None]
+
+
+@dataclass(frozen=True)
+class Frame:
+    blocks: list[tuple[Any, Ints]]  # the plain columns, each block with its places among them
+    evaluated: dict[str, Evaluated]  # by the sources' keys, but for those that read an empty column
+    counted: Bools  # the rows used that have weight
+    empty: list[int]  # positions in the table of columns that have no values
+    required: list[Any]  # labels of the columns in which a missing value drops the row
+
+
+def model_frame(
+    scope: Scope,
+    plain: Ints,
+    kinds: Ints,
+    essential: list[Source],
+    optional: list[Source],
+    weights: np.ndarray | None,
+    gaps: Gaps,
+) -> Frame:
+    """`essential` are the response and the offsets. An empty column elsewhere costs no rows."""
+    table, labels = scope.table, scope.labels
+
+    def read_by(sources: list[Source]) -> list[int]:
+        return list({j: None for source in sources if not source.sees_missing for j in source.columns})
+
+    for j in read_by(essential):
+        gaps.drop(labels[j], np.asarray(table.iloc[:, j].isna()))
+    gaps.require_enough()
+
+    blocks = numeric_blocks(take_columns(table, plain), kinds)
+    missing = {j: np.asarray(Rows(table).column(labels[j]).isna()) for j in read_by(optional)}
+    suspects = [(block, k, int(plain[own[k]])) for block, own in blocks for k in non_finite_columns(block)]
+    missing |= {j: np.isnan(column_of(block, k)) for block, k, j in suspects}
+    empty = {j for j, rows in missing.items() if gaps.policy == "drop" and gaps.is_empty(rows)}
+    for j, rows in missing.items():
+        if j not in empty:
+            gaps.drop(labels[j], rows)
+
+    sources = essential + [s for s in optional if s.sees_missing or empty.isdisjoint(s.columns)]
+    evaluated, counted = _evaluate(scope, sources, weights, gaps)
+    for block, k, j in suspects:
+        if np.isinf(values := column_of(block, k)[gaps.used]).any():
+            raise column_error(labels[j], values, table.index[gaps.used])
+    blocks = [
+        (without(block, gaps.used, [k for b, k, j in suspects if b is block and j in empty]), own)
+        for block, own in blocks
+    ]
+    required = [labels[j] for j in dict.fromkeys([*read_by(sources), *plain.tolist()]) if j not in empty]
+    return Frame(blocks, evaluated, counted, sorted(empty), required)
+
+
+def _evaluate(
+    scope: Scope, sources: list[Source], weights: np.ndarray | None, gaps: Gaps
+) -> tuple[dict[str, Evaluated], Bools]:
+    """Rows where an expression gives NaN go too, and then knots and centres are learned afresh."""
+    for _ in range(3):
+        gaps.require_enough()
+        used = gaps.used
+        counted = np.ones(used.sum(), bool) if weights is None else weights[used] > 0
+        if not counted.any():
+            raise ValueError("No row has a positive weight, so there is nothing to fit.")
+        learner = Learner(scope, Rows(scope.table, used), counted)
+        evaluated = {source.key: learn_expression(source, learner) for source in sources}
+        for expression, values, _request in evaluated.values():
+            lost = np.zeros(len(used), bool)
+            lost[used] = np.asarray(pd.isna(values)).reshape(len(counted), -1).any(axis=1)
+            gaps.drop(expression.label, lost)
+        if gaps.used is used:
+            return evaluated, counted
+    raise ValueError(f"{list(gaps.counts)[-1]!r} gives new missing values whenever rows are dropped.")

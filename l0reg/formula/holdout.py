@@ -1,0 +1,51 @@
+"""Held-out rows of a table, read as the training rows were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.formula.coding import FormulaCoding, require_table
+from l0reg.formula.missing import Gaps
+from l0reg.formula.response import joined_response
+from l0reg.inputs.matrix import positions_in
+from l0reg.inputs.rows import checked_weights, column_or_values, row_numbers
+from l0reg.inputs.tables import take_columns
+
+
+def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) -> tuple[Any, Any, Any, Any]:
+    """The complete rows of `data`, and their response, weights and offset."""
+    if isinstance(data, tuple):
+        raise TypeError("With l0glm, Holdout takes a table like the training data, not (X, y).")
+    table = require_table(data, "The hold-out data")
+    if len(table) == 0:
+        raise ValueError("The hold-out data has no rows.")
+    gaps = Gaps(len(table), coding.missing)
+    lacking = take_columns(table, positions_in(table, coding.required, "the hold-out data")).isna()
+    lacking = lacking.to_numpy(dtype=bool)
+    for j in np.flatnonzero(lacking.any(axis=0)):
+        gaps.drop(coding.required[j], lacking[:, j])
+
+    weights = np.ones(len(table)) if weights is None else column_or_values(weights, table, "weights")
+    weights = row_numbers(weights, len(table), table.index if data is table else None, "Holdout's weights")
+    gaps.drop("weights", np.isnan(weights))
+    offset = coding.offset(data, offset)
+    if offset is not None:
+        gaps.drop("offset", np.isnan(offset.T))
+    variables = (variable for term in coding.terms for variable in term.variables)
+    computed = {id(v): v.expression for v in variables if v.expression.is_computed}
+    for expression in (*coding.response, *computed.values()):
+        positions_in(table, expression.columns, "the hold-out data")
+        values, present = expression.evaluate(table)
+        if values is not None:
+            present[present] = ~np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+        gaps.drop(expression.label, ~present)
+    used = gaps.used
+    if not used.any():
+        raise ValueError("Every row of the hold-out data has missing values.")
+    gaps.report("hold-out rows")
+
+    table = table if used.all() else table[used]
+    parts = [expression.evaluate(table)[0] for expression in coding.response]
+    response = joined_response([expression.label for expression in coding.response], parts, table.index)
+    return table, response, checked_weights(weights[used]), None if offset is None else offset[..., used]

@@ -1,0 +1,238 @@
+"""An expression, run once on the training rows, leaves a recipe for all other rows.
+
+Whatever in it is not a value for each row is frozen: a variable of the caller's, ``mean(x)``, a knot.
+"""
+
+import ast
+import builtins
+import copy
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from l0reg.arrays import Bools
+from l0reg.formula.bases import LEARNERS, numbers
+from l0reg.formula.functions import NAMED, NUMPY_TWINS, SUMMARIES
+from l0reg.formula.misread import unknown_column
+from l0reg.formula.recipes import MAX_DEPTH, Call, Column, Constant, Outside, Recipe, Rows
+from l0reg.formula.scope import PLACEHOLDER, Scope
+from l0reg.inputs.names import shown, suggestion
+
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%"},
+    **{ast.Pow: "^", ast.And: "and", ast.Or: "or", ast.Not: "not", ast.Invert: "not", ast.In: "in"},
+    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+}
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
+_R_VALUES = {"TRUE": True, "FALSE": False, "NULL": None, "NA": np.nan, "Inf": np.inf}
+_DEFAULTS = {"T": True, "F": False, "pi": np.pi, "np": np, "pd": pd}
+_DEFAULTS |= {
+    name: getattr(builtins, name) for name in ("int", "float", "str", "bool", "len", "list", "range")
+}
+_DEFAULTS |= {name: TRANSFORMS[name] for name in ("contr", *_CONTRASTS)}
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """What ``factor()`` and its kin return: values, and how the caller wants them coded."""
+
+    values: Any
+    levels: Any = None
+    contrasts: Any = None
+    reference: Any = None
+
+
+def _factor(x: Any, levels: Any = None, *, ordered: bool = False) -> AsFactor:
+    return AsFactor(x.values if isinstance(x, AsFactor) else x, levels)
+
+
+def _contrasted(x: Any, contrasts: Any = None, *, levels: Any = None) -> AsFactor:
+    x = x if isinstance(x, AsFactor) else AsFactor(x)
+    return AsFactor(x.values, x.levels if levels is None else levels, contrasts, x.reference)
+
+
+def _relevel(x: Any, ref: Any) -> AsFactor:
+    x = x if isinstance(x, AsFactor) else AsFactor(x)
+    return AsFactor(x.values, x.levels, x.contrasts, ref)
+
+
+_FACTORS: dict[str, Any] = dict.fromkeys(
+    ["factor", "as_factor", "ordered", "as_ordered", "as_character"], _factor
+)
+_FACTORS |= {"C": _contrasted, "relevel": _relevel}
+_OURS = [*NAMED, *LEARNERS, *SUMMARIES, *_FACTORS, "c"]
+
+#: A recipe, and its value on the training rows.
+Step = tuple[Recipe, Any]
+
+
+class UnknownNameError(ValueError):
+    """Its message is whole, and needs no word of the expression around it."""
+
+
+def _call_method(target: Any, name: str, /, *args: Any, **keywords: Any) -> Any:
+    return getattr(target, name)(*args, **keywords)
+
+
+def _frozen(value: Any) -> Step:
+    return Constant(copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value), value
+
+
+class Learner:
+    """`counted` marks the rows that have weight: only they decide knots and centres."""
+
+    def __init__(self, scope: Scope, rows: Rows, counted: Bools) -> None:
+        self.scope = scope
+        self.rows = rows
+        self.counted = counted
+
+    def step(self, node: ast.expr, depth: int = 0) -> Step:
+        if depth > MAX_DEPTH:
+            raise ValueError(f"it has more than {MAX_DEPTH} nested operations")
+
+        def steps(*nodes: ast.expr) -> list[Step]:
+            return [self.step(part, depth + 1) for part in nodes]
+
+        match node:
+            case ast.Constant(value):
+                return _frozen(value)
+            case ast.Name(name) if name.startswith(PLACEHOLDER):
+                label = self.scope.labels[int(name.removeprefix(PLACEHOLDER))]
+                return Column(label), self.rows.column(label)
+            case ast.Name(name):
+                return _frozen(self._lookup(name))
+            case ast.BinOp(op=ast.Add()):
+                summands: list[ast.expr] = []
+                while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+                    node, summands = node.left, [node.right, *summands]
+                return self._call("+", steps(node, *summands))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return self._call(_OPERATORS[type(op)], steps(left, right))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                return self._call("*", [_frozen(-1 if isinstance(op, ast.USub) else 1), *steps(operand)])
+            case ast.UnaryOp(op, operand):
+                return self._call("not", steps(operand))
+            case ast.BoolOp(op, [*firsts, last]):
+                return self._call(
+                    _OPERATORS[type(op)], steps(ast.BoolOp(op, firsts) if firsts[1:] else firsts[0], last)
+                )
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return self._call(_OPERATORS[type(op)], steps(left, right))
+            case ast.Compare(left, [op, *ops], [middle, *others]) if ops:
+                return self._call(
+                    "and", steps(ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, others))
+                )
+            case ast.List(items) | ast.Tuple(items):
+                values = self._constants(steps(*items))
+                return _frozen(values if isinstance(node, ast.List) else tuple(values))
+            case ast.Dict(keys, items) if all(keys):
+                labels = self._constants(steps(*filter(None, keys)))
+                return _frozen(dict(zip(labels, self._constants(steps(*items)), strict=True)))
+            case ast.Slice(lower, upper, by):
+                return _frozen(
+                    slice(*self._constants(steps(*(n or ast.Constant(None) for n in (lower, upper, by)))))
+                )
+            case ast.Subscript(target, item):
+                return self._call(Outside("[]", operator.getitem, False), steps(target, item))
+            case ast.Attribute(target, name):
+                return self._call(Outside(f".{name}", getattr, False), [*steps(target), _frozen(name)])
+            case ast.Call(function, args, keywords) if all(keyword.arg for keyword in keywords):
+                named = {str(keyword.arg): steps(keyword.value)[0] for keyword in keywords}
+                if isinstance(function, ast.Name) and function.id in _OURS:
+                    return self._ours(function.id, steps(*args), named)
+                return self._theirs(function, steps(*args), named, depth + 1)
+        raise ValueError("it uses syntax that formulas lack; move it into a function of your own")
+
+    def _lookup(self, name: str) -> Any:
+        if name in _R_VALUES:
+            return _R_VALUES[name]
+        if name in self.scope.context and name != "contr":
+            return self.scope.context[name]
+        if name in _DEFAULTS:
+            return _DEFAULTS[name]
+        raise UnknownNameError(*unknown_column(name, self.scope.table).args)
+
+    @staticmethod
+    def _constants(steps: list[Step]) -> list[Any]:
+        if not all(isinstance(recipe, Constant) for recipe, _ in steps):
+            raise ValueError("it has a column where a constant belongs")
+        return [value for _, value in steps]
+
+    def _ours(self, name: str, args: list[Step], keywords: dict[str, Step]) -> Step:
+        if name in NAMED:
+            return self._call(name, args, keywords)
+        if name == "c":
+            return _frozen(self._constants(args))
+        if not args:
+            raise ValueError(f"{name}() needs a column")
+        (recipe, values), others = args[0], self._constants(args[1:])
+        options = dict(zip(keywords, self._constants(list(keywords.values())), strict=True))
+        if name in _FACTORS:
+            return recipe, _FACTORS[name](values, *others, **options)
+        x = numbers(self._unwrapped(values))
+        if not isinstance(recipe, Constant):
+            x = x[self.counted]
+        if name in SUMMARIES:
+            if others and name != "quantile":
+                raise ValueError(f"{name}() takes one column; pmin() and pmax() compare row by row")
+            options.pop("na_rm", None)
+            return _frozen(SUMMARIES[name](x, *others, **options))
+        if x.ndim != 1 or not np.isfinite(x).any():
+            raise ValueError(f"{name}() needs one column with finite values")
+        function, learned = LEARNERS[name](x[np.isfinite(x)], *others, **options)
+        return self._call(function, args[:1], {key: _frozen(value) for key, value in learned.items()})
+
+    def _theirs(self, node: ast.expr, args: list[Step], keywords: dict[str, Step], depth: int) -> Step:
+        name = ast.unparse(node) if not isinstance(node, ast.Call) else "a function that a call returns"
+        if isinstance(node, ast.Attribute):
+            target = self.step(node.value, depth)
+            if not isinstance(target[0], Constant):
+                method = Outside(f".{node.attr}()", _call_method, False)
+                return self._call(method, [target, _frozen(node.attr), *args], keywords)
+            function = getattr(target[1], node.attr)
+        elif isinstance(node, ast.Name) and not callable(self.scope.context.get(name)):
+            if not callable(function := _DEFAULTS.get(name)):
+                near = suggestion(name, [*_OURS, "offset"])
+                raise UnknownNameError(
+                    f"The formula calls {shown(name)}, which is not a known function.{near}"
+                )
+        else:
+            (function,) = self._constants([self.step(node, depth)])
+        twin = next((ours for theirs, ours in NUMPY_TWINS if theirs is function and not keywords), None)
+        return self._call(twin or Outside(name, function), args, keywords)
+
+    @staticmethod
+    def _unwrapped(value: Any) -> Any:
+        if isinstance(value, AsFactor):
+            raise TypeError("factor() must be the outermost call")
+        return value
+
+    def _call(
+        self, function: str | Outside, args: list[Step], keywords: dict[str, Step] | None = None
+    ) -> Step:
+        keywords = keywords or {}
+        call = Call(function, tuple(step[0] for step in args), {k: step[0] for k, step in keywords.items()})
+        parts = [*args, *keywords.values()]
+        fixed = [value for recipe, value in parts if isinstance(recipe, Constant)]
+        if len(fixed) < len(parts) and function != "in":
+            for value in fixed:
+                if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self.scope.table),):
+                    raise ValueError(
+                        "it takes a value for each row from outside the data; make that a column"
+                    )
+        value = call.apply(
+            [self._unwrapped(value) for _, value in args],
+            {name: self._unwrapped(value) for name, (_, value) in keywords.items()},
+        )
+        is_list = isinstance(value, list | tuple | pd.Series) or np.ndim(value) > 0
+        if (
+            len(fixed) == len(parts)
+            or pd.api.types.is_scalar(value)
+            or (is_list and len(value) != self.rows.count)
+        ):
+            return _frozen(value)
+        return call, value

@@ -1,0 +1,158 @@
+"""Signs that a table is not what its file meant, and what to tell the caller."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.exceptions import DataWarning, warn
+from l0reg.inputs.names import listed, shown, suggestion
+
+_NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
+_MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\W\d_]{1,4}").fullmatch
+_INTEGER = re.compile(r"-?\d+").fullmatch
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ T,].*)?",
+    re.IGNORECASE,
+).fullmatch
+_MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "missing", "nd", "n.d."}
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
+_MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
+FEW_LEVELS = 10
+
+
+def is_unnamed(label: Any) -> bool:
+    return isinstance(label, str) and label.startswith("Unnamed: ")
+
+
+def unknown_column(name: str, table: pd.DataFrame) -> ValueError:
+    cause = _likely_cause(name, table) or suggestion(name, table.columns)
+    cause = cause or f" Its columns are {listed(table.columns.tolist()) or 'none'}."
+    return ValueError(f"The formula names {shown(name)}, which is not a column of the data.{cause}")
+
+
+def _likely_cause(name: str, table: pd.DataFrame) -> str:
+    labels = [str(label) for label in table.columns]
+    if not labels:
+        return ""
+    if labels[0].startswith(_MARKS):
+        return " The first name starts with a byte-order mark: read the file with encoding='utf-8-sig' or 'utf-16'."
+    if labels[0].startswith("sep="):
+        return f" The file starts with the line {shown(labels[0])}: read it with skiprows=1 and that sep=."
+    for separator, plural in _SEPARATORS.items():
+        pieces = [piece.strip(' "') for label in labels[:50] for piece in label.split(separator)]
+        if len(pieces) > len(labels[:50]) and name in pieces:
+            return f" The header is separated by {plural}: read the file with sep={separator!r}."
+    if len(labels) == 1 and name in labels[0].split() and len(labels[0].split()) > 1:
+        return r" The data has one column, whose name has spaces: read the file with sep=r'\s+'."
+    top = table.head(10)
+    cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy(dtype=object).ravel()]
+    if any(isinstance(cell, str) and name in re.split("[;\t,]", cell.strip()) for cell in cells):
+        return " That name is among the values, so the file may have a title above its header: use skiprows=."
+    if sum(map(is_unnamed, labels)) > len(labels) / 2:
+        return " Most columns are unnamed, so the file may have a title above its header: use skiprows=."
+    if sum("." in label and bool(_NUMBER(label)) for label in labels) > len(labels) / 2:
+        return " The names are numbers, so the file may have no header: read it with header=None and names=."
+    for label in labels:
+        if label.startswith(name) and label[len(name) : len(name) + 1] in tuple("- +/:*^"):
+            return f" Did you mean {shown(label)}? Such a name goes in backticks."
+    return ""
+
+
+def review_candidates(labels: list[Any], empty: list[Any], table: pd.DataFrame) -> None:
+    """Warn of row numbers among the terms, and of the columns that are `empty`."""
+    if labels and is_unnamed(labels[0]) and labels[0] not in empty:
+        warn(
+            DataWarning,
+            f"Column {shown(labels[0])} is a candidate, but is probably the row number that to_csv wrote. "
+            "Read the file with index_col=0.",
+        )
+    if empty:
+        cause = ""
+        if table.columns[-1] in empty and not isinstance(table.index, pd.RangeIndex):
+            cause = " If the file's lines end with a separator, the columns are shifted: use index_col=False."
+        warn(DataWarning, f"Column {listed(empty)} has no values, and is left out of the search.{cause}")
+
+
+def review_text(label: Any, levels: list[Any], counts: np.ndarray) -> None:
+    """Refuse a text column that is no factor. `counts` are the rows of each level."""
+    refuse_numbers_as_text(label, levels, counts)
+    dates = [level for level in levels[:1000] if _DATE(str(level).strip())]
+    if len(dates) > len(levels[:1000]) / 2:
+        raise date_error(label, dates[0])
+
+
+def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) -> None:
+    texts = [str(level).strip() for level in levels]
+    many = len(levels) > 2 * FEW_LEVELS
+    numeric = np.array([bool(_NUMBER(t) or (many and _MEASURE(t))) and not _DATE(t) for t in texts], bool)
+    blank = np.array([text.casefold() in _MISSING or text.startswith("#") for text in texts], bool)
+    if not numeric.any() or counts[numeric].sum() < counts[~numeric & ~blank].sum():
+        return
+    numbers = [text for text, is_number in zip(texts, numeric, strict=True) if is_number]
+    few = len(levels) <= min(FEW_LEVELS, counts.sum() / 2)
+    if few and not blank.any() and all(map(_INTEGER, numbers)):
+        warn(
+            DataWarning,
+            f"Column {shown(label)} is text ({listed(levels, FEW_LEVELS)}), so it is a factor. If it is a "
+            "quantity, convert it with pd.to_numeric; if not, make it categorical.",
+        )
+        return
+    odd = [text for text in numbers if not _is_float(text)]
+    if not numeric.all():
+        value = levels[int(np.argmin(numeric))]
+        advice = f"If that marks a missing value, read the file with na_values=[{shown(value)}]."
+        if str(value).strip() == str(label):
+            advice = "The file seems to repeat its header; drop those rows."
+    elif not odd:
+        value, advice = levels[0], "Convert it with pd.to_numeric."
+    elif re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value := odd[0]):
+        advice = "Read the file with decimal=',' (or thousands=',' if the comma groups digits)."
+    else:
+        advice = "Remove the symbols or separators, and convert it with pd.to_numeric."
+    raise ValueError(
+        f"Column {shown(label)} looks like numbers read as text, because of values such as {shown(value)}. "
+        f"{advice} If these are categories, use factor()."
+    )
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def date_error(label: Any, value: Any) -> ValueError:
+    return ValueError(
+        f"Column {shown(label)} holds dates or times, such as {shown(str(value))}. Convert it to a number "
+        "(days since some date, say), wrap it in factor(), or leave it out of the formula."
+    )
+
+
+def refuse_identifier(label: Any, levels: list[Any], n_rows: int) -> None:
+    if len(levels) > 2 and len(levels) >= (n_rows if n_rows < 20 else 0.9 * n_rows):
+        raise ValueError(
+            f"Column {shown(label)} has {len(levels):,} different values in {n_rows:,} rows, such as "
+            f"{shown(levels[0])}, so it is an identifier and not a factor. Subtract it in the formula, or "
+            "make it the index."
+        )
+
+
+def review_levels(label: Any, levels: list[Any], unused: list[Any]) -> None:
+    if unused:
+        warn(DataWarning, f"{shown(label)} has no rows at the level {listed(unused)}, which is dropped.")
+    seen: dict[str, Any] = {}
+    for level in levels:
+        twin = seen.setdefault("".join(str(level).split()).casefold(), level)
+        if twin is not level:
+            warn(
+                DataWarning,
+                f"{shown(label)} has the levels {shown(twin)} and {shown(level)}, which differ only by case, "
+                "spaces or type. They are fitted as different levels.",
+            )
+            return

@@ -1,0 +1,83 @@
+"""Which rows a formula loses to missing values."""
+
+from typing import Any
+
+import numpy as np
+
+from l0reg.arrays import Bools, Ints
+from l0reg.exceptions import DataWarning, warn
+from l0reg.inputs.names import shown
+
+FEWEST_ROWS = 3
+
+
+class Gaps:
+    """The rows dropped so far, and how many values each column or expression lacks."""
+
+    def __init__(self, n_rows: int, policy: str) -> None:
+        self.policy = policy
+        self.used: Bools = np.ones(n_rows, bool)
+        self.counts: dict[Any, int] = {}
+
+    def drop(self, label: Any, missing: Bools) -> None:
+        if missing.ndim == 2:
+            missing = missing.any(axis=1)
+        if not missing.any():
+            return
+        if self.policy == "raise":
+            raise ValueError(
+                f"{shown(label)} has missing values (NaN) in {missing.sum():,} of {len(missing):,} rows. Fill "
+                "them in, or pass missing='drop'."
+            )
+        self.used = self.used & ~missing
+        self.counts[label] = int(missing.sum())
+
+    def is_empty(self, missing: Bools) -> bool:
+        """Whether a column has no value in any row still used."""
+        return bool(missing[self.used].all())
+
+    def require_enough(self) -> None:
+        remaining = int(self.used.sum())
+        if self.counts and remaining < FEWEST_ROWS:
+            raise ValueError(
+                f"Too few rows remain: {remaining} of {len(self.used):,} have no missing values "
+                f"({self._worst()}). Fill the values in, or leave those columns out of the formula."
+            )
+
+    def report(self, rows: str = "rows") -> None:
+        if self.counts:
+            dropped = int((~self.used).sum())
+            warn(
+                DataWarning,
+                f"{dropped} of {len(self.used)} {rows} were dropped for missing values ({self._worst()}).",
+            )
+
+    def _worst(self) -> str:
+        worst = sorted(self.counts.items(), key=lambda item: -item[1])
+        text = ", ".join(f"{count} in {shown(label)}" for label, count in worst[:3])
+        return text if len(worst) <= 3 else f"{text}, and some in {len(worst) - 3:,} more"
+
+
+def non_finite_columns(block: Any) -> Ints:
+    """The columns of a dense or sparse block that may hold NaN or inf, found in one pass."""
+    if block.dtype.kind != "f":
+        return np.arange(0)
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(~np.isfinite(np.asarray(block.sum(axis=0)).ravel()))
+
+
+def column_of(block: Any, position: int) -> np.ndarray:
+    return block[:, position] if isinstance(block, np.ndarray) else block[:, [position]].toarray()[:, 0]
+
+
+def without(block: Any, used: Bools, empty: list[int]) -> Any:
+    """A block cut to the rows `used`, with zeros in its `empty` columns. The caller's memory is left alone."""
+    if used.all() and not empty:
+        return block
+    if isinstance(block, np.ndarray):
+        block = block.compress(used, axis=0)
+        block[:, empty] = 0
+        return block
+    block = block[np.flatnonzero(used)].tocsc()
+    block.data[np.isin(np.repeat(np.arange(block.shape[1]), np.diff(block.indptr)), empty)] = 0
+    return block

@@ -1,0 +1,137 @@
+"""The columns of a term. Each is a product of one column from each of the term's variables."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from l0reg.arrays import Ints
+from l0reg.formula.variables import Variable
+from l0reg.inputs.names import shown
+
+#: A term with more dummies than this is stored sparse.
+MOST_DENSE_DUMMIES = 64
+MAX_VALUES = 10**9  # that one formula may compute: 8 GB
+MAX_COLUMNS = 5_000_000
+
+
+@dataclass(frozen=True)
+class CodedTerm:
+    label: Any
+    variables: tuple[Variable, ...]
+    #: For each variable: do `cells` pick its levels, rather than columns of its numbers or contrasts?
+    dummies: tuple[bool, ...]
+    cells: Ints  # a row for each column of the term, and a column for each variable
+
+    def is_sparse(self) -> bool:
+        return any(self.dummies) and len(self.cells) > MOST_DENSE_DUMMIES
+
+    def columns(self, values: list[np.ndarray]) -> Any:
+        """n x width, dense or CSC, from the variables' values. A code of -1 gives zeros."""
+        factors = [k for k, dummy in enumerate(self.dummies) if dummy]
+        numbers = {k: self._numbers(k, values[k]) for k, dummy in enumerate(self.dummies) if not dummy}
+        if not self.is_sparse():
+            parts = [values[k][:, None] == self.cells[:, k] for k in factors]
+            return math.prod(
+                [*parts, *(matrix[:, self.cells[:, k]] for k, matrix in numbers.items())], start=1.0
+            )
+
+        from scipy import sparse
+
+        n_rows = len(values[0])
+        rows = np.column_stack([values[k] for k in factors])
+        keys = np.unique(np.vstack([rows, self.cells[:, factors]]), axis=0, return_inverse=True)[1].ravel()
+        members = sparse.csc_array(
+            (np.ones(n_rows), (np.arange(n_rows), keys[:n_rows])), (n_rows, keys.max() + 1)
+        )
+        block = members[:, keys[n_rows:]]
+        for k, matrix in numbers.items():
+            block.data *= matrix[block.indices, np.repeat(self.cells[:, k], np.diff(block.indptr))]
+        return block
+
+    def _numbers(self, k: int, values: np.ndarray) -> np.ndarray:
+        contrasts = self.variables[k].contrasts
+        return values if contrasts is None else contrasts[values] * (values >= 0)[:, None]
+
+
+class Budget:
+    """Refuses a design that is too large, before it is made."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+        self.values = 0
+        self.columns = 0
+
+    def spend(self, what: str, columns: int, dense_columns: int) -> None:
+        self.columns += columns
+        self.values += self.n_rows * dense_columns
+        if self.values > MAX_VALUES or self.columns > MAX_COLUMNS:
+            raise ValueError(
+                f"With {what}, the formula makes {self.columns:,} columns, which would need "
+                f"{8e-9 * self.values:,.1f} GB for {self.n_rows:,} rows. The limits are {MAX_COLUMNS:,} columns "
+                f"and {8e-9 * MAX_VALUES:.0f} GB. Use fewer interactions, or build X yourself for l0fit."
+            )
+
+
+def code_term(
+    variables: list[Variable], values: list[np.ndarray], full: list[bool], drop_first: bool, budget: Budget
+) -> tuple[CodedTerm, list[Any]]:
+    """A term and its columns' names. `full` factors get a dummy for every level, the others contrasts.
+
+    Combinations of levels that no row has get no column. `drop_first` makes the first one the reference.
+    """
+    label = variables[0].label if len(variables) == 1 else ":".join(str(v.label) for v in variables)
+    dummies = [
+        v.levels is not None and (f or v.contrasts is None) for v, f in zip(variables, full, strict=True)
+    ]
+    factors = [k for k, dummy in enumerate(dummies) if dummy]
+    others = [k for k, dummy in enumerate(dummies) if not dummy]
+    seen = np.zeros((1, 0), np.intp)
+    if factors:
+        seen = np.column_stack([values[k] for k in factors])
+        seen = np.unique(seen)[:, None] if len(factors) == 1 else np.unique(seen, axis=0)
+        references = [-1 if full[k] else variables[k].reference for k in factors]
+        seen = seen[((seen >= 0) & (seen != references)).all(axis=1)]
+    each = math.prod(len(variables[k].suffixes) for k in others)
+    width = len(seen) * each
+    budget.spend(shown(label), width, each if factors and width > MOST_DENSE_DUMMIES else width)
+
+    cells = np.zeros((width, len(variables)), np.intp)
+    if factors or each > 1:
+        picks = np.array(list(product(*(range(len(variables[k].suffixes)) for k in others))), np.intp)
+        cells[:, factors] = np.repeat(seen, each, axis=0)
+        cells[:, others] = np.tile(picks, (len(seen), 1))
+        cells = cells[np.lexsort(cells.T)][int(drop_first) :]  # the first variable changes fastest
+
+    def name(k: int, cell: int) -> str:
+        variable = variables[k]
+        if variable.levels is None or not dummies[k]:
+            return f"{variable.label}{variable.suffixes[cell]}"
+        return f"{variable.label}[{'' if full[k] else 'T.'}{variable.levels[cell]}]"
+
+    names = [":".join(name(k, cell) for k, cell in enumerate(row)) for row in cells.tolist()]
+    return CodedTerm(label, tuple(variables), tuple(dummies), cells), names
+
+
+def choose_codings(
+    terms: list[tuple[int, ...]], factors: set[int], intercept: bool
+) -> dict[int, tuple[list[bool], bool]]:
+    """By position, for each term with a factor: the `full` and `drop_first` of `code_term`.
+
+    R's rule: a factor is coded by contrasts if the formula has the term without it, and else by all its
+    dummies. The empty term is the intercept, or failing that the first term made only of factors.
+    """
+    codings = {}
+    spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
+    for position, term in enumerate(terms if factors else []):
+        whole = frozenset(term)
+        if not factors.isdisjoint(term):
+            full = [variable in factors and whole - {variable} not in spanned for variable in term]
+            codings[position] = (full, all(full) and frozenset() in spanned)
+            spanned.update(whole - {variable} for variable in term if variable in factors)
+            if factors >= whole:
+                spanned.add(frozenset())
+        spanned.add(whole)
+    return codings

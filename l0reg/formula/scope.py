@@ -1,0 +1,130 @@
+"""What the names in a formula refer to."""
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.formula.misread import unknown_column
+from l0reg.formula.syntax import Token, is_word, text_of
+from l0reg.inputs.names import shown
+from l0reg.inputs.rows import aligned
+
+#: Column j is this prefix and j in a parsed expression, so no name of the caller's is ever read as code.
+PLACEHOLDER = "_l0reg_column_"
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?").fullmatch
+# R's & and | bind as loosely as Python's `and` and `or`, and its ^ is a power.
+_OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
+_OPERATORS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
+_DOTTED = {"as.factor", "as.ordered", "as.character", "as.numeric", "as.integer", "is.na"}
+_SEES_MISSING = re.compile(r"(^|\.)(is_na|isna|isnan|isnull|notna|notnull|fillna|nan_to_num)$").search
+
+
+@dataclass(frozen=True)
+class Source:
+    """A column or an expression of columns, before it is evaluated."""
+
+    label: Any
+    columns: tuple[int, ...]
+    tree: ast.expr | None = None  # None for a column as it stands
+    key: str = ""  # the same for two spellings of one expression
+    sees_missing: bool = False  # it deals with missing values itself, so they drop no rows
+
+
+class Scope:
+    """The table's columns by position, followed by any vectors that the formula takes from the caller."""
+
+    def __init__(self, table: pd.DataFrame, context: Mapping[str, Any], indexed: bool) -> None:
+        self.table = table
+        self.context = context
+        self.index = table.index if indexed else None
+        self.labels: list[Any] = table.columns.tolist()
+        self.n_own = len(self.labels)
+        self._positions: dict[str, int] = {}
+
+    def own(self, name: str) -> int | None:
+        if not self._positions:
+            self._positions = {str(label): j for j, label in enumerate(self.labels)}
+            if len(self._positions) < len(self.labels):  # both 1 and "1"
+                self._positions |= {label: j for j, label in enumerate(self.labels) if type(label) is str}
+        return self._positions.get(name)
+
+    def find(self, name: str) -> int | None:
+        """The position of a column, or else of a vector of the caller's with a value for each row."""
+        position = self.own(name)
+        if position is not None:
+            return position
+        vector = self.context.get(name)
+        if not isinstance(vector, np.ndarray | pd.Series | pd.Categorical):
+            return None
+        if vector.shape != (len(self.table),):
+            return None
+        vector = aligned(vector, len(self.table), self.index, name)
+        self.table = self.table.copy(deep=False)
+        self.table[name] = vector.array if isinstance(vector, pd.Series) else vector.copy()
+        self._positions[name] = len(self.labels)
+        self.labels.append(name)
+        return len(self.labels) - 1
+
+    def position(self, word: str) -> int:
+        name = word[1:-1] if word[0] == "`" else word
+        position = self.find(name)
+        if position is None:
+            raise unknown_column(name, self.table)
+        return position
+
+    def column(self, position: int) -> Source:
+        return Source(self.labels[position], (position,), key=f"{PLACEHOLDER}{position}")
+
+    def source(self, tokens: Any) -> Source:
+        """An expression, with R's spellings turned into Python's."""
+        label = text_of(tokens)
+        if tokens and tokens[0][1] == "{" and tokens[-1][1] == "}":
+            tokens = tokens[1:-1]
+        if len(tokens) == 1 and (tokens[0][1][0] == "`" or is_word(tokens[0][1])):
+            return self.column(self.position(tokens[0][1]))
+        columns: dict[int, None] = {}
+        words = [self._translate(tokens, k, columns) for k in range(len(tokens))]
+        try:
+            tree = ast.parse(text_of(zip((space for space, _ in tokens), words, strict=True)), mode="eval")
+        except (SyntaxError, ValueError):
+            raise ValueError(
+                f"{shown(label)} in the formula is not a valid expression. Put odd names in `backticks`."
+            ) from None
+        except (RecursionError, MemoryError):
+            raise ValueError(f"{shown(label)} in the formula is too long an expression.") from None
+        key = " ".join(words).replace("'", '"')
+        return Source(label, tuple(columns), tree.body, key, any(_SEES_MISSING(word) for word in words))
+
+    def _translate(self, tokens: list[Token], k: int, columns: dict[int, None]) -> str:
+        def placeholder(position: int) -> str:
+            columns[position] = None
+            return f" {PLACEHOLDER}{position}"
+
+        word = tokens[k][1]
+        before = tokens[k - 1][1] if k else ""
+        after = tokens[k + 1][1] if k + 1 < len(tokens) else ""
+        if word[0] == "`":
+            return placeholder(self.position(word))
+        if not is_word(word) or _NUMBER(word):
+            return _OPERATORS.get(word, word)
+        if PLACEHOLDER in word:
+            raise ValueError(f"Put {shown(word)} in backticks.")
+        if after == "=" or (word in _DOTTED and after == "("):
+            return word.replace(".", "_")
+        if word[0] == "." and (before in (")", "]") or before.startswith("`")):
+            return word
+        if after != "(" and (position := self.find(word)) is not None:
+            return placeholder(position)
+        # Sepal.Length.abs() is a method of a column.
+        parts = word.split(".")
+        for count in range(min(len(parts) - 1, 10), 0, -1):
+            name = ".".join(parts[:count])
+            if name not in ("np", "pd", "contr") and (position := self.find(name)) is not None:
+                return ".".join([placeholder(position), *parts[count:]])
+        return word

@@ -1,0 +1,193 @@
+"""The text of a formula as a tree.
+
+formulaic's parser takes quadratic time in the number of terms, and would read names and calls in its own
+way. So sums are split here, and formulaic parses the shape of each product, such as ``t0*t1:t2``.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+from formulaic.parser import DefaultFormulaParser
+
+from l0reg.inputs.names import shown
+
+MAX_NESTING = 50
+MAX_OPERATORS = 50  # in one product
+
+#: The space before a token, and its text.
+Token = tuple[str, str]
+
+_WORD = r"""[^\s+\-*/:^()\[\]{}~|,%`'"=<>&!]+"""
+_TOKEN = re.compile(
+    rf"""(\s*)(\bQ\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|{_WORD}|`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|"""
+    r"\*\*|%in%|%/%|%%|[=<>!]=|&&|\|\||\S)"
+)
+is_word = re.compile(_WORD).fullmatch
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_OPERATORS = {":", "*", "/", "^", "**", "%in%"}
+
+
+@dataclass(frozen=True)
+class Code:
+    """A call or a braced expression."""
+
+    tokens: tuple[Token, ...]
+
+
+@dataclass(frozen=True)
+class Product:
+    operator: str  # one of : * / ^ in
+    left: "Node"
+    right: "Node"
+
+
+#: A name (in backticks if it was quoted), or a sum: pairs of "is it subtracted?" and a node.
+Node: TypeAlias = str | Code | Product | list[tuple[bool, Any]]
+
+
+def text_of(tokens: Any) -> str:
+    return "".join(" " + text if space else text for space, text in tokens).strip()
+
+
+def is_name(text: str) -> bool:
+    return text[0] == "`" or is_word(text) is not None
+
+
+def tokenize(formula: str) -> list[Token]:
+    """The tokens, whose brackets and quotes are known to balance."""
+    tokens = _TOKEN.findall(formula.strip())
+    unclosed: list[str] = []
+    for position, (space, text) in enumerate(tokens):
+        if text in _CLOSERS:
+            unclosed.append(text)
+            if len(unclosed) > MAX_NESTING:
+                raise ValueError(f"The formula nests brackets more than {MAX_NESTING} deep.")
+        elif text in (")", "]", "}"):
+            if not unclosed or _CLOSERS[unclosed.pop()] != text:
+                raise ValueError(f"The formula has an unmatched {text!r}{_near(tokens, position)}.")
+        elif text in ("`", "'", '"'):
+            raise ValueError(f"The formula has an unclosed quote{_near(tokens, position)}.")
+        elif text.startswith("Q("):
+            tokens[position] = (space, f"`{text[2:-1].strip()[1:-1]}`")
+    if unclosed:
+        raise ValueError(f"The formula has an unclosed {unclosed[-1]!r}.")
+    return tokens
+
+
+def _near(tokens: Any, position: int) -> str:
+    return f" in {shown(text_of(tokens[max(position - 4, 0) : position + 4]))}"
+
+
+def split(tokens: Any, separator: str) -> list[list[Token]]:
+    """The pieces between separators that no bracket encloses."""
+    pieces: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += (token[1] in _CLOSERS) - (token[1] in (")", "]", "}"))
+        if depth == 0 and token[1] == separator:
+            pieces.append([])
+        else:
+            pieces[-1].append(token)
+    return pieces
+
+
+def call_of(tokens: Any) -> tuple[str, list[list[Token]]] | None:
+    """The function's name and the arguments, if `tokens` are one call and no more."""
+    if len(tokens) < 3 or tokens[1][1] != "(" or _after_bracket(tokens, 1) != len(tokens):
+        return None
+    return tokens[0][1], split(tokens[2:-1], ",")
+
+
+def split_formula(formula: Any) -> tuple[list[Token], Node]:
+    """The tokens of the left side, and the tree of the right."""
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"formula must be text such as 'y ~ .', not {type(formula).__name__}. For X and y, use l0fit."
+        )
+    sides = split(tokenize(formula), "~")
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f"The formula must read 'response ~ terms', as 'y ~ .' does, not {shown(formula)}.")
+    return sides[0], _sum(sides[1])
+
+
+def _after_bracket(tokens: Any, position: int) -> int:
+    depth = 0
+    while True:
+        text = tokens[position][1]
+        depth += (text in _CLOSERS) - (text in (")", "]", "}"))
+        position += 1
+        if depth == 0:
+            return position
+
+
+def _sum(tokens: list[Token]) -> Node:
+    summands = []
+    position = 0
+    tokens = [*tokens, ("", "")]
+    while True:
+        subtracted = False
+        while tokens[position][1] in ("+", "-"):
+            subtracted ^= tokens[position][1] == "-"
+            position += 1
+        node, position = _operand(tokens, position)
+        if tokens[position][1] in _OPERATORS:
+            node, position = _product(node, tokens, position)
+        summands.append((subtracted, node))
+        if position == len(tokens) - 1:
+            return summands
+        if tokens[position][1] not in ("+", "-"):
+            raise _unexpected(tokens, position)
+
+
+def _operand(tokens: list[Token], position: int) -> tuple[Node, int]:
+    start, text = position, tokens[position][1]
+    if text in ("(", "{"):
+        end = _after_bracket(tokens, start)
+        return _sum(tokens[start + 1 : end - 1]) if text == "(" else Code(tuple(tokens[start:end])), end
+    if not text or not is_name(text):
+        raise _unexpected(tokens, position)
+    position += 1
+    while True:
+        space, following = tokens[position]
+        if following in ("(", "["):
+            position = _after_bracket(tokens, position)
+        elif following.startswith(".") and not space:
+            position += 1
+        else:
+            return text if position == start + 1 else Code(tuple(tokens[start:position])), position
+
+
+def _product(first: Node, tokens: list[Token], position: int) -> tuple[Node, int]:
+    operands, shape = [first], "t0"
+    while (operator := tokens[position][1]) in _OPERATORS:
+        if len(operands) > MAX_OPERATORS:
+            raise ValueError(f"A product in the formula has more than {MAX_OPERATORS} operators.")
+        shape += f" {operator.replace('**', '^')} t{len(operands)}"
+        operand, position = _operand(tokens, position + 1)
+        operands.append(operand)
+
+    def filled(node: Any) -> Node:
+        if not hasattr(node, "operator"):
+            return operands[int(node.token[1:])]
+        return Product(node.operator.symbol, *map(filled, node.args))
+
+    return filled(_parsed(shape)), position
+
+
+@lru_cache(maxsize=256)
+def _parsed(shape: str) -> Any:
+    return DefaultFormulaParser(include_intercept=False).get_ast(shape)
+
+
+def _unexpected(tokens: list[Token], position: int) -> ValueError:
+    text, near = tokens[position][1], _near(tokens, position)
+    if text in ("|", "||"):
+        return ValueError(
+            f"The formula has '|'{near}. There are no random effects; add the factor as a term."
+        )
+    if not text:
+        return ValueError(f"The formula lacks a term at the end{near}.")
+    advice = "Join terms with +, put arithmetic inside I(), and put odd names in `backticks`."
+    return ValueError(f"The formula has an unexpected {shown(text)}{near}. {advice}")

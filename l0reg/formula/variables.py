@@ -1,0 +1,306 @@
+"""A column or an expression as numbers or as a factor, in training and in new rows."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from l0reg.arrays import Bools, Floats, Ints
+from l0reg.exceptions import DataWarning, warn
+from l0reg.formula import misread
+from l0reg.formula.learn import AsFactor, Learner, UnknownNameError
+from l0reg.formula.recipes import (
+    Call,
+    Column,
+    Constant,
+    Outside,
+    Recipe,
+    Rows,
+    recipe_from_json,
+    recipe_to_json,
+    run,
+    walk,
+)
+from l0reg.formula.scope import Source
+from l0reg.inputs.labels import expect, from_json, to_json
+from l0reg.inputs.names import listed, shown
+from l0reg.inputs.rows import plain, unmasked
+from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
+
+MAX_CONTRAST_LEVELS = 1000  # other contrasts than treatment are dense
+
+
+@contextmanager
+def evaluating(label: Any) -> Iterator[None]:
+    """Whatever goes wrong in an expression is told as an error that names it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (UnknownNameError, MemoryError):
+        raise
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Cannot evaluate {shown(label)} in the formula: {str(error).rstrip('.')}.") from error
+
+
+def _shaped(value: Any, n_rows: int) -> pd.Series | Floats:
+    """A Series indexed from 0, or a matrix of numbers."""
+    if isinstance(value, Mapping):
+        value = pd.DataFrame(dict(value))
+    if isinstance(value, np.ma.MaskedArray):
+        value = unmasked(value)
+    if np.ndim(value) not in (1, 2) or len(value) != n_rows:
+        raise ValueError("it does not give a value for each row")
+    if np.ndim(value) == 2:
+        if np.iscomplexobj(value) or np.shape(value)[1] == 0:
+            raise TypeError("it does not give real numbers")
+        return np.asarray(value, float)
+    if isinstance(value, pd.Series):  # a function may have sorted its argument
+        whole = len(value) and value.index.is_unique and value.index.isin(range(n_rows)).all()
+        return plain((value.sort_index() if whole else value).reset_index(drop=True))
+    return plain(pd.Series(value))
+
+
+@dataclass(frozen=True)
+class Expression:
+    label: Any
+    recipe: Recipe
+    sees_missing: bool = False
+
+    @property
+    def columns(self) -> list[Any]:
+        """The labels of the columns that it reads."""
+        return list({part.label: None for part in walk(self.recipe) if isinstance(part, Column)})
+
+    @property
+    def is_computed(self) -> bool:
+        return not isinstance(self.recipe, Column)
+
+    def evaluate(self, table: pd.DataFrame) -> tuple[Any, Bools]:
+        """Its values on the rows that have what it reads (None if there are none), and those rows."""
+        present = np.ones(len(table), bool)
+        for label in [] if self.sees_missing else self.columns:
+            present &= np.asarray(Rows(table).column(label).notna())
+        if not present.any():
+            return None, present
+        rows = Rows(table, present)
+        with evaluating(self.label):
+            return _shaped(run(self.recipe, rows), rows.count), present
+
+
+def learn_expression(source: Source, learner: Learner) -> tuple[Expression, Any, AsFactor | None]:
+    """The expression, its values on the training rows, and what ``factor()`` asked, if it was called."""
+    rows = learner.rows
+    if source.tree is None:
+        return Expression(source.label, Column(source.label)), rows.column(source.label), None
+    with evaluating(source.label):
+        recipe, value = learner.step(source.tree)
+        if isinstance(recipe, Constant):
+            raise ValueError("it does not give a value for each row from the data's columns")
+        request = value if isinstance(value, AsFactor) else None
+        values = _shaped(request.values if request else value, rows.count)
+    if any(isinstance(part, Call) and isinstance(part.function, Outside) for part in walk(recipe)):
+        _review_row_by_row(source.label, recipe, rows, values)
+    return Expression(source.label, recipe, source.sees_missing), values, request
+
+
+def _review_row_by_row(label: Any, recipe: Recipe, rows: Rows, values: Any) -> None:
+    chosen = np.ones(len(rows.table), bool) if rows.chosen is None else rows.chosen.copy()
+    chosen[np.flatnonzero(chosen)[::2]] = False
+    try:
+        with evaluating(label):
+            some, expected = (
+                np.asarray(_shaped(run(recipe, Rows(rows.table, chosen)), rows.count // 2)),
+                np.asarray(values)[1::2],
+            )
+            if some.dtype.kind == "f":
+                size = np.abs(some[np.isfinite(some)]).max(initial=0)
+                same = np.allclose(some, expected, rtol=0, atol=1e-9 * size, equal_nan=True)
+            else:
+                same = pd.DataFrame(some).equals(pd.DataFrame(expected))
+    except (TypeError, ValueError):
+        same = False
+    if not same:
+        warn(
+            DataWarning,
+            f"The value of {shown(label)} for a row depends on the other rows, so a prediction will depend on "
+            "the rows that come with it. Compute it as a column beforehand.",
+        )
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Its values are n x `width` numbers, or if it has `levels`, their codes with -1 for none."""
+
+    expression: Expression
+    width: int = 1
+    levels: list[Any] | None = None
+    reference: int = 0
+    contrasts: Floats | None = None  # levels x columns, unless they are treatment contrasts
+    suffixes: tuple[str, ...] = ("",)  # of the columns' names, for numbers and `contrasts`
+
+    @property
+    def label(self) -> Any:
+        return self.expression.label
+
+    def read(self, table: pd.DataFrame) -> np.ndarray:
+        """Its values on new rows."""
+        values, present = self.expression.evaluate(table)
+        if self.levels is not None:
+            codes = np.full(len(table), -1, np.intp)
+            if values is not None:
+                codes[present] = self.codes(values, strict=True)
+            return codes
+        numbers = np.full((len(table), self.width), np.nan)
+        if values is not None:
+            found = as_numbers(self.label, values)
+            if found.shape[1] != self.width:
+                raise ValueError(f"{shown(self.label)} gives {found.shape[1]} columns, not {self.width}.")
+            numbers[present] = found
+        return numbers
+
+    def codes(self, values: Any, strict: bool) -> Ints:
+        assert self.levels is not None
+        codes, found = _factorized(self.label, values)
+        known = {level: code for code, level in enumerate(self.levels)}
+        unseen = [level for level in found if level not in known]
+        if unseen and strict:
+            raise ValueError(
+                f"{shown(self.label)} has the level {listed(unseen)}, which the training rows did not. "
+                f"Its levels are {listed(self.levels, 10)}."
+            )
+        return np.array([*(known.get(level, -1) for level in found), -1], np.intp)[codes]
+
+    def to_json(self) -> dict[str, Any]:
+        data = {
+            "label": to_json(self.label),
+            "recipe": recipe_to_json(self.expression.recipe),
+            "sees_missing": self.expression.sees_missing,
+        }
+        if self.levels is None:
+            return {**data, "width": self.width}
+        contrasts = None if self.contrasts is None else self.contrasts.tolist()
+        return {**data, "levels": to_json(self.levels), "contrasts": contrasts}
+
+    @classmethod
+    def from_json(cls, data: Any, functions: Mapping[str, Any]) -> "Variable":
+        hash(label := from_json(data["label"]))
+        expression = Expression(
+            label, recipe_from_json(data["recipe"], functions), expect(data["sees_missing"], bool)
+        )
+        if "levels" not in data:
+            if not 1 <= expect(data["width"], int) <= 100_000:
+                raise ValueError(f"{shown(label)} has an impossible width")
+            return cls(expression, data["width"])
+        levels = from_json(expect(data["levels"], list))
+        contrasts = None if data["contrasts"] is None else np.array(data["contrasts"], float)
+        if len(set(levels)) != len(levels) or not (
+            contrasts is None
+            or (contrasts.ndim == 2 and len(contrasts) == len(levels) and np.isfinite(contrasts).all())
+        ):
+            raise ValueError(f"the levels or contrasts of {shown(label)} do not agree")
+        return cls(expression, levels=levels, contrasts=contrasts)
+
+
+def as_numbers(label: Any, values: Any) -> Floats:
+    """An n x k matrix without inf."""
+    if isinstance(values, pd.Series):
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(object)
+        if kind_of(values) > Kind.SPARSE:
+            raise TypeError(f"{shown(label)} must be real numbers, but it holds {example_of(values)}.")
+        values = numbers_of(values)[:, None]
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{shown(label)} has infinite values (inf). Drop those rows, or transform it otherwise."
+        )
+    return values
+
+
+def _factorized(label: Any, values: Any) -> tuple[Ints, list[Any]]:
+    if not isinstance(values, pd.Series):
+        raise TypeError(f"{shown(label)} has several columns, so it cannot be a factor.")
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:
+        raise TypeError(
+            f"{shown(label)} holds {shown(values.iloc[0])}, which is no number or level."
+        ) from None
+    return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
+
+
+def learn_variable(
+    expression: Expression, values: Any, request: AsFactor | None, counted: Bools
+) -> tuple[Variable, np.ndarray]:
+    """A variable and its training values, from those of its expression, of which none is missing."""
+    label = expression.label
+    kind = kind_of(values) if isinstance(values, pd.Series) else Kind.NUMBER
+    if request is None and kind <= Kind.COMPLEX:
+        numbers = as_numbers(label, values)
+        width = numbers.shape[1]
+        suffixes = ("",) if values.ndim == 1 else tuple(f"[{k + 1}]" for k in range(width))
+        return Variable(expression, width, suffixes=suffixes), numbers
+    if request is None and kind == Kind.DATE:
+        raise misread.date_error(label, values.iloc[0])
+
+    codes, found = _factorized(label, values[counted] if values.ndim == 1 else values)
+    if request is None and not expression.is_computed:
+        if kind == Kind.TEXT:
+            misread.review_text(label, found, np.bincount(codes))
+        misread.refuse_identifier(label, found, len(codes))
+    request = request or AsFactor(values)
+    levels, unused = ordered_levels(label, values, found, request)
+    misread.review_levels(label, levels, unused)
+    variable = Variable(expression, levels=levels)
+    if request.contrasts is not None and len(levels) > 1:
+        with evaluating(label):
+            variable = _with_contrasts(variable, levels, request.contrasts)
+    return variable, variable.codes(values, strict=False)
+
+
+def ordered_levels(
+    label: Any, values: Any, found: list[Any], request: AsFactor
+) -> tuple[list[Any], list[Any]]:
+    """The levels `found`, in the order declared or else sorted; and those declared but not found."""
+    if request.levels is not None:
+        with evaluating(label):
+            declared = list(dict.fromkeys(request.levels))
+    elif isinstance(values.dtype, pd.CategoricalDtype):
+        declared = values.cat.categories.tolist()
+    else:
+        try:
+            declared = sorted(found)
+        except TypeError:
+            declared = sorted(found, key=str)
+    seen = set(found)
+    if strays := list(seen.difference(declared)):
+        raise ValueError(f"{shown(label)} has the value {listed(strays)}, which its levels= lacks.")
+    levels = [level for level in declared if level in seen]
+    if request.reference is not None:
+        if np.ndim(request.reference) or request.reference not in levels:
+            raise ValueError(
+                f"The reference of {shown(label)} is not one of its levels, {listed(levels, 10)}."
+            )
+        levels.insert(0, levels.pop(levels.index(request.reference)))
+    return levels, [level for level in declared if level not in seen]
+
+
+def _with_contrasts(variable: Variable, levels: list[Any], contrasts: Any) -> Variable:
+    contrasts = contrasts() if callable(contrasts) else contrasts
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    names = contrasts.get_coding_column_names(levels, reduced_rank=True)
+    if isinstance(contrasts, TreatmentContrasts):
+        others = set(names)
+        return replace(variable, reference=next(k for k, level in enumerate(levels) if level not in others))
+    if len(levels) > MAX_CONTRAST_LEVELS:
+        raise ValueError(f"only treatment contrasts can code more than {MAX_CONTRAST_LEVELS} levels")
+    matrix = np.asarray(contrasts.get_coding_matrix(levels, reduced_rank=True), float)
+    pattern = contrasts.get_factor_format(levels, reduced_rank=True)
+    return replace(
+        variable, contrasts=matrix, suffixes=tuple(pattern.format(name="", field=n) for n in names)
+    )

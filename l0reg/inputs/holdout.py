@@ -1,0 +1,81 @@
+"""The rows of a `Holdout`, coded as the training rows were."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from l0reg.arrays import Floats, Ints
+from l0reg.coding import Coding, Dataset
+from l0reg.design.base import Design
+from l0reg.inputs.arrays import column_error, is_complex, read_rows
+from l0reg.inputs.complex import ComplexCoding, real_response, split_halves
+from l0reg.inputs.matrix import MatrixCoding
+from l0reg.inputs.rows import checked_offset
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    y: Floats
+    weights: Floats
+    offset: Floats | None  # n, or m x n
+    coding: Coding
+    rows: Any  # a table or a matrix, without the rows that were dropped
+
+    def encode(self, columns: Ints) -> Design:
+        """Only these columns of the design."""
+        return self.coding.encode(self.rows, columns)[0]
+
+
+def held_out_rows(dataset: Dataset, data: Any, weights: Any = None, offset: Any = None) -> HeldOut:
+    """`data` is a table for `l0glm`, and ``(X, y)`` for `l0fit`."""
+    coding, family = dataset.coding, dataset.problem.family
+    if isinstance(coding, MatrixCoding | ComplexCoding):
+        rows, response, weights, offset = _held_out_arrays(coding, data, weights, offset)
+        offset = None if offset is None else checked_offset(offset, family)
+    else:
+        from l0reg.formula.coding import FormulaCoding
+        from l0reg.formula.holdout import held_out_table
+
+        assert isinstance(coding, FormulaCoding)
+        rows, response, weights, offset = held_out_table(coding, data, weights, offset)
+        offset = None if offset is None else checked_offset(offset.T, family)
+    y = family.read(response)
+    if y.shape[1:] != dataset.problem.y.shape[1:]:
+        raise ValueError("The hold-out response has another number of columns than the training response.")
+    return HeldOut(y, weights, offset, coding, rows)
+
+
+def _held_out_arrays(
+    coding: MatrixCoding | ComplexCoding, data: Any, weights: Any, offset: Any
+) -> tuple[Any, Any, Floats, Any]:
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise TypeError(f"With l0fit, Holdout takes a pair (X, y), not {type(data).__name__}.")
+    original = coding.original if isinstance(coding, ComplexCoding) else coding
+    if original.has_offset and offset is None:
+        raise ValueError("The model has an offset, so the hold-out rows need one: Holdout(..., offset=).")
+    try:
+        matrix = original.read(data[0], "X")
+        response, weights, offset = read_rows(matrix, data[1], weights, offset)
+        names = original.column_names
+        design = original.select(matrix, None, "X").numeric("X")
+        if original is coding and (isinstance(design, np.ndarray) or is_complex(response)):
+            raise TypeError("It is complex, but the training data is real.")
+        with np.errstate(all="ignore"):
+            dense = isinstance(design, np.ndarray)
+            sums = design.sum(axis=0) if dense else design.crossprod(np.ones((1, len(weights))))[0]
+        for j in np.flatnonzero(~np.isfinite(sums))[:1]:
+            values = design[:, j] if dense else design.columns(np.array([j]))[0]
+            raise column_error(names[j], values, matrix.row_labels)
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"In the hold-out data: {error}"
+        ) from None
+    if original is coding:
+        return data[0], response, weights, offset
+    return (
+        data[0],
+        real_response(response),
+        np.tile(weights, 2),
+        None if offset is None else split_halves(offset),
+    )
