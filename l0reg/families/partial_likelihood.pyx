@@ -7,7 +7,7 @@ of 2 is the row twice. Each such term is a "node" here, with its fraction f and 
 
 import numpy as np
 
-from libc.math cimport INFINITY, ceil, floor, log, sqrt
+from libc.math cimport INFINITY, floor, log, sqrt
 from libc.string cimport memset
 
 from l0reg.families.elementary cimport exp_negative
@@ -26,7 +26,8 @@ cdef Py_ssize_t place_nodes(double weight, double* fraction, double* count) noex
     Far from the last event the terms vary so slowly that a three-point Gauss rule sums a run of them
     to about 1e-13. So a weight of 1e9 takes under two thousand nodes.
     """
-    cdef double left = weight - (ceil(weight) - 1)  # f D of the next term, from the last event back
+    # f D of the next term, from the last event back; that one takes any fraction of the weight.
+    cdef double left = weight - floor(weight) if weight > floor(weight) else 1
     cdef double length, middle, reach, side
     cdef Py_ssize_t placed = 1
     if fraction != NULL:

@@ -25,21 +25,33 @@ class Poisson(Counts):
         return self.mean(eta)
 
     def diagnose(self, y: Floats, weights: Floats, eta: Floats, df: int) -> None:
-        rows = weights > 0
-        y, weights, mean = y[rows], weights[rows], np.exp(np.clip(eta[0, rows], -30, 300))
-        n = float(weights.sum())
-        if n - df < 5:
-            return
-        ratio = (
-            float(weights @ ((y - mean) ** 2 / (mean + 1)))
-            / float(weights @ (mean / (mean + 1)))
-            * n
-            / (n - df)
-        )
-        if ratio > 1 + 3 * math.sqrt(2 / (n - df)):
-            warn(DataWarning, f"The counts are overdispersed ({ratio:.3g}). Use family='negbin'.")
+        if ratio := overdispersion(y, weights, eta, df):
+            warn(
+                DataWarning,
+                f"The counts are overdispersed: around this model their variance is {ratio:.3g} times their "
+                "mean, where the poisson family assumes 1. Unless the model lacks real terms, it takes "
+                "noise for signal and its standard errors are too small. Use family='negbin'.",
+            )
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
         return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog)
+
+
+def overdispersion(y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
+    """The ratio of variance to mean around a fit of `df` coefficients, if it is clearly above 1.
+
+    The rows' terms (y - mu)^2 - y have mean 0 and variance 2 mu^2 under the Poisson law. Dividing them
+    by mu + 1, not by mu as Pearson does, keeps a row with a tiny mean from deciding alone.
+    """
+    rows = weights > 0
+    y, weights, mean = y[rows], weights[rows], np.exp(np.clip(eta[0, rows], -30, 300))
+    n = float(weights.sum())
+    if n - df < 5:
+        return None
+    expected = weights * mean / (mean + 1)
+    excess = weights @ (((y - mean) ** 2 * (n / (n - df)) - y) / (mean + 1))
+    ratio = float(1 + excess / expected.sum())
+    spread = math.sqrt(2 * (expected @ expected) * n / (n - df))
+    return ratio if ratio > 1.15 and excess > 3.5 * spread else None

@@ -36,10 +36,12 @@ class Training:
             self.held = HeldColumns.at_fit(problem.design, selection.columns, found.columns)
         else:
             self.held = held.for_model(found.columns)
-        self.model = model = report(problem, settings, found, self.held.view(found.columns))
-        self.predictor = Predictor(
-            dataset.coding, model.family, model.columns, model.coef, model.intercept, problem.intercept
-        )
+        self.model = report(problem, settings, found, self.held.view(found.columns))
+        self.predictor = self.predictor_of(self.model)
+
+    def predictor_of(self, model: Model) -> Predictor:
+        coding, has_intercept = self.dataset.coding, self.dataset.problem.intercept
+        return Predictor(coding, model.family, model.columns, model.coef, model.intercept, has_intercept)
 
     def record(self) -> Record:
         return Record(self.predictor, self.search, self.statistics, self.path)
