@@ -25,7 +25,7 @@ class RowFamily(Family):
         return deviances[0] if self.labels is None else deviances.T
 
 
-def fit_glm(family: Any, endog: pd.Series, weights: Floats, offset: Floats | None, exog: pd.DataFrame) -> Any:
+def fit_glm(family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame) -> Any:
     """statsmodels' GLM, with the tests that our own summary uses."""
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM

@@ -90,7 +90,7 @@ def _from_statsmodels(family: Any) -> Family:
 
 def restore_family(state: dict[str, Any]) -> Family:
     """The inverse of `Family.state`."""
-    kinds = FAMILIES | {FixedNegativeBinomial.name: FixedNegativeBinomial}
+    kinds: dict[Any, Any] = FAMILIES | {FixedNegativeBinomial.name: FixedNegativeBinomial}
     try:
         fields = {key: tuple(value) if isinstance(value, list) else value for key, value in state.items()}
         kind = kinds[fields.pop("name")]

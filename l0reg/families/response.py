@@ -79,8 +79,8 @@ def _factorise(part: pd.Series) -> tuple[Any, list[Any]]:
         levels = np.unique(values)
         return np.searchsorted(levels, values), levels.tolist()
     _require_present(part)
-    codes, levels = pd.factorize(part, sort=True)
-    return codes, [level.item() if isinstance(level, np.generic) else level for level in levels.tolist()]
+    codes, found = pd.factorize(part, sort=True)
+    return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
 
 
 def learn_levels(part: pd.Series, weights: Floats) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -109,7 +109,7 @@ def code_levels(part: pd.Series, levels: tuple[Any, ...], idle: tuple[Any, ...])
     return np.array([known[level] for level in found], dtype=float)[codes]
 
 
-def decode_levels(levels: tuple[Any, ...], codes: Any, missing: Bools) -> Any:
+def decode_levels(levels: tuple[Any, ...], codes: Any, missing: Any) -> Any:
     labels = pd.Index(list(levels), tupleize_cols=False).to_numpy()[codes]
     if missing.any():
         labels = labels.astype(float if labels.dtype.kind in "iuf" else object)

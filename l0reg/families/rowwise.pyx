@@ -35,7 +35,7 @@ cdef vectorised accumulate(int n, const double* x, double* total) noexcept nogil
     cdef int i, lane
     for lane in range(LANES):
         lanes[lane] = 0
-    for i in range(n // LANES):
+    for _ in range(n // LANES):
         for lane in range(LANES):
             lanes[lane] += x[lane]
         x += LANES

@@ -65,7 +65,7 @@ class Basis:
         standard, units = np.kron(coding, self.rotation) @ directions, np.kron(np.eye(m), self.units)
         root = units @ (standard[:, informed] / np.sqrt(values[informed]))
         free = np.hstack([np.kron(np.eye(m), self.aliases), standard[:, ~informed]])
-        undetermined = _moved_by(units, free)
+        undetermined = _moved_by(units.astype(float), free)
         covariance = root @ root.T
         covariance[undetermined] = covariance[:, undetermined] = np.nan
         return covariance

@@ -33,8 +33,8 @@ class Summary:
         total = max(78, sum(halves) + 3, sum(widths))
         left = min(max(halves[0], (total - 3) // 2), total - 3 - halves[1])
         lines = [self._title.center(total), "=" * total]
-        for row in self._facts:
-            lines.append(f"{_apart(*row[:2], left)}   {_apart(*row[2:], total - 3 - left)}")
+        for a, b, c, d in self._facts:
+            lines.append(f"{_apart(a, b, left)}   {_apart(c, d, total - 3 - left)}")
         if widths:
             spare = min((total - sum(widths)) // (len(widths) - 1), 4)
             widths[1:] = [width + spare for width in widths[1:]]

@@ -9,6 +9,7 @@ from l0reg.coding import Dataset
 from l0reg.exceptions import collected_warnings
 from l0reg.families.cox import Cox, survival
 from l0reg.model import Selection
+from l0reg.options.settings import Settings
 from l0reg.results.dispersion import review_dispersion
 from l0reg.results.layout import Summary
 from l0reg.results.record import Record
@@ -17,7 +18,7 @@ from l0reg.results.training import Training, find_position
 from l0reg.results.wald import Wald
 
 
-def make_results(dataset: Dataset, settings: Any, selection: Selection) -> "L0Results":
+def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> "L0Results":
     """The results for the model that the criterion chose."""
     training = Training(dataset, settings, selection, selection.chosen)
     review_dispersion(training)

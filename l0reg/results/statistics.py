@@ -1,6 +1,7 @@
 """A model's likelihood, criteria and covariance on its training rows."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ def compute_statistics(
         extras["Concordance"] = concordance(y[:, 0], y[:, 1], weights, eta[0])
         baseline = family.baseline(y, weights, eta)
 
-    covariance, reason = None, _why_no_covariance(dataset, model, total - basis.rank)
+    covariance: Any = None
+    reason = _why_no_covariance(dataset, model, total - basis.rank)
     if reason is None and dispersion is None:
         assert basis.vectors is not None
         covariance = basis.covariance(family.information(y, weights, eta, basis.vectors), family.as_params, m)

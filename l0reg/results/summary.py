@@ -132,8 +132,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     notes.extend(search.notes)
     if wald is None:
         return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
-    aliased = predictor.param_names()[np.isnan(wald.errors).any(axis=0)]
-    if len(aliased):
+    aliased = predictor.param_names()[np.flatnonzero(np.isnan(wald.errors.sum(axis=0)))].tolist()
+    if aliased:
         notes.append(
             f"The data do not determine the coefficients of {listed(aliased)}: these columns are aliased "
             "(linearly dependent). Other values would fit as well, so they have no standard errors."

@@ -11,6 +11,8 @@ from l0reg.coding import Dataset
 from l0reg.design.base import Design
 from l0reg.inputs.complex import join_halves
 from l0reg.model import Model, Selection
+from l0reg.options.settings import Settings
+from l0reg.reporting import report
 from l0reg.results.columns import HeldColumns
 from l0reg.results.predictor import Predictor, labelled
 from l0reg.results.record import Record, Search, Statistics
@@ -23,13 +25,11 @@ class Training:
     def __init__(
         self,
         dataset: Dataset,
-        settings: Any,
+        settings: Settings,
         selection: Selection,
         position: int,
         held: HeldColumns | None = None,
     ) -> None:
-        from l0reg.engine import report
-
         self.dataset, self.settings, self.selection, self.position = dataset, settings, selection, position
         problem, found = dataset.problem, selection.models[position]
         if held is None:
@@ -158,7 +158,7 @@ def find_position(selection: Selection, size: Any, alpha: Any) -> int:
         if not np.isfinite(wanted):
             raise ValueError(f"{name} must be finite, not {wanted}.")
         gaps = np.abs(values[rows] - float(wanted))
-        if gaps.min() > 1e-6 * abs(wanted):
+        if gaps.min() > 1e-6 * abs(float(wanted)):
             nearest = values[rows[gaps.argmin()]].item()
             raise ValueError(f"The path has no model with {name}={wanted}; the nearest is {name}={nearest}.")
         rows = rows[gaps == gaps.min()]
