@@ -1,1 +1,29 @@
-"""Best-subset and L0-penalised regression."""
+"""Best-subset and L0-penalised regression: the few variables that matter, the number chosen for you."""
+
+from l0reg import datasets
+from l0reg.api import l0fit, l0glm
+from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
+from l0reg.options.criteria import CV, PIC, Holdout
+from l0reg.options.subset import SDARL, Auto, Exact, SlowKill
+from l0reg.results import L0Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CV",
+    "PIC",
+    "SDARL",
+    "Auto",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Exact",
+    "Holdout",
+    "L0Results",
+    "L0Warning",
+    "SeparationWarning",
+    "SlowKill",
+    "TuningWarning",
+    "datasets",
+    "l0fit",
+    "l0glm",
+]

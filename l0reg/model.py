@@ -23,10 +23,17 @@ class Model:
     converged: bool
     n_iter: int
     optimal: bool = False
+    #: The coefficients minimise the objective on these columns to full precision.
+    polished: bool = False
     #: The coefficients minimise the deviance on these columns. Set by `engine.report`.
     unpenalised: bool = False
     #: No unpenalised fit exists on these columns. Set by `engine.report`.
     separated: bool = False
+
+    def linear_predictor(self, columns: Floats, offset: Floats | None) -> Floats:
+        """m x n, given a row of values for each of `self.columns`."""
+        eta = self.intercept[:, None] + self.coef @ columns
+        return eta if offset is None else eta + offset
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class Problem:
     weights: Floats  # frequencies; a zero leaves the row out
     offset: Floats | None  # n, or m x n
     intercept: bool  # False for a family without one
+    row_groups: Ints | None = None  # rows with one code share a fold or a resample
 
 
 class NonFiniteColumnError(ValueError):

@@ -1,0 +1,179 @@
+"""The design as the solvers see it: centred, scaled, and each term's block orthonormal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0reg.arrays import Floats, Ints, ranges
+from l0reg.kernels.cholesky import whiten
+from l0reg.kernels.rows import standardise_rows
+from l0reg.problem import Problem
+
+# A spread below this share of the mean is rounding error in a constant.
+_CONSTANT = 4e-15
+# A column is redundant in its block when the others explain all but this share of its variance.
+_REDUNDANT = 1e-12
+_GATHER_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """All the terms of one width: the positions of their columns, and the maps that whiten them."""
+
+    terms: Ints
+    positions: Ints  # terms x width
+    maps: Floats  # terms x width x width
+
+
+class Scaling:
+    """Applies the standardisation to whatever comes out of the design, or goes in.
+
+    A standardised column has the *position* of its raw column in ``Terms.columns``. A term of
+    rank r uses its first r positions. The *free* columns are the intercept's and the kept ones.
+    """
+
+    def __init__(
+        self, problem: Problem, share: Floats, mean: Floats, variance: Floats, standardize: bool
+    ) -> None:
+        self.design, self.terms, self.intercept = problem.design, problem.terms, problem.intercept
+        self.share = share
+        terms = problem.terms
+        centred = problem.intercept or not problem.family.has_intercept
+        if not centred:
+            mean, variance = np.zeros_like(mean), variance + mean**2
+        spread = np.sqrt(variance)
+        varies = spread > _CONSTANT * np.abs(mean)
+        self._mean = mean
+        self._unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+        self._in_order = terms.all_single and len(terms) == len(mean)
+        order = slice(None) if self._in_order else terms.columns
+        self._centre, self._factor = mean[order], self._unit[order]
+        first = slice(None) if terms.all_single else terms.starts[:-1]
+        #: For each term: its rank (at least 1), whether it can be selected, and its columns' mean square.
+        self.widths = np.ones(len(terms), np.intp)
+        self.usable = varies[order][first].copy()
+        self.mean_square: Floats | None = None
+        self._blocks: list[_Blocks] = []
+        if not terms.all_single:
+            self._whiten_terms()
+        if not standardize:
+            single = (np.diff(terms.starts) == 1) & self.usable
+            self.mean_square = np.where(single, variance[order][first], 1.0)
+            self._factor = self._factor.copy()
+            self._factor[terms.starts[:-1][single]] = 1.0
+        self._kept_map = np.empty((0, 0))
+        if len(terms.kept):
+            maps, ranks = self._whiteners(terms.kept[None])
+            self._kept_map = maps[0, :, : ranks[0]] * self._unit[terms.kept, None]
+        self.n_free = self.intercept + self._kept_map.shape[1]
+
+    def _whiten_terms(self) -> None:
+        spans = np.diff(self.terms.starts)
+        for width in np.unique(spans[spans > 1]):
+            terms = np.flatnonzero(spans == width)
+            positions = self.terms.starts[terms, None] + np.arange(width)
+            maps, ranks = self._whiteners(self.terms.columns[positions])
+            self._blocks.append(_Blocks(terms, positions, maps))
+            self.widths[terms], self.usable[terms] = np.maximum(ranks, 1), ranks > 0
+
+    def _whiteners(self, columns: Ints) -> tuple[Floats, Ints]:
+        count, width = columns.shape
+        grams = np.empty((count, width, width))
+        step = _GATHER_ENTRIES // (width * len(self.share))
+        if step:  # many small blocks are read together
+            for first in range(0, count, step):
+                some = columns[first : first + step].ravel()
+                raw = self.design.columns(some)
+                raw -= self._mean[some, None]
+                raw *= np.sqrt(self.share)
+                stack = raw.reshape(-1, width, raw.shape[1])
+                np.matmul(stack, stack.swapaxes(1, 2), out=grams[first : first + step])
+        else:
+            for gram, some in zip(grams, columns, strict=True):
+                gram[:] = self.design.gram(some, self.share, self._mean[some])
+        grams *= self._unit[columns][:, :, None]
+        grams *= self._unit[columns][:, None, :]
+        return whiten(grams, _REDUNDANT)
+
+    def positions(self, terms: Ints) -> Ints:
+        """The positions that `terms` use."""
+        return terms if self.terms.all_single else ranges(self.terms.starts[terms], self.widths[terms])
+
+    def crossprod(self, vectors: Floats) -> Floats:
+        """``vectors @ Z``, v x positions: one pass over the design."""
+        products = self.design.crossprod(vectors)
+        if not self._in_order:
+            products = products.take(self.terms.columns, axis=1)
+        for row, total in zip(products, vectors.sum(axis=1), strict=True):
+            row -= total * self._centre
+            row *= self._factor
+        for blocks in self._blocks:
+            mixed = products[:, blocks.positions].swapaxes(0, 1) @ blocks.maps
+            products[:, blocks.positions] = mixed.swapaxes(0, 1)
+        return products
+
+    def times(self, coef: Floats) -> Floats:
+        """``coef @ Z.T`` for v x positions coefficients: one pass over the design."""
+        raw = np.zeros((len(coef), self.design.shape[1]))
+        raw[:, self.terms.columns] = self._unwhitened(coef.copy()) * self._factor
+        return self.design.times(raw) - (raw @ self._mean)[:, None]
+
+    def _unwhitened(self, coef: Floats) -> Floats:
+        for blocks in self._blocks:
+            mixed = coef[:, blocks.positions].swapaxes(0, 1) @ blocks.maps.swapaxes(1, 2)
+            coef[:, blocks.positions] = mixed.swapaxes(0, 1)
+        return coef
+
+    def free_columns(self) -> Floats:
+        """The intercept's column and the kept ones, orthonormal: n_free x n."""
+        free = np.ones((self.n_free, len(self.share)))
+        if self._kept_map.size:
+            kept = self.terms.kept
+            centred = self.design.columns(kept) - self._mean[kept, None]
+            free[int(self.intercept) :] = self._kept_map.T @ centred
+        return free
+
+    def columns(self, terms: Ints, out: Floats) -> None:
+        """Write the standardised columns of `terms` in the rows of `out`."""
+        positions = self.terms.positions_of(terms)
+        direct = len(positions) == len(out)
+        raw = self.design.columns(self.terms.columns[positions], out if direct else None)
+        standardise_rows(raw, self._centre[positions], self._factor[positions])
+        for rows, maps in self._blocks_among(terms):
+            raw[rows] = maps.swapaxes(1, 2) @ raw[rows]
+        if not direct:
+            out[:] = raw[self._used_among(terms)]
+
+    def _starts_among(self, terms: Ints) -> Ints:
+        spans = self.terms.starts[terms + 1] - self.terms.starts[terms]
+        return np.cumsum(spans) - spans
+
+    def _used_among(self, terms: Ints) -> Ints:
+        return ranges(self._starts_among(terms), self.widths[terms])
+
+    def _blocks_among(self, terms: Ints) -> list[tuple[Ints, Floats]]:
+        """For the wide ones of `terms`, laid end to end: their places and their maps."""
+        found = []
+        for blocks in self._blocks:
+            at = np.minimum(np.searchsorted(blocks.terms, terms), len(blocks.terms) - 1)
+            here = blocks.terms[at] == terms
+            rows = self._starts_among(terms)[here, None] + np.arange(blocks.maps.shape[1])
+            found.append((rows, blocks.maps[at[here]]))
+        return found
+
+    def in_data_units(self, terms: Ints, coef: Floats) -> tuple[Ints, Floats, Floats]:
+        """Design columns, their coefficients and the intercepts, for `coef` (v x free and terms' columns)."""
+        positions = self.terms.positions_of(terms)
+        slopes = coef[:, self.n_free :]
+        if self._blocks:
+            slopes = np.zeros((len(coef), len(positions)))
+            slopes[:, self._used_among(terms)] = coef[:, self.n_free :]
+            for places, maps in self._blocks_among(terms):
+                slopes[:, places] = (slopes[:, places].swapaxes(0, 1) @ maps.swapaxes(1, 2)).swapaxes(0, 1)
+        columns, slopes = self.terms.columns[positions], slopes * self._factor[positions]
+        if len(self.terms.kept):
+            columns = np.concatenate([self.terms.kept, columns])
+            slopes = np.hstack([coef[:, int(self.intercept) : self.n_free] @ self._kept_map.T, slopes])
+        intercept = coef[:, 0] - slopes @ self._mean[columns] if self.intercept else np.zeros(len(coef))
+        order = np.argsort(columns)
+        return columns[order], slopes[:, order], intercept

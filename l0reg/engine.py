@@ -1,0 +1,116 @@
+"""From a problem and its settings to a path, a choice, and the model to report."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import overload
+
+import numpy as np
+
+from l0reg.exceptions import TuningWarning, muted_warnings, warn
+from l0reg.model import Model, Selection
+from l0reg.options.criteria import PIC
+from l0reg.options.settings import Settings
+from l0reg.paths.subset import trace_sizes
+from l0reg.paths.traced import Traced
+from l0reg.problem import Problem
+from l0reg.reporting import report
+from l0reg.solvers.fit import Fit
+from l0reg.solvers.workspace import Units
+from l0reg.tuning.tuner import Tuner
+
+__all__ = ["report", "select"]
+
+_MOST_NUISANCE_ROUNDS = 6
+
+
+def select(problem: Problem, settings: Settings) -> Selection:
+    """Search, and choose. A dispersion or scale in the loss is learned from the chosen model, in rounds."""
+    if not problem.family.has_nuisance:
+        return _select_once(problem, settings)
+    for _ in range(_MOST_NUISANCE_ROUNDS):
+        with muted_warnings() as held:
+            selection = _select_once(problem, settings)
+        model = selection.models[selection.chosen]
+        eta = model.linear_predictor(problem.design.columns(model.columns), problem.offset)
+        df = len(model.columns) + problem.intercept
+        learned = problem.family.reestimate(problem.y, problem.weights, eta, df)
+        if abs(math.log(learned.nuisance / problem.family.nuisance)) < 0.1:
+            break
+        problem = replace(problem, family=learned)
+    for category, messages in held.items():
+        for message in messages:
+            warn(category, message)
+    return selection
+
+
+def _select_once(problem: Problem, settings: Settings) -> Selection:
+    tuner = Tuner(problem, settings)
+    if settings.penalty is None:
+        traced = trace_sizes(tuner, settings)
+    else:
+        from l0reg.paths.priced import trace_prices
+
+        traced = trace_prices(tuner, settings)
+    fits = [fit for fit in traced.table[0] if fit]
+    sizes = np.array([len(fit.terms) for fit in fits], np.intp)
+    values, errors = tuner.judge(traced.table)
+    if len(fits) > 1 and not np.isfinite(values).any():
+        raise ValueError(f"The criterion, {tuner.name}, rules out every model tried. Try smaller models.")
+    chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
+    _warn_of_edges(settings, traced, sizes, values, chosen)
+    terms = np.unique(np.concatenate([fit.terms for fit in fits]))
+    return Selection(
+        _Models(tuner.full.units, fits),
+        sizes,
+        np.array([np.nan if fit.alpha is None else fit.alpha for fit in fits]),
+        np.array([fit.ridge for fit in fits]),
+        values,
+        errors,
+        chosen,
+        np.sort(np.concatenate([problem.terms.kept, problem.terms.columns_of(terms)])),
+        traced.penalty_name,
+        traced.solver_name,
+        tuner.name,
+        traced.notes,
+    )
+
+
+def _warn_of_edges(
+    settings: Settings, traced: Traced, sizes: np.ndarray, values: np.ndarray, chosen: int
+) -> None:
+    size, larger = sizes[chosen], values[sizes > sizes[chosen]]
+    if isinstance(settings.criterion, PIC) and len(larger) and np.isinf(larger).all():
+        warn(
+            TuningWarning,
+            f"PIC rules out models of more than {size} terms with so few rows, and chose that size. "
+            "The best model may be larger: try criterion='auto' or 'cv'.",
+        )
+    elif traced.cut_short and size == sizes.max() and size > sizes.min():
+        warn(
+            TuningWarning,
+            f"The criterion chose the largest model tried, of {size} terms. Either a larger one is better "
+            "(widen size, alpha or max_size), or the criterion is rewarding a fit to noise (criterion='auto' "
+            "and 'cv' resist that).",
+        )
+    if not settings.holds_out and len(settings.ridges or ()) > 1:
+        warn(TuningWarning, "An information criterion favours the least ridge; tune it with criterion='cv'.")
+
+
+class _Models(Sequence[Model]):
+    """Most of a path is never looked at, so its fits are converted on demand."""
+
+    def __init__(self, units: Units, fits: list[Fit]) -> None:
+        self.units, self.fits = units, fits
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    @overload
+    def __getitem__(self, index: int) -> Model: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Model]: ...
+    def __getitem__(self, index: int | slice) -> Model | list[Model]:
+        if isinstance(index, slice):
+            return [self.units.model(fit) for fit in self.fits[index]]
+        return self.units.model(self.fits[index])

@@ -1,0 +1,11 @@
+# Symmetric k x k matrices, row-major, of which the upper triangle is read.
+
+# Writes R with R'R = a to `out`. If a is singular, its diagonal is first raised a little, so that
+# solving gives nearly the solution of least norm. Returns 1 if so, 0 if not, and 2 if a holds NaN.
+cdef int factor(int k, const double* a, double* out) noexcept nogil
+
+# Overwrites each of the `count` vectors in b (k values each) with the solution of R'R x = b.
+cdef void solve(int k, const double* r, double* b, int count) noexcept nogil
+
+# Overwrites R with the whole of (R'R)^-1.
+cdef void invert(int k, double* r) noexcept nogil

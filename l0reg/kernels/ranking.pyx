@@ -1,0 +1,50 @@
+"""The largest few of many scores, without sorting them all."""
+
+
+cdef inline bint precedes(double score, int label, double other, int other_label) noexcept nogil:
+    return (score > other) | ((score == other) & (label < other_label))
+
+
+cdef inline void swap(double* scores, int* labels, int i, int j) noexcept nogil:
+    scores[i], scores[j] = scores[j], scores[i]
+    labels[i], labels[j] = labels[j], labels[i]
+
+
+cdef int partition(double* scores, int* labels, int low, int high) noexcept nogil:
+    """Splits low..high about a median of three, and returns the pivot's place."""
+    cdef int middle = low + (high - low) // 2, place = low, i, label, pivot_label
+    cdef double score, pivot
+    if scores[middle] > scores[low]:
+        swap(scores, labels, middle, low)
+    if scores[high] > scores[low]:
+        swap(scores, labels, high, low)
+    if scores[middle] >= scores[high]:
+        swap(scores, labels, middle, high)
+    pivot, pivot_label = scores[high], labels[high]
+    # Swapping every time avoids a branch that would be mispredicted half the time.
+    for i in range(low, high):
+        score, label = scores[i], labels[i]
+        scores[i], labels[i] = scores[place], labels[place]
+        scores[place], labels[place] = score, label
+        place += precedes(score, label, pivot, pivot_label)
+    swap(scores, labels, place, high)
+    return place
+
+
+cdef void move_largest_first(double* scores, int* labels, int length, int count) noexcept nogil:
+    cdef int low = 0, high = length - 1, place
+    while low < high and low < count <= high:
+        place = partition(scores, labels, low, high)
+        if place < count:
+            low = place + 1
+        else:
+            high = place - 1
+
+
+cdef void sort_largest_first(double* scores, int* labels, int length, int count) noexcept nogil:
+    cdef int place
+    while length > 1 and count > 0:
+        place = partition(scores, labels, 0, length - 1)
+        if place + 1 < count:
+            sort_largest_first(scores + place + 1, labels + place + 1, length - place - 1, count - place - 1)
+        length = place

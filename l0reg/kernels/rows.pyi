@@ -1,0 +1,3 @@
+from l0reg.arrays import Floats
+
+def standardise_rows(rows: Floats, centres: Floats, factors: Floats) -> None: ...

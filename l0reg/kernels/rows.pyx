@@ -1,0 +1,87 @@
+"""The vectorised loops that BLAS lacks."""
+
+from l0reg.kernels.simd cimport vectorised
+
+
+cdef vectorised _multiply(int n, const double* x, const double* w, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = x[i] * w[i]
+
+
+cdef vectorised _lanes_of_squares(int blocks, const double* x, const double* w, double* total) noexcept nogil:
+    # Separate sums, because the compiler may not reorder one.
+    cdef double lanes[16]
+    cdef Py_ssize_t block, lane
+    for lane in range(16):
+        lanes[lane] = 0
+    for block in range(blocks):
+        for lane in range(16):
+            lanes[lane] += w[16 * block + lane] * x[16 * block + lane] * x[16 * block + lane]
+    for lane in range(16):
+        total[0] += lanes[lane]
+
+
+cdef vectorised _add_scaled(int n, const double* x, double a, const double* y, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = x[i] + a * y[i]
+
+
+cdef vectorised _add_four(int n, const double** x, const double* a, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef const double* x0 = x[0]
+    cdef const double* x1 = x[1]
+    cdef const double* x2 = x[2]
+    cdef const double* x3 = x[3]
+    cdef double a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3]
+    for i in range(n):
+        out[i] += (a0 * x0[i] + a1 * x1[i]) + (a2 * x2[i] + a3 * x3[i])
+
+
+cdef vectorised _standardise(int n, double* x, double centre, double factor) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = (x[i] - centre) * factor
+
+
+cdef void multiply(int n, const double* x, const double* w, double* out) noexcept nogil:
+    _multiply(n, x, w, out)
+
+
+cdef double weighted_square(int n, const double* x, const double* w) noexcept nogil:
+    cdef double total = 0
+    cdef int i
+    _lanes_of_squares(n // 16, x, w, &total)
+    for i in range(n - n % 16, n):
+        total += w[i] * x[i] * x[i]
+    return total
+
+
+cdef void add_scaled(int n, const double* x, double a, const double* y, double* out) noexcept nogil:
+    _add_scaled(n, x, a, y, out)
+
+
+cdef void add_columns(
+    int n, const double* z, const int* columns, int count, const double* coef, int stride, double* out
+) noexcept nogil:
+    cdef const double* four[4]
+    cdef double factors[4]
+    cdef int j, held = 0
+    for j in range(count):
+        factors[held] = coef[<size_t>j * stride]
+        four[held] = z + <size_t>n * (columns[j] if columns else j)
+        held += factors[held] != 0
+        if held == 4:
+            _add_four(n, four, factors, out)
+            held = 0
+    for j in range(held):
+        _add_scaled(n, out, factors[j], four[j], out)
+
+
+def standardise_rows(double[:, ::1] rows, const double[::1] centres, const double[::1] factors):
+    """``rows[j] = (rows[j] - centres[j]) * factors[j]``, in place."""
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(rows.shape[0]):
+            _standardise(rows.shape[1], &rows[j, 0], centres[j], factors[j])

@@ -1,0 +1,136 @@
+"""The solvers for a limit on the number of terms."""
+
+from dataclasses import dataclass
+
+from l0reg.options.checks import check_choice, check_flag, check_integer, check_number
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The default search under a size limit: ``solver="auto"``.
+
+    Unlike starts (SDARL, slow kill, spectral gradient), each improved by exchanges of one term
+    with every coefficient re-optimised. Starts beyond the first run only when the weakest term in
+    the model is not clearly stronger than the best one left out.
+
+    Parameters
+    ----------
+    prove : bool, default True
+        Finish with branch and bound where there are so few terms that it is sure to be quick.
+    """
+
+    prove: bool = True
+
+    def __post_init__(self) -> None:
+        check_flag("prove", self.prove)
+
+
+@dataclass(frozen=True)
+class SDARL:
+    """Support detection and root finding with a line search: ``solver="sdarl"``.
+
+    With F the mean loss and d = -grad F, it refits on the active set A and moves to the largest
+    entries A' of ``|b + tau d|``, for the first tau in 1, nu, nu^2, ... with ::
+
+        F((b + tau d) on A') - F(b) <= -sigma tau |d on A' minus A|^2
+
+    Over several sizes each fit starts from the last, which is ASDARL.
+
+    Parameters
+    ----------
+    line_search : bool, default True
+        False holds tau at 1. That is SDAR, or GSDAR for a GLM, and it can cycle.
+    nu : float, default 0.9
+    sigma : float, default 0.1
+    max_iter : int, default 100
+        The most active sets to visit at one size.
+
+    References
+    ----------
+    Li, Jiao, Lu and Kang, "A data-driven line search rule for support recovery in
+    high-dimensional data analysis".
+    """
+
+    line_search: bool = True
+    nu: float = 0.9
+    sigma: float = 0.1
+    max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        check_flag("line_search", self.line_search)
+        check_number("nu", self.nu, high=1, strict=True)
+        check_number("sigma", self.sigma, high=0.5, strict=True)
+        check_integer("max_iter", self.max_iter, 1)
+
+
+@dataclass(frozen=True)
+class SlowKill:
+    """Slow kill: ``solver="slowkill"``, or ``"iht"`` for constant cooling.
+
+    From b = 0, step t moves to ``b - gradient / rho``, keeps the q_t largest terms and divides them
+    by ``1 + eta_t``. A line search sets rho, and q_t falls from about p/2 to the size q. The
+    columns that survive are refitted.
+
+    Parameters
+    ----------
+    steps : int, default 100
+        T, the number of steps.
+    cooling : {"inverse", "sigmoidal", "constant"}, default "inverse"
+        ``q_t = q + (T - t) / (t T / (p - q) + 2T / (p - 2q))``; or
+        ``q_t = q + (p - q) / (1 + exp(t log(2p) / T))``; or ``q_t = q``, which is iterative
+        hard thresholding.
+    shrinkage : float, default 50
+        eta_0, the ridge during the last steps, on the scale of the summed loss. The refit uses the
+        call's `ridge` instead.
+    squeeze : bool, default True
+        Discard the zero columns each time q_t passes p / 2^j.
+
+    References
+    ----------
+    She, Shen and Barbu, "Slow kill for big data learning".
+    """
+
+    steps: int = 100
+    cooling: str = "inverse"
+    shrinkage: float = 50.0
+    squeeze: bool = True
+
+    def __post_init__(self) -> None:
+        check_integer("steps", self.steps, 1)
+        check_choice("cooling", self.cooling, ("inverse", "sigmoidal", "constant"))
+        check_number("shrinkage", self.shrinkage)
+        check_flag("squeeze", self.squeeze)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Branch and bound from the default search's answer: ``solver="exact"``.
+
+    No subset of a set of terms has a lower objective than the whole set, so most subsets are
+    never fitted. If the search finishes, ``fit.optimal`` is true.
+
+    Parameters
+    ----------
+    time_limit : float, default 60
+        Seconds for the whole call's proofs. After that it returns the best so far, and warns.
+
+    References
+    ----------
+    Furnival and Wilson, "Regressions by leaps and bounds".
+    """
+
+    time_limit: float = 60.0
+
+    def __post_init__(self) -> None:
+        check_number("time_limit", self.time_limit)
+
+
+SubsetSolver = Auto | SDARL | SlowKill | Exact
+
+SUBSET_SOLVERS: dict[str, SubsetSolver] = {
+    "auto": Auto(),
+    "sdarl": SDARL(),
+    "slowkill": SlowKill(),
+    "iht": SlowKill(cooling="constant"),
+    "exact": Exact(),
+}

@@ -1,0 +1,64 @@
+"""SDARL over the whole design, of which its kernel sees only the terms that could enter."""
+
+import numpy as np
+
+from l0reg.arrays import Floats
+from l0reg.options.subset import SDARL
+from l0reg.solvers.fit import Fit
+from l0reg.solvers.sdarl import Sdarl
+from l0reg.solvers.workspace import Workspace
+
+# Below this many entries, copying every column costs less than going back for a few.
+SMALL_DESIGN = 2**15
+
+
+def sdarl(
+    workspace: Workspace, start: Fit, size: int, ridge: float, options: SDARL, scores: Floats | None = None
+) -> tuple[Fit, Floats | None]:
+    """The fit of `size` terms from a `start` with no more, and its `term_scores` if they were needed.
+
+    `scores` are those of `start`, if known.
+    """
+
+    def kernel(fit: Fit) -> Sdarl:
+        return Sdarl(workspace.active(fit, ridge), options.line_search, options.nu, options.sigma)
+
+    if workspace.admit_all(SMALL_DESIGN):
+        steps = kernel(start)
+        steps.start(size)
+        taken = steps.run(options.max_iter)
+        fit, scores = steps.model.snapshot(taken + 1), None
+    else:
+        _admit_strongest(workspace, start, size, workspace.null_scores if scores is None else scores, -1.0)
+        steps, taken = kernel(start), 0
+        steps.start(size)
+        while True:
+            fit = steps.model.snapshot(taken + 1)
+            scores = workspace.term_scores([steps.model.derivatives()[0]])[0]
+            if _admit_strongest(workspace, fit, size, scores, _weakest(workspace, fit)):
+                steps = kernel(fit)
+            if taken == options.max_iter or not steps.run(1):
+                break
+            taken += 1
+    fit.converged &= taken < options.max_iter
+    return fit, scores
+
+
+def _weakest(workspace: Workspace, fit: Fit) -> float:
+    """The least mean squared coefficient of a term: no outsider with a lower score can replace it."""
+    squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
+    if len(squares) > len(fit.terms):
+        widths = workspace.widths[fit.terms]
+        squares = np.add.reduceat(squares, np.cumsum(widths) - widths) / widths
+    return float(squares.min(initial=np.inf))
+
+
+def _admit_strongest(workspace: Workspace, fit: Fit, count: int, scores: Floats, above: float) -> int:
+    scores = scores.copy()
+    scores[fit.terms] = -1
+    admitted = 0
+    while True:
+        strongest = workspace.largest(scores, count, above)
+        admitted += workspace.admit(strongest, [fit])
+        if workspace.usable[strongest].all():  # otherwise a twin took up a place
+            return admitted

@@ -1,0 +1,176 @@
+"""Which sizes to try under a size limit, and when to stop."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from l0reg.arrays import Floats
+from l0reg.kernels.cholesky import whiten
+from l0reg.options.settings import Settings
+from l0reg.options.subset import SDARL, Exact, SlowKill
+from l0reg.paths.auto import AutoSearch
+from l0reg.paths.sizes import SdarlSearch, SlowKillSearch, SubsetSearch
+from l0reg.paths.traced import Traced
+from l0reg.solvers.workspace import Workspace
+from l0reg.tuning.ridges import automatic_ridges
+from l0reg.tuning.tuner import Table, Tuner
+
+logger = logging.getLogger("l0reg")
+
+_FIRST_HORIZON = 16
+_MOST_SETTLINGS = 5
+_MOST_COLUMNS_FOR_RANK = 3000
+
+
+def trace_sizes(tuner: Tuner, settings: Settings) -> Traced:
+    ridges = settings.ridges or automatic_ridges(tuner.full, settings.holds_out)
+    tracer = SizeTracer(tuner, settings, ridges)
+    if settings.sizes is not None:
+        _check_size(tuner, settings.sizes[-1], settings.ridges)
+        tracer.reach(settings.sizes)
+        _check_reached(tracer.searches[0], settings.sizes[-1], settings.ridges)
+    elif settings.max_size is not None:
+        tracer.reach(range(min(settings.max_size, largest_size(tuner, settings.ridges)) + 1))
+    else:
+        tracer.reach_until_turned()
+    tracer.settle()
+    sizes = tracer.sizes
+    cut_short = len(sizes) > 1 and sizes[-1] < tuner.full.usable.sum() and not tracer.exhausted
+    return Traced(tracer.table(), "subset", _solver_name(settings.solver, len(sizes)), cut_short)
+
+
+def largest_size(tuner: Tuner, ridges: Sequence[float] | None = None) -> int:
+    """The most terms that there are, or that the rows can determine where a ridge does not."""
+    full = tuner.full
+    rows = np.count_nonzero(tuner.problem.weights) - len(full.free)
+    terms = int(np.count_nonzero(full.usable))
+    return terms if ridges and min(ridges) > 0 else max(min(terms, rows), 0)
+
+
+class SizeTracer:
+    """The same sizes and ridges, searched in each of the tuner's workspaces."""
+
+    def __init__(self, tuner: Tuner, settings: Settings, ridges: Sequence[float]) -> None:
+        self.tuner, self.settings = tuner, settings
+        self.searches = [_search(workspace, ridges, settings) for workspace in tuner.workspaces]
+        self.sizes: list[int] = []
+        self.exhausted = False  # no further term is independent of those selected
+
+    def reach(self, sizes: Sequence[int]) -> None:
+        self.tuner.map(lambda search: search.reach(sizes), self.searches)
+        reached = [size for size in sizes if any(size in path.fits for path in self.searches[0].paths)]
+        self.exhausted = len(reached) < len(sizes)
+        self.sizes += reached
+        logger.debug("Reached size %d with %d terms in memory", sizes[-1], self.tuner.full.working.n_terms)
+
+    def reach_until_turned(self) -> None:
+        """To n / log n, unless the criterion turns earlier or is still falling there."""
+        tuner, n = self.tuner, self.tuner.sample_size
+        most = largest_size(tuner)
+        # Held-out error cannot be fooled by a model that nearly interpolates; a criterion can.
+        most = min(most, max(int((n - len(tuner.full.free)) * (0.75 if self.settings.holds_out else 0.5)), 1))
+        usual = max(int(n / math.log(max(n, 3))), 1)
+        horizon = min(_FIRST_HORIZON, most if most <= _FIRST_HORIZON or self.settings.holds_out else usual)
+        while True:
+            self.reach(range(len(self.sizes), horizon + 1))
+            if self.exhausted or horizon >= most:
+                return
+            values = self._best_by_size()
+            best = int(values.argmin())
+            if horizon < usual and not self.settings.holds_out:
+                if _turned(values, best):
+                    return
+                horizon = min(2 * horizon, usual, most)
+            elif best + max(2, horizon // 5) > horizon:
+                horizon = min(horizon + max(4, horizon // 2), most)
+            else:
+                return
+
+    def settle(self) -> None:
+        """Let the full-data search work on the preferred model until the preference holds."""
+        search, settled = self.searches[0], set()
+        for _ in range(_MOST_SETTLINGS):
+            rows = self._rows()
+            row = 0
+            if len(rows) > 1:
+                row = self.tuner.choose(np.array([size for _, size in rows]), *self.tuner.judge(self.table()))
+            if row in settled:
+                return
+            settled.add(row)
+            if not search.settle(search.paths[rows[row][0]], rows[row][1]):
+                return
+
+    def _rows(self) -> list[tuple[int, int]]:
+        paths = self.searches[0].paths
+        return [(i, size) for i, path in enumerate(paths) for size in self.sizes if size in path.fits]
+
+    def table(self) -> Table:
+        rows = self._rows()
+        return [[search.paths[i].fits.get(size) for i, size in rows] for search in self.searches]
+
+    def _best_by_size(self) -> Floats:
+        best = np.full(len(self.sizes), np.inf)
+        np.minimum.at(best, [size for _, size in self._rows()], self.tuner.judge(self.table())[0])
+        return best
+
+
+def _turned(values: Floats, best: int) -> bool:
+    """Whether the criterion is well past its least value, and still rising."""
+    last = len(values) - 1
+    return last >= 1.25 * best + 8 and bool((np.diff(values[-5:]) > 0).all() or values[-1] == np.inf)
+
+
+def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings) -> SubsetSearch:
+    solver = settings.solver
+    if isinstance(solver, SDARL):
+        return SdarlSearch(workspace, ridges, solver)
+    if isinstance(solver, SlowKill):
+        return SlowKillSearch(workspace, ridges, solver)
+    return AutoSearch(workspace, ridges, for_prediction=settings.holds_out and len(ridges) > 1)
+
+
+def _solver_name(solver: object, n_sizes: int) -> str:
+    if isinstance(solver, SDARL):
+        return ("ASDARL" if n_sizes > 1 else "SDARL") if solver.line_search else "SDAR"
+    if isinstance(solver, SlowKill):
+        return "IHT" if solver.cooling == "constant" else "slow kill"
+    return "exact" if isinstance(solver, Exact) else "auto"
+
+
+def _check_size(tuner: Tuner, size: int, ridges: Sequence[float] | None) -> None:
+    full, terms = tuner.full, len(tuner.problem.terms)
+    if size > terms:
+        raise ValueError(f"size={size} is more than the {terms} candidate terms.")
+    if size > full.usable.sum():
+        raise ValueError(f"size={size} is more than the {full.usable.sum()} terms that are not constant.")
+    if size > (most := largest_size(tuner, ridges)):
+        raise ValueError(
+            f"size={size} is above the rank of the data: its rows can determine at most {most} terms. "
+            "Lower the size, or give a positive ridge."
+        )
+
+
+def _check_reached(search: SubsetSearch, size: int, ridges: Sequence[float] | None) -> None:
+    """An error if the columns are so dependent that no `size` of them are independent."""
+    workspace, fit = search.workspace, search.paths[0].fits.get(size)
+    rank = size if fit else search.paths[0].top
+    suspect = fit and (fit.singular or fit.ridge > 0) and not (ridges and min(ridges) > 0)
+    if fit and suspect and _rank(workspace, fit.terms) < size:
+        terms = np.flatnonzero(workspace.usable)
+        rank = _rank(workspace, terms) if len(terms) <= _MOST_COLUMNS_FOR_RANK else size
+    if rank < size:
+        raise ValueError(
+            f"size={size} is above the rank of the data: only {rank} terms are independent, the others "
+            "being duplicates or combinations of them. Lower the size."
+        )
+
+
+def _rank(workspace: Workspace, terms: np.ndarray) -> int:
+    columns = np.empty((len(workspace.free) + workspace.widths[terms].sum(), len(workspace.share)))
+    columns[: len(workspace.free)] = workspace.free
+    workspace.scaling.columns(terms, columns[len(workspace.free) :])
+    columns *= np.sqrt(workspace.share)
+    columns /= np.linalg.norm(columns, axis=1, keepdims=True)
+    return int(whiten((columns @ columns.T)[None], 1e-11)[1][0]) - len(workspace.free) if len(terms) else 0

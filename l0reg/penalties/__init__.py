@@ -1,0 +1,1 @@
+"""Each penalty's value and thresholding rule."""

@@ -1,0 +1,55 @@
+"""Least squares on many rows, restated on as few rows as it has columns."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from l0reg.arrays import Floats
+from l0reg.design.dense import DenseDesign
+from l0reg.families.gaussian import Gaussian
+from l0reg.problem import Problem
+
+# The Gram matrix costs n p^2, so past this many columns a working set is cheaper.
+_MOST_COLUMNS = 1000
+
+
+def worth_compressing(problem: Problem) -> bool:
+    n, p = problem.design.shape
+    return isinstance(problem.family, Gaussian) and 0 < p <= _MOST_COLUMNS and n >= max(8 * p, 4000)
+
+
+def compress(problem: Problem, mean: Floats, variance: Floats) -> Problem:
+    """A problem with the same total weight and the same means and covariances of X and y.
+
+    Least squares depends on nothing else, so every solver gives it the same fit.
+    """
+    design, total = problem.design, problem.weights.sum()
+    share, p = problem.weights / total, design.shape[1]
+    target = problem.y.reshape(len(share), -1).T - (0 if problem.offset is None else problem.offset)
+    centre = Gaussian().start(target.T, share, np.zeros_like(target))
+    target = target - centre[:, None]
+    weighted = target * share
+    weighted -= share * weighted.sum(axis=1, keepdims=True)
+    cross = design.crossprod(weighted) - weighted.sum(axis=1)[:, None] * mean
+    if (mean**2 > 1e4 * variance).any():  # the subtraction above has lost digits
+        far = np.flatnonzero(mean**2 > 1e4 * variance)
+        for column in far:
+            cross[:, column] = weighted @ (design.columns(np.array([column]))[0] - mean[column])
+    covariance = np.block([[design.gram(np.arange(p), share, mean), cross.T], [cross, weighted @ target.T]])
+    spread = np.sqrt(np.concatenate([variance, covariance.diagonal()[p:]]))
+    unit = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    covariance *= unit
+    covariance *= unit[:, None]
+    factor, pivots, rank, _ = dpstrf(covariance.T, tol=1e-15, overwrite_a=True)
+    n = len(spread) + 1
+    rows = np.zeros((n, n - 1))
+    rows[1 : rank + 1, pivots - 1] = np.triu(factor[:rank])
+    # Reflect the empty first row onto the vector of ones, so that every column has mean zero.
+    mirror = np.full(n, -1 / np.sqrt(n))
+    mirror[0] += 1
+    rows -= np.outer(mirror / mirror[0], mirror @ rows)
+    rows *= np.sqrt(n) * spread
+    rows += np.concatenate([mean, centre])
+    y = rows[:, p:].reshape(n, *problem.y.shape[1:])
+    return replace(problem, design=DenseDesign(rows[:, :p]), y=y, weights=np.full(n, total / n), offset=None)

@@ -1,0 +1,193 @@
+"""Nonmonotone spectral proximal gradient: NSPG, NSPGH and VMNSPG.
+
+After Barbosa and Silva, and Kanzow and Mehlitz. Their loss is RSS/2 on columns of unit norm; on
+ours a step has the same length, and the objective and prices are theirs over N.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memcpy
+
+from l0reg.families.loss cimport Loss
+from l0reg.kernels.blas cimport dot
+from l0reg.kernels.buffer cimport Buffer
+from l0reg.kernels.rows cimport add_scaled
+from l0reg.penalties.rule cimport Rule, squared_norm
+from l0reg.solvers.operator cimport Operator
+
+cdef enum:
+    MEMORY = 15
+    MAX_BACKTRACKS = 100
+
+cdef double SUFFICIENT = 0.01
+cdef double BACKTRACK = 0.25
+cdef double METRIC_INERTIA = 1e-3
+cdef double PROBE = 1e-5
+VARIANTS = ("nspg", "nspgh", "vmnspg")
+
+
+@cython.final
+cdef class Spectral:
+    """Minimises loss + ridge + `rule` over `columns`. After `run`, the attributes describe its best iterate."""
+
+    cdef Operator columns
+    cdef Loss loss
+    cdef Rule rule
+    cdef double ridge
+    cdef bint hybrid, diagonal
+    cdef int m, length
+    cdef Buffer store
+    cdef double* eta
+    cdef double* eta_gradient
+    cdef double* moved  # s, the last change in the coefficients
+    cdef double* turned  # y, the last change in the gradient
+    cdef double* steps  # one for each term if `diagonal`, otherwise one; then the free columns' step
+    cdef double* metric
+    cdef double last_loss
+    cdef readonly double loss_value, objective, first_step
+    cdef readonly int n_iter
+    cdef readonly bint converged
+
+    def __init__(self, Operator columns, Loss loss, Rule rule, double ridge, str variant):
+        self.columns, self.loss, self.rule, self.ridge = columns, loss, rule, ridge
+        self.hybrid, self.diagonal = VARIANTS.index(variant) == 1, VARIANTS.index(variant) == 2
+        self.m, self.store = loss.m, Buffer()
+
+    def run(self, double[:, ::1] coef, int max_iter, double tolerance):
+        """Start from `coef` and overwrite it. Stops at a relative change in the objective of `tolerance`."""
+        self.length = self.m * self.columns.n_columns
+        cdef size_t rows = <size_t>self.m * self.columns.n, terms = self.columns.n_terms + 1, t
+        cdef double* work = self.store.doubles(5 * <size_t>self.length + 2 * rows + 2 * terms)
+        self.moved = work + 3 * <size_t>self.length
+        self.turned = self.moved + self.length
+        self.eta = self.turned + self.length
+        self.eta_gradient = self.eta + rows
+        self.steps = self.eta_gradient + rows
+        self.metric = self.steps + terms
+        for t in range(terms):
+            self.metric[t] = 0
+        with nogil:
+            self.iterate(&coef[0, 0], work, max_iter, tolerance)
+
+    cdef int iterate(self, double* best, double* work, int max_iter, double tolerance) except -1 nogil:
+        cdef int length = self.length, i
+        cdef double* x = work
+        cdef double* trial = work + length
+        cdef double* gradient = trial + length
+        cdef double recent[MEMORY]
+        cdef double value, worst, last
+        memcpy(x, best, length * sizeof(double))
+        self.objective = last = self.evaluate(x)
+        self.loss_value = self.last_loss
+        for i in range(MEMORY):
+            recent[i] = last
+        self.differentiate(x, gradient)
+        # The first secant pair comes from a tiny step along the gradient.
+        add_scaled(length, x, -PROBE, gradient, trial)
+        self.evaluate(trial)
+        self.differentiate(trial, self.turned)
+        add_scaled(length, self.turned, -1, gradient, self.turned)
+        add_scaled(length, trial, -1, x, self.moved)
+        self.choose_steps()
+        self.first_step = self.steps[self.columns.n_terms]
+        self.n_iter, self.converged = 0, False
+        while self.n_iter < max_iter and not self.converged:
+            self.n_iter += 1
+            worst = recent[0]
+            for i in range(1, MEMORY):
+                worst = max(worst, recent[i])
+            value = self.backtrack(x, gradient, worst, trial)
+            if value == INFINITY:  # no step helps, however short
+                self.converged = True
+                break
+            x, trial = trial, x
+            recent[self.n_iter % MEMORY] = value
+            if value < self.objective:
+                self.objective, self.loss_value = value, self.last_loss
+                memcpy(best, x, length * sizeof(double))
+            self.converged, last = fabs(value - last) <= tolerance * fabs(last), value
+            if not self.converged:
+                self.differentiate(x, trial)
+                add_scaled(length, trial, -1, gradient, self.turned)
+                memcpy(gradient, trial, length * sizeof(double))
+                self.choose_steps()
+        return 0
+
+    cdef double evaluate(self, const double* x) except? -1 nogil:
+        cdef int width = self.columns.n_columns, free = self.columns.n_free, c
+        self.columns.times(x, self.m, self.eta)
+        self.last_loss = self.loss.derivatives(self.eta, self.eta_gradient, NULL)
+        cdef double value = self.last_loss + self.rule.value(self.columns, x, self.m)
+        for c in range(self.m if self.ridge else 0):
+            value += self.ridge / 2 * dot(width - free, x + c * width + free, x + c * width + free)
+        return value
+
+    cdef int differentiate(self, const double* x, double* out) except -1 nogil:
+        """The gradient at the point last evaluated."""
+        cdef int width = self.columns.n_columns, free = self.columns.n_free, c, at
+        self.columns.crossprod(self.eta_gradient, self.m, out)
+        for c in range(self.m if self.ridge else 0):
+            at = c * width + free
+            add_scaled(width - free, out + at, self.ridge, x + at, out + at)
+        return 0
+
+    cdef void choose_steps(self) noexcept nogil:
+        cdef int terms = self.columns.n_terms, t, c, j
+        cdef double ss = dot(self.length, self.moved, self.moved)
+        cdef double sy = dot(self.length, self.moved, self.turned)
+        cdef double yy = dot(self.length, self.turned, self.turned)
+        cdef double primal = 1, dual = 1, inertia
+        if sy > 0:
+            primal, dual = ss / sy, sy / yy
+        elif ss > 0 and yy > 0:
+            primal = dual = sqrt(ss / yy)
+        self.steps[terms] = primal
+        if self.hybrid:
+            self.steps[terms] = dual if primal < 2 * dual else primal - dual / 2
+        if not self.diagonal:
+            return
+        self.steps[terms] = dual
+        inertia = METRIC_INERTIA / self.columns.n  # their coefficients are ours times sqrt(n)
+        for t in range(terms):
+            ss = sy = 0
+            for c in range(self.m):
+                for j in range(self.columns.start[t], self.columns.start[t + 1]):
+                    ss += self.moved[c * self.columns.n_columns + j] ** 2
+                    sy += self.moved[c * self.columns.n_columns + j] * self.turned[c * self.columns.n_columns + j]
+            self.metric[t] = min(max((sy + inertia * self.metric[t]) / (ss + inertia), 1 / primal), 1 / dual)
+            self.steps[t] = 1 / self.metric[t]
+
+    cdef double backtrack(self, const double* x, const double* gradient, double worst, double* trial) except? -1 nogil:
+        """Shortens the steps until the trial beats the worst recent value. Returns its objective."""
+        cdef int terms = self.columns.n_terms, t, _tries
+        cdef double* common = self.steps + terms
+        cdef double value
+        for _tries in range(MAX_BACKTRACKS):
+            add_scaled(self.length, x, -common[0], gradient, trial)
+            if self.diagonal:
+                self.step_each_term(x, gradient, trial)
+            self.rule.threshold(self.columns, trial, self.m, self.steps if self.diagonal else common, self.diagonal)
+            add_scaled(self.length, trial, -1, x, self.moved)
+            value = self.evaluate(trial)
+            if value <= worst - SUFFICIENT / 2 * self.squared_distance():
+                return value
+            for t in range(0 if self.diagonal else terms, terms + 1):
+                self.steps[t] *= BACKTRACK
+        return INFINITY
+
+    cdef void step_each_term(self, const double* x, const double* gradient, double* out) noexcept nogil:
+        cdef int t, c, j, row
+        for c in range(self.m):
+            row = c * self.columns.n_columns
+            for t in range(self.columns.n_terms):
+                for j in range(row + self.columns.start[t], row + self.columns.start[t + 1]):
+                    out[j] = x[j] - self.steps[t] * gradient[j]
+
+    cdef double squared_distance(self) noexcept nogil:
+        """The last move's squared length in the metric of the steps."""
+        cdef double common = 1 / self.steps[self.columns.n_terms]
+        cdef double total = common * dot(self.length, self.moved, self.moved)
+        cdef int t
+        for t in range(self.columns.n_terms if self.diagonal else 0):
+            total += (1 / self.steps[t] - common) * squared_norm(self.columns, self.moved, self.m, t)
+        return total

@@ -1,0 +1,252 @@
+"""One problem as the solvers see it: its scaling, its loss, and the columns now in memory."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from l0reg.arrays import Floats, Ints
+from l0reg.design.scaling import Scaling
+from l0reg.families.base import Family
+from l0reg.model import Model
+from l0reg.problem import Problem
+from l0reg.solvers.active import Active
+from l0reg.solvers.fit import Fit
+from l0reg.solvers.operator import Operator, Streamed, WorkingSet
+
+# A working set may hold this share of the design's entries, within these bounds. All limits go
+# by shape alone, so that every kind of design gives the same fit.
+_SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
+# Two columns are twins if their squared correlation is this close to 1.
+_TWINS = 1e-13
+
+
+class Workspace:
+    """Used by one thread at a time. `mean` and `variance` are the design's under the problem's weights."""
+
+    def __init__(self, problem: Problem, mean: Floats, variance: Floats, standardize: bool) -> None:
+        self.problem = problem
+        family, weights = problem.family, problem.weights
+        self.total = float(weights.sum())
+        self.share = weights / self.total
+        self.scaling = Scaling(problem, self.share, mean, variance, standardize)
+        #: The terms that may be selected. Twins are struck off as they are met.
+        self.usable, self.widths = self.scaling.usable, self.scaling.widths
+        offset = np.zeros((family.n_predictors, len(weights)))
+        if problem.offset is not None:
+            offset += problem.offset
+        #: The solvers' intercept is measured from here, so that zero is a good start.
+        self.shift = family.start(problem.y, weights, offset) if problem.intercept else offset[:, 0] * 0
+        self.loss = family.loss(problem.y, weights, offset + self.shift[:, None])
+        n, p = problem.design.shape
+        #: How many columns a working set should hold at most.
+        self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MOST_ENTRIES) // n), 1)
+        self.free = self.scaling.free_columns()
+        self.working = WorkingSet(self.share, self.free, min(self.budget, p))
+        self.admitted = np.zeros(len(self.usable), bool)
+        self._signatures = np.empty(0)
+        #: Subsets of one size compare by BIC: each column beyond one a term adds this rate to the
+        #: objective, or to its logarithm.
+        self.log_scale = family.free_scale
+        self.column_rate = 0.0
+        if not problem.terms.all_single:
+            self.column_rate = math.log(max(family.sample_size(problem.y, weights), 1)) / self.total
+            if not self.log_scale:
+                self.column_rate *= self.loss.m * getattr(family, "unit", 1.0) / 2
+        self.negligible = 0.0
+        start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
+        null = Active(self, 0.0).fitted(True)
+        self.negligible = 1e-17 * max(start, null.objective)
+        self.null = null.snapshot()
+        self._null_derivatives = null.derivatives()
+        self._null_scores: Floats | None = None
+
+    @property
+    def curvature(self) -> float:
+        """The null model's mean curvature: 1 for gaussian, and at most 1/4 for binomial."""
+        return float(self._null_derivatives[1].sum()) or 1.0
+
+    @property
+    def null_scores(self) -> Floats:
+        # Not a cached_property: Python 3.11 locks that across instances, and folds wait on each other here.
+        if self._null_scores is None:
+            self._null_scores = self.term_scores([self._null_derivatives[0]])[0]
+        return self._null_scores
+
+    @property
+    def complete(self) -> bool:
+        """Whether every usable term is in the working set."""
+        return self.working.n_terms >= np.count_nonzero(self.usable)
+
+    def admit_all(self, most_entries: float = math.inf) -> bool:
+        """Put every term in the working set, if that is within the budget and `most_entries`."""
+        n_columns = len(self.problem.terms.columns)
+        if n_columns <= self.budget and n_columns * len(self.share) <= most_entries and not self.complete:
+            self.admit(np.arange(len(self.usable)))
+        return self.complete
+
+    def admit(self, terms: Ints, protected: Iterable[Fit] = ()) -> int:
+        """Add `terms`, except constants and twins, and return how many were new.
+
+        If they do not fit, terms that no `protected` fit uses make room. Either way, an `Active`
+        made earlier must not be used again.
+        """
+        terms = np.unique(terms)
+        new = terms[self.usable[terms] & ~self.admitted[terms]]
+        if not len(new):
+            return 0
+        widths = self.widths[new]
+        needed = int(widths.sum())
+        if needed > len(self.working.vacant):
+            self.retain(np.concatenate([terms, *(fit.terms for fit in protected)]))
+        if needed > len(self.working.vacant):
+            old = self.working
+            self.working = WorkingSet(self.share, self.free, old.n_columns + needed * 3 // 2)
+            self.working.vacant[: old.n_columns - old.n_free] = old.columns[old.n_free :]
+            self.working.append(old.terms, self.widths[old.terms], np.ones(old.n_terms, np.uint8))
+        block = self.working.vacant[:needed]
+        self.scaling.columns(new, block)
+        wanted = self._first_of_their_kind(new, block)
+        self.working.append(new, widths, wanted.view(np.uint8))
+        self.admitted[new] = self.usable[new] = wanted
+        return int(wanted.sum())
+
+    def retain(self, terms: Ints) -> None:
+        """Drop every other term from the working set."""
+        self.admitted[self.working.terms] = False
+        places = np.flatnonzero(np.isin(self.working.terms, terms))
+        self.working.retain(places)
+        self._signatures = self._signatures[places]
+        self.admitted[self.working.terms] = True
+
+    def _first_of_their_kind(self, new: Ints, block: Floats) -> np.ndarray:
+        """False for a new term that spans what an earlier one does: a ridge would take both."""
+        # Twins have projections of equal length on any vector, so one sort finds the suspects.
+        lengths = np.square(block @ (np.sqrt(self.share) * _probe(len(self.share))))
+        starts = np.cumsum(self.widths[new]) - self.widths[new]
+        if len(block) > len(new):
+            lengths = np.add.reduceat(lengths, starts)
+        if self.scaling.mean_square is not None:
+            lengths /= self.scaling.mean_square[new]
+        known = len(self._signatures)
+        signatures = np.concatenate([self._signatures, np.sqrt(lengths)])
+        wanted = np.ones(len(signatures), bool)
+        if (np.diff(np.sort(signatures)) < 1e-9).any():
+
+            def columns_at(place: int) -> Floats:
+                if place < known:
+                    return self.working.columns[slice(*self.working.starts[place : place + 2])]
+                return block[starts[place - known] :][: self.widths[new[place - known]]]
+
+            order = np.argsort(signatures)
+            close = np.concatenate([[False], np.diff(signatures[order]) < 1e-9, [False]])
+            for first, last in np.flatnonzero(np.diff(close)).reshape(-1, 2):
+                original, *others = np.sort(order[first : last + 1])
+                for other in others:
+                    wanted[other] = other < known or not self._twins(columns_at(original), columns_at(other))
+        self._signatures = signatures[wanted]
+        return wanted[known:]
+
+    def _twins(self, first: Floats, second: Floats) -> bool:
+        weighted = first * self.share
+        scale = np.vdot(weighted, first) * np.vdot(second * self.share, second) / len(first)
+        return first.shape == second.shape and np.square(weighted @ second.T).sum() > scale * (1 - _TWINS)
+
+    def active(self, fit: Fit, ridge: float | None = None) -> Active:
+        """`fit` as a kernel's model; its terms are admitted again if they had to make room."""
+        if not self.admitted[fit.terms].all():
+            self.admit(fit.terms)
+        model = Active(self, fit.ridge if ridge is None else ridge)
+        present = self.admitted[fit.terms]
+        return model.load(fit) if present.all() else model.with_terms(fit.terms[present]).fitted()
+
+    def operator(self, terms: Ints) -> Operator:
+        """`terms` apart from the working set: in memory if the budget allows, otherwise streamed."""
+        widths = self.widths[terms]
+        if widths.sum() > self.budget:
+            return Streamed(self.scaling, self.free, terms)
+        columns = WorkingSet(self.share, self.free, int(widths.sum()))
+        self.scaling.columns(terms, columns.vacant)
+        columns.append(terms, widths, np.ones(len(terms), np.uint8))
+        return columns
+
+    def term_scores(self, gradients: Sequence[Floats]) -> Floats:
+        """For each gradient in eta (m x n) and each term, the mean square of the gradient in its columns.
+
+        One pass over the design serves them all. A term that cannot be selected scores -1.
+        """
+        products = self.scaling.crossprod(np.concatenate(gradients))
+        scores = np.square(products, out=products)
+        if self.loss.m > 1:
+            scores = scores.reshape(len(gradients), self.loss.m, -1).sum(axis=1)
+        if not self.problem.terms.all_single:
+            scores = np.add.reduceat(scores, self.problem.terms.starts[:-1], axis=1) / self.widths
+        scores[:, ~self.usable] = -1
+        return scores
+
+    def largest(self, scores: Floats, count: int, above: float = -1.0) -> Ints:
+        """The `count` usable terms of largest score, or fewer if not so many score `above`."""
+        scores = np.where(self.usable, scores, -np.inf)
+        if count <= 0:
+            return np.arange(0)
+        if count < len(scores):
+            edge = np.partition(scores, -count)[-count]
+            if edge > above:  # of equal scores, the first columns win
+                top = np.flatnonzero(scores > edge)
+                return np.sort(np.concatenate([top, np.flatnonzero(scores == edge)[: count - len(top)]]))
+        return np.flatnonzero(scores > above)
+
+    def df(self, fit: Fit) -> int:
+        """The columns of the selected terms."""
+        return fit.coef.shape[1] - len(self.free)
+
+    def stacked(self, fits: Sequence[Fit]) -> tuple[Ints, Floats, Floats]:
+        """The design columns that `fits` use, their coefficients (f x m x columns), and the intercepts."""
+        terms = np.unique(np.concatenate([fit.terms for fit in fits]))
+        layout = Streamed(self.scaling, self.free, terms)
+        coef = np.zeros((len(fits), self.loss.m, layout.n_columns))
+        for row, fit in zip(coef, fits, strict=True):
+            row[:, layout.columns_of(np.searchsorted(terms, fit.terms))] = fit.coef
+        flat = coef.reshape(len(fits) * self.loss.m, layout.n_columns)
+        columns, slopes, intercepts = self.scaling.in_data_units(terms, flat)
+        shape = coef.shape[:2]
+        return columns, slopes.reshape(*shape, len(columns)), intercepts.reshape(shape) + self.shift
+
+    @property
+    def units(self) -> "Units":
+        return Units(self.scaling, self.shift, self.problem.family, self.total)
+
+
+@dataclass(frozen=True)
+class Units:
+    """What turns a fit into the data's units. It lets the working set be freed."""
+
+    scaling: Scaling
+    shift: Floats
+    family: Family
+    total: float
+
+    def model(self, fit: Fit) -> Model:
+        columns, coef, intercept = self.scaling.in_data_units(fit.terms, fit.coef)
+        return Model(
+            np.sort(fit.terms),
+            columns,
+            coef,
+            intercept + self.shift,
+            self.family,
+            fit.alpha,
+            fit.ridge,
+            2 * self.total * fit.loss,
+            fit.objective,
+            fit.converged,
+            fit.n_iter,
+            fit.optimal,
+            polished=fit.polished and not fit.singular,
+        )
+
+
+@lru_cache(maxsize=1)
+def _probe(length: int) -> Floats:
+    return np.random.default_rng(0).standard_normal(length)

@@ -1,0 +1,168 @@
+"""The workspaces that a criterion needs, and its verdict on the fits made in them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from l0reg.arrays import Floats, Ints
+from l0reg.design.base import Design
+from l0reg.design.lockstep import LockstepDesign
+from l0reg.options.criteria import CV, Holdout
+from l0reg.options.settings import Settings
+from l0reg.parallel import thread_map
+from l0reg.problem import NonFiniteColumnError, Problem
+from l0reg.solvers.compression import compress, worth_compressing
+from l0reg.solvers.fit import Fit
+from l0reg.solvers.workspace import Workspace
+from l0reg.tuning.folds import make_folds
+from l0reg.tuning.information import PERFECT, InformationCriterion
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+#: For each workspace, its fit for each row of the path; None where it has none.
+Table = Sequence[Sequence[Fit | None]]
+
+# From this many entries a pass is bound by memory, and folds gain by sharing it; below the
+# second, threads would only wait for each other.
+_SHARED_PASSES, _THREADED = 2**23, 2**18
+_MOST_FOLDS_IN_STEP = 16
+_PREDICTIONS_AT_ONCE = 2**21
+
+
+class Tuner:
+    """``workspaces[0]`` has all the rows. Under cross-validation, one for each fold follows."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.criterion = problem, settings.criterion
+        criterion, family = settings.criterion, problem.family
+        self.folds = []
+        if isinstance(criterion, CV):
+            if criterion.metric not in ("deviance", *family.metrics):
+                known = ", ".join(map(repr, ("deviance", *family.metrics)))
+                raise ValueError(f"metric={criterion.metric!r} does not apply to {family.name}; use {known}.")
+            self.folds = make_folds(problem, criterion.folds, settings.random_state)
+        design = problem.design
+        self._entries = design.shape[0] * design.shape[1]
+        small = worth_compressing(problem)
+        if self.folds and self._entries >= _SHARED_PASSES and not small:
+            design = LockstepDesign(design)
+        self._design = design
+        weights = np.array([problem.weights, *(train for train, _ in self.folds)])
+        means, variances = design.moments(weights / weights.sum(axis=1, keepdims=True))
+        if not np.isfinite(means[0].sum() + variances[0].sum()):
+            for column in np.flatnonzero(~(np.isfinite(means[0]) & np.isfinite(variances[0])))[:1]:
+                raise NonFiniteColumnError(int(column))
+
+        def prepare(i: int) -> Workspace:
+            part = replace(problem, design=design, weights=weights[i])
+            part = compress(part, means[i], variances[i]) if small else part
+            return Workspace(part, means[i], variances[i], settings.standardize)
+
+        self.workspaces = self.map(prepare, range(len(weights)))
+        self.full = full = self.workspaces[0]
+        self._information = None
+        if not isinstance(criterion, CV | Holdout):
+            n_kept = len(full.free) - problem.intercept
+            self._information = InformationCriterion(
+                criterion, problem, 2 * full.total * full.null.loss, n_kept
+            )
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.criterion, CV):
+            rule = ", 1se" if self.criterion.rule == "1se" else ""
+            return f"{len(self.folds)}-fold CV ({self.criterion.metric}{rule})"
+        return self._information.name if self._information else "hold-out deviance"
+
+    @property
+    def sample_size(self) -> float:
+        return self.problem.family.sample_size(self.problem.y, self.problem.weights)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Apply `function` to an item for each of some workspaces, on threads that share their passes."""
+        if len(items) > 1 and isinstance(self._design, LockstepDesign):
+            batches = (items[i : i + _MOST_FOLDS_IN_STEP] for i in range(0, len(items), _MOST_FOLDS_IN_STEP))
+            return [result for batch in batches for result in self._design.map(function, batch)]
+        return thread_map(function, items, 1 if self._entries < _THREADED else None)
+
+    def judge(self, table: Table) -> tuple[Floats, Floats | None]:
+        """Each row's criterion and, under cross-validation, its standard error.
+
+        A row that some workspace could not fit gets inf, so that it never wins.
+        """
+        judged = range(1, len(table)) if self.folds else range(1)
+        self.map(lambda i: self._score(i, [fit for fit in table[i] if fit and fit.judged is None]), judged)
+        values = np.array([[fit.judged if fit else np.inf for fit in table[i]] for i in judged], float)
+        finite = np.isfinite(values).all(axis=0) & np.array([fit is not None for fit in table[0]])
+        if not self.folds:
+            return np.where(finite, values[0], np.inf), None
+        share = np.array([test.sum() for _, test in self.folds])
+        share, values = share / share.sum(), np.where(finite, values, 0)
+        mean = share @ values
+        with np.errstate(over="ignore"):
+            error = np.sqrt(share @ (values - mean) ** 2 / max(len(share) - 1, 1))
+        return np.where(finite, mean, np.inf), np.where(finite, error, np.nan)
+
+    def choose(self, sizes: Ints, values: Floats, errors: Floats | None) -> int:
+        """The best row; of rows that tie, the smallest model."""
+        bound = values.min()
+        if isinstance(self.criterion, CV) and self.criterion.rule == "1se" and errors is not None:
+            bound += np.nan_to_num(errors[values.argmin()])
+        good = np.flatnonzero(values <= bound + 1e-12 * abs(bound))
+        return int(good[np.lexsort((values[good], sizes[good]))[0]])
+
+    def _score(self, index: int, fits: list[Fit]) -> None:
+        if not fits:
+            return
+        workspace, problem = self.workspaces[index], self.problem
+        if self._information is None:
+            # Exact fits differ by rounding alone; the floor lets the smallest of them win.
+            floor = PERFECT * self.full.null.loss
+            for fit, value in zip(fits, self._held_out_scores(index, fits), strict=True):
+                fit.judged = max(value, floor)
+            return
+        etas: Iterator[Floats | None] = (None for _ in fits)
+        if problem.family.has_nuisance:
+            batches = predictions(workspace, fits, problem.design.columns, problem.offset)
+            etas = (eta for batch in batches for eta in batch)
+        for fit, eta in zip(fits, etas, strict=True):
+            fit.judged = self._information(
+                2 * workspace.total * fit.loss, len(fit.terms), workspace.df(fit), eta
+            )
+
+    def _held_out_scores(self, index: int, fits: list[Fit]) -> Floats:
+        problem, family, workspace = self.problem, self.problem.family, self.workspaces[index]
+        if isinstance(self.criterion, CV):
+            (train, test), y, metric = self.folds[index - 1], problem.y, self.criterion.metric
+            batches = predictions(workspace, fits, self._design.columns, problem.offset)
+        else:
+            assert isinstance(self.criterion, Holdout)
+            rows = self.criterion.data
+            train, test, y, metric = rows.weights * 0, rows.weights, rows.y, "deviance"
+            batches = predictions(workspace, fits, lambda some: _all_columns(rows.encode(some)), rows.offset)
+        if metric == "deviance":
+            return (
+                np.concatenate([family.held_out_deviance(y, train, test, eta) for eta in batches])
+                / test.sum()
+            )
+        return np.concatenate([family.held_out_score(metric, y, test, eta) for eta in batches])
+
+
+def predictions(
+    workspace: Workspace, fits: Sequence[Fit], read: Callable[[Ints], Floats], offset: Floats | None
+) -> Iterator[Floats]:
+    """The linear predictors of `fits` (f x m x n, a batch at a time) on the rows whose columns `read` gives."""
+    columns, coef, intercepts = workspace.stacked(fits)
+    block = read(columns)
+    step = max(_PREDICTIONS_AT_ONCE // (block.shape[1] * coef.shape[1]), 1)
+    for first in range(0, len(fits), step):
+        some = coef[first : first + step]
+        eta = some.reshape(len(some) * some.shape[1], len(columns)) @ block
+        eta = eta.reshape(*some.shape[:2], -1) + intercepts[first : first + step, :, None]
+        yield eta if offset is None else eta + offset
+
+
+def _all_columns(design: Design) -> Floats:
+    return design.columns(np.arange(design.shape[1]))
