@@ -34,7 +34,7 @@ def numbers(x: Any) -> Any:
 
 
 def _whole(value: Any, name: str, least: int, most: int) -> int:
-    if not isinstance(value, int | float | np.number) or value % 1 or not least <= value <= most:
+    if not isinstance(value, int | float | np.number) or not least <= value <= most or value != int(value):
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {shown(value)}")
     return int(value)
 
@@ -194,7 +194,7 @@ def _cr(
 
 
 def cubic_regression_spline(x: Any, knots: list[float], cyclic: bool, constraints: Any) -> Floats:
-    """Without a constraint the columns sum to 1, like all the dummies of a factor, so the first is dropped."""
+    """Without a constraint the columns sum to 1, as a factor's dummies do, so the first is dropped."""
     basis = partial(
         cyclic_cubic_spline if cyclic else natural_cubic_spline,
         knots=knots[1:-1],

@@ -10,14 +10,15 @@ import pandas as pd
 from l0reg.arrays import Floats, Ints
 from l0reg.coding import Coding
 from l0reg.design.base import Design
+from l0reg.formula.expressions import Expression
 from l0reg.formula.products import CodedTerm
 from l0reg.formula.recipes import Rows
-from l0reg.formula.variables import Expression, Variable, as_numbers
+from l0reg.formula.variables import Variable, as_numbers
 from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import column_or_values, offset_by_response, offset_numbers
-from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side, take_columns
+from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side
 
 PLAIN, UNSAVED = -1, -2
 #: Dense blocks up to this many values in all are copied into one, which is quicker to search.
@@ -47,8 +48,10 @@ def assemble(blocks: list[tuple[Any, Ints]], made: list[tuple[Any, Ints]], n_row
     if dense:
         places = np.sort(np.concatenate([own for _, own in dense]))
         matrix = np.empty((n_rows, len(places)), order="F")
+        ranks = np.empty(places[-1] + 1, np.intp)
+        ranks[places] = np.arange(len(places))
         for block, own in dense:
-            matrix[:, np.searchsorted(places, own)] = block
+            matrix[:, ranks[own]] = block
         merged.append((matrix, places))
     if others:
         from scipy import sparse
@@ -110,9 +113,9 @@ class FormulaCoding(Coding):
         read = [label for variable in variables.values() for label in variable.expression.columns]
         positions = positions_in(table, labels + read, "the new data")
 
-        plain = take_columns(table, positions[: len(labels)])
-        kinds = kinds_of(plain)
-        blocks = [(block, places[own]) for block, own in numeric_blocks(plain, kinds)]
+        plain = positions[: len(labels)]
+        kinds = kinds_of(table, plain)
+        blocks = [(block, places[own]) for block, own in numeric_blocks(table, plain, kinds)]
         made = []
         for k in np.flatnonzero(kinds > Kind.SPARSE):  # numbers in a categorical, or else an error
             made.append((as_numbers(labels[k], Rows(table).column(labels[k])), places[[k]]))
@@ -183,7 +186,7 @@ class FormulaCoding(Coding):
             owners[columns] = owner
 
         claim(state["plain"], PLAIN)
-        terms = []
+        terms: list[CodedTerm] = []
         for data in expect(state["terms"], list):
             claim(data["columns"], len(terms))
             terms.append(_term_from_json(data, functions))

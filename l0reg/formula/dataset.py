@@ -76,14 +76,16 @@ def dataset_from_formula(
         gaps.drop("offset", np.isnan(offset))
 
     # Numeric columns that are terms as they stand travel as one block, with no work for each.
-    kinds = kinds_of(scope.table)
     firsts = np.array([term[0] if len(term) == 1 else -1 for term in right.terms], np.intp)
-    is_plain = (firsts >= 0) & (kinds[np.maximum(firsts, 0)] <= Kind.SPARSE)
+    kinds = np.full(len(firsts), Kind.TEXT, np.intp)
+    kinds[firsts >= 0] = kinds_of(scope.table, firsts[firsts >= 0])
+    is_plain = kinds <= Kind.SPARSE
     plain, others = firsts[is_plain], np.flatnonzero(~is_plain).tolist()
-    Budget(len(table)).spend(f"{len(others):,} terms", len(others), len(others))
     variables = dict.fromkeys(v for t in others for v in right.terms[t])
     sources = {v: scope.column(v) if v >= 0 else right.expressions[~v] for v in variables}
-    frame = model_frame(scope, plain, kinds[plain], parts + right.offsets, [*sources.values()], weights, gaps)
+    frame = model_frame(
+        scope, plain, kinds[is_plain], parts + right.offsets, [*sources.values()], weights, gaps
+    )
     used = gaps.used
     index = table.index if used.all() else table.index[used]
 
@@ -149,7 +151,7 @@ def _same_by_label(given: pd.Series, column: pd.Series) -> bool:
 
 
 def _refuse_response_as_term(parts: list[Source], right: RightSide, scope: Scope) -> None:
-    """``I(after - before) ~ before`` is a fair model, but nothing can be a term if it alone makes the response."""
+    """``I(after - before) ~ before`` is a fair model, but ``log(y) ~ y`` is not."""
     columns = {part.columns[0] for part in parts if len(part.columns) == 1}
     keys = {part.key for part in parts} | {f"I ( {part.key} )" for part in parts}
     barred = columns | {

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
+from l0reg.formula.products import MAX_DEGREE, MAX_VALUES
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import Code, Node, Product, call_of, text_of
 from l0reg.inputs.names import shown
 
 MAX_TERMS = 1_000_000  # made by the operators of one formula
-MAX_DEGREE = 16
 
 #: Variables in the order typed: a column by its position, and expression k as ``~k``.
 Term = tuple[int, ...]
@@ -58,6 +58,7 @@ class _Algebra:
         self.known: dict[str, int] = {}
         self.intercept = True
         self.made = 0
+        self.dots = 0
 
     def terms(self, node: Node, added: bool = False) -> TermSet:
         """`added`: only sums lie between this node and the whole formula."""
@@ -66,7 +67,10 @@ class _Algebra:
         if isinstance(node, Product):
             return self._product(node)
         if node == ".":
-            return {(j,): (j,) for j in range(self.scope.n_own) if j not in self.reserved}
+            every = [(j,) for j in range(self.scope.n_own) if j not in self.reserved]
+            self.dots += 1
+            self._allow(len(every) if self.dots > 1 else 0)
+            return dict(zip(every, every, strict=True))
         if node in ("0", "1"):
             raise ValueError(f"In a formula {node} is about the intercept, and cannot be part of a product.")
         if _is_offset(node):
@@ -91,9 +95,15 @@ class _Algebra:
             elif subtracted:
                 for key in self.terms(node):
                     total.pop(key, None)
+            elif type(node) is str and node not in (".", "0", "1"):  # the common case, thousands of times
+                term = (self.scope.position(node),)
+                total.setdefault(term, term)
             elif not (added and _is_offset(node)):
-                for key, term in self.terms(node, added).items():
-                    total.setdefault(key, term)
+                more = self.terms(node, added)
+                more.update(
+                    {key: total[key] for key in more.keys() & total.keys()}
+                )  # the first spelling stays
+                total.update(more)
         return total
 
     def _product(self, node: Product) -> TermSet:
@@ -136,10 +146,11 @@ class _Algebra:
 
     def _allow(self, count: int) -> None:
         self.made += count
-        if self.made > MAX_TERMS:
-            n_rows = len(self.scope.table)
+        n_rows = len(self.scope.table)
+        if self.made > MAX_TERMS or self.made * n_rows > MAX_VALUES:
+            size = f"{8e-9 * n_rows * self.made:,.1f} GB for {n_rows:,} rows"
             raise ValueError(
-                f"The formula expands to {self.made:,} terms, which would need {8e-9 * n_rows * self.made:,.1f} "
-                f"GB for {n_rows:,} rows; the limit is {MAX_TERMS:,} terms. Select main effects first, and "
-                "then search their interactions."
+                f"The formula expands to {self.made:,} terms, which would need {size}; the limits are "
+                f"{MAX_TERMS:,} terms and {8e-9 * MAX_VALUES:.0f} GB. Select main effects first, and then "
+                "search their interactions."
             )

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from l0reg.arrays import Bools, Ints
+from l0reg.formula.expressions import Expression, learn_expression
 from l0reg.formula.learn import AsFactor, Learner
-from l0reg.formula.missing import Gaps, column_of, non_finite_columns, without
+from l0reg.formula.missing import Gaps, column_of, missing_in, non_finite_columns, without
 from l0reg.formula.recipes import Rows
 from l0reg.formula.scope import Scope, Source
-from l0reg.formula.variables import Expression, learn_expression
 from l0reg.inputs.arrays import column_error
-from l0reg.inputs.tables import numeric_blocks, take_columns
+from l0reg.inputs.tables import numeric_blocks
 
 Evaluated = tuple[Expression, Any, AsFactor | None]
 
@@ -43,11 +43,11 @@ def model_frame(
         return list({j: None for source in sources if not source.sees_missing for j in source.columns})
 
     for j in read_by(essential):
-        gaps.drop(labels[j], np.asarray(table.iloc[:, j].isna()))
+        gaps.drop(labels[j], missing_in(table, j))
     gaps.require_enough()
 
-    blocks = numeric_blocks(take_columns(table, plain), kinds)
-    missing = {j: np.asarray(Rows(table).column(labels[j]).isna()) for j in read_by(optional)}
+    blocks = numeric_blocks(table, plain, kinds)
+    missing = {j: missing_in(table, j) for j in read_by(optional)}
     suspects = [(block, k, int(plain[own[k]])) for block, own in blocks for k in non_finite_columns(block)]
     missing |= {j: np.isnan(column_of(block, k)) for block, k, j in suspects}
     empty = {j for j, rows in missing.items() if gaps.policy == "drop" and gaps.is_empty(rows)}

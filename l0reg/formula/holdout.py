@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from l0reg.formula.coding import FormulaCoding, require_table
-from l0reg.formula.missing import Gaps
+from l0reg.formula.missing import Gaps, missing_in
 from l0reg.formula.response import joined_response
 from l0reg.inputs.matrix import positions_in
 from l0reg.inputs.rows import checked_weights, column_or_values, row_numbers
-from l0reg.inputs.tables import take_columns
 
 
 def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) -> tuple[Any, Any, Any, Any]:
@@ -21,10 +20,9 @@ def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) 
     if len(table) == 0:
         raise ValueError("The hold-out data has no rows.")
     gaps = Gaps(len(table), coding.missing)
-    lacking = take_columns(table, positions_in(table, coding.required, "the hold-out data")).isna()
-    lacking = lacking.to_numpy(dtype=bool)
-    for j in np.flatnonzero(lacking.any(axis=0)):
-        gaps.drop(coding.required[j], lacking[:, j])
+    positions = positions_in(table, coding.required, "the hold-out data")
+    for label, position in zip(coding.required, positions.tolist(), strict=True):
+        gaps.drop(label, missing_in(table, position))
 
     weights = np.ones(len(table)) if weights is None else column_or_values(weights, table, "weights")
     weights = row_numbers(weights, len(table), table.index if data is table else None, "Holdout's weights")

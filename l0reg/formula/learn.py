@@ -108,7 +108,8 @@ class Learner:
             case ast.BinOp(op=ast.Add()):
                 summands: list[ast.expr] = []
                 while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-                    node, summands = node.left, [node.right, *summands]
+                    summands.insert(0, node.right)
+                    node = node.left
                 return self._call("+", steps(node, *summands))
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], steps(left, right))
@@ -224,6 +225,8 @@ class Learner:
                     raise ValueError(
                         "it takes a value for each row from outside the data; make that a column"
                     )
+        if isinstance(function, str) and {1, 2} <= {np.ndim(value) for _, value in parts}:
+            raise ValueError("it combines one column with a matrix of them; write their interaction with ':'")
         value = call.apply(
             [self._unwrapped(value) for _, value in args],
             {name: self._unwrapped(value) for name, (_, value) in keywords.items()},

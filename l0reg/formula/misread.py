@@ -39,7 +39,7 @@ def _likely_cause(name: str, table: pd.DataFrame) -> str:
     if not labels:
         return ""
     if labels[0].startswith(_MARKS):
-        return " The first name starts with a byte-order mark: read the file with encoding='utf-8-sig' or 'utf-16'."
+        return " The header has a byte-order mark: read the file with encoding='utf-8-sig' or 'utf-16'."
     if labels[0].startswith("sep="):
         return f" The file starts with the line {shown(labels[0])}: read it with skiprows=1 and that sep=."
     for separator, plural in _SEPARATORS.items():

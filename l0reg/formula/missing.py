@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from l0reg.arrays import Bools, Ints
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.names import shown
+from l0reg.inputs.tables import column_values, numbers_of
 
 FEWEST_ROWS = 3
 
@@ -21,13 +23,13 @@ class Gaps:
 
     def drop(self, label: Any, missing: Bools) -> None:
         if missing.ndim == 2:
-            missing = missing.any(axis=1)
+            missing = np.asarray(missing.any(axis=1))
         if not missing.any():
             return
         if self.policy == "raise":
             raise ValueError(
-                f"{shown(label)} has missing values (NaN) in {missing.sum():,} of {len(missing):,} rows. Fill "
-                "them in, or pass missing='drop'."
+                f"{shown(label)} has missing values (NaN) in {missing.sum():,} of {len(missing):,} rows. "
+                "Fill them in, or pass missing='drop'."
             )
         self.used = self.used & ~missing
         self.counts[label] = int(missing.sum())
@@ -58,6 +60,12 @@ class Gaps:
         return text if len(worst) <= 3 else f"{text}, and some in {len(worst) - 3:,} more"
 
 
+def missing_in(table: pd.DataFrame, position: Any) -> Bools:
+    values = column_values(table, position)
+    # Nullable and Arrow floats can hold a NaN that is not their own missing value.
+    return np.isnan(numbers_of(values)) if values.dtype.kind == "f" else np.asarray(pd.isna(values))
+
+
 def non_finite_columns(block: Any) -> Ints:
     """The columns of a dense or sparse block that may hold NaN or inf, found in one pass."""
     if block.dtype.kind != "f":
@@ -71,7 +79,7 @@ def column_of(block: Any, position: int) -> np.ndarray:
 
 
 def without(block: Any, used: Bools, empty: list[int]) -> Any:
-    """A block cut to the rows `used`, with zeros in its `empty` columns. The caller's memory is left alone."""
+    """A block cut to the rows `used`, with zeros in its `empty` columns. It is never changed in place."""
     if used.all() and not empty:
         return block
     if isinstance(block, np.ndarray):

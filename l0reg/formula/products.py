@@ -15,6 +15,9 @@ from l0reg.inputs.names import shown
 MOST_DENSE_DUMMIES = 64
 MAX_VALUES = 10**9  # that one formula may compute: 8 GB
 MAX_COLUMNS = 5_000_000
+MAX_DEGREE = 16  # variables in one interaction
+
+_FIRSTS = np.zeros((1, MAX_DEGREE), np.intp)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class CodedTerm:
 
     def columns(self, values: list[np.ndarray]) -> Any:
         """n x width, dense or CSC, from the variables' values. A code of -1 gives zeros."""
+        if all(variable.is_one_number for variable in self.variables):
+            return math.prod(values, start=1.0)
         factors = [k for k, dummy in enumerate(self.dummies) if dummy]
         numbers = {k: self._numbers(k, values[k]) for k, dummy in enumerate(self.dummies) if not dummy}
         if not self.is_sparse():
@@ -64,14 +69,14 @@ class Budget:
         self.values = 0
         self.columns = 0
 
-    def spend(self, what: str, columns: int, dense_columns: int) -> None:
+    def spend(self, label: Any, columns: int, dense_columns: int) -> None:
         self.columns += columns
         self.values += self.n_rows * dense_columns
         if self.values > MAX_VALUES or self.columns > MAX_COLUMNS:
             raise ValueError(
-                f"With {what}, the formula makes {self.columns:,} columns, which would need "
-                f"{8e-9 * self.values:,.1f} GB for {self.n_rows:,} rows. The limits are {MAX_COLUMNS:,} columns "
-                f"and {8e-9 * MAX_VALUES:.0f} GB. Use fewer interactions, or build X yourself for l0fit."
+                f"With {shown(label)}, the formula makes {self.columns:,} columns, which would need "
+                f"{8e-9 * self.values:,.1f} GB for {self.n_rows:,} rows. The limits are {MAX_COLUMNS:,} "
+                f"columns and {8e-9 * MAX_VALUES:.0f} GB. Use fewer interactions, or build X for l0fit."
             )
 
 
@@ -83,6 +88,12 @@ def code_term(
     Combinations of levels that no row has get no column. `drop_first` makes the first one the reference.
     """
     label = variables[0].label if len(variables) == 1 else ":".join(str(v.label) for v in variables)
+    if all(variable.is_one_number for variable in variables):  # there may be a million of these
+        budget.spend(label, 1, 1)
+        name = ":".join(f"{variable.label}{variable.suffixes[0]}" for variable in variables)
+        return CodedTerm(label, tuple(variables), (False,) * len(variables), _FIRSTS[:, : len(variables)]), [
+            name
+        ]
     dummies = [
         v.levels is not None and (f or v.contrasts is None) for v, f in zip(variables, full, strict=True)
     ]
@@ -96,22 +107,22 @@ def code_term(
         seen = seen[((seen >= 0) & (seen != references)).all(axis=1)]
     each = math.prod(len(variables[k].suffixes) for k in others)
     width = len(seen) * each
-    budget.spend(shown(label), width, each if factors and width > MOST_DENSE_DUMMIES else width)
+    budget.spend(label, width, each if factors and width > MOST_DENSE_DUMMIES else width)
 
     cells = np.zeros((width, len(variables)), np.intp)
-    if factors or each > 1:
+    if width:
         picks = np.array(list(product(*(range(len(variables[k].suffixes)) for k in others))), np.intp)
         cells[:, factors] = np.repeat(seen, each, axis=0)
         cells[:, others] = np.tile(picks, (len(seen), 1))
         cells = cells[np.lexsort(cells.T)][int(drop_first) :]  # the first variable changes fastest
 
-    def name(k: int, cell: int) -> str:
+    def part(k: int, cell: int) -> str:
         variable = variables[k]
         if variable.levels is None or not dummies[k]:
             return f"{variable.label}{variable.suffixes[cell]}"
         return f"{variable.label}[{'' if full[k] else 'T.'}{variable.levels[cell]}]"
 
-    names = [":".join(name(k, cell) for k, cell in enumerate(row)) for row in cells.tolist()]
+    names = [":".join(part(k, cell) for k, cell in enumerate(row)) for row in cells.tolist()]
     return CodedTerm(label, tuple(variables), tuple(dummies), cells), names
 
 

@@ -14,6 +14,7 @@ from l0reg.formula.functions import FUNCTIONS
 from l0reg.inputs.labels import expect, from_json, to_json
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import plain
+from l0reg.inputs.tables import column_values
 
 MAX_DEPTH = 100
 
@@ -27,9 +28,10 @@ class Rows:
         self.count = len(table) if self.chosen is None else int(self.chosen.sum())
 
     def column(self, label: Any) -> pd.Series:
-        values = self.table.iloc[:, self.table.columns.get_loc(label)].array
+        position: Any = self.table.columns.get_loc(label)
+        values = column_values(self.table, position)
         column = plain(pd.Series(values if self.chosen is None else values[self.chosen], copy=True))
-        if column.dtype.kind in "iuf" and column.dtype.itemsize < 8:
+        if column.dtype.kind in "iuf" and column.to_numpy().itemsize < 8:
             return column.astype(np.float64 if column.dtype.kind == "f" else np.int64)
         return column
 
@@ -60,7 +62,7 @@ class Outside:
             pickle.dumps(self.function)
         except (pickle.PicklingError, AttributeError, TypeError):
             raise TypeError(
-                f"The model cannot be pickled, because the function {shown(self.name)} in its formula cannot. "
+                f"The model cannot be pickled, because {shown(self.name)} in its formula cannot. "
                 "Define it with def at the top of a module, or use save()."
             ) from None
         return Outside, (self.name, self.function, self.savable)

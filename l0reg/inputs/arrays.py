@@ -88,8 +88,9 @@ def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, n
         raise ValueError("X has no rows.")
     if y is None or isinstance(y, str):
         raise TypeError(f"y must have a value for each row of X, but it is {shown(y)}.")
-    response = as_response(aligned(y, n_rows, index, "y"))
-    if _has_missing(response):
+    given = aligned(y, n_rows, index, "y")
+    response = as_response(given)
+    if _has_missing(given if isinstance(given, np.ndarray) else response.values):
         raise ValueError("y has missing values (NaN). Drop those rows, or use l0glm, which drops them.")
 
     def index_for(values: Any) -> pd.Index | None:
@@ -105,8 +106,7 @@ def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, n
     return response, checked_weights(row_numbers(weights, n_rows, index_for(weights), "weights")), offset
 
 
-def _has_missing(response: Any) -> bool:
-    values = response.values
+def _has_missing(values: Any) -> bool:
     return bool((np.isnan(values) if values.dtype.kind == "f" else pd.isna(values)).any())
 
 
@@ -129,5 +129,5 @@ def column_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
             row = shown(index[int(np.argmax(found))])
             return ValueError(f"Column {shown(name)} has {what} in row {row}. {advice}")
     return ValueError(
-        f"Column {shown(name)} has values too large to square, such as {np.abs(values).max():.3g}. Rescale it."
+        f"Column {shown(name)} has values too large to square ({np.abs(values).max():.3g}). Rescale it."
     )

@@ -58,7 +58,7 @@ def _held_out_arrays(
         matrix = original.read(data[0], "X")
         response, weights, offset = read_rows(matrix, data[1], weights, offset)
         names = original.column_names
-        design = original.select(matrix, None, "X").numeric("X")
+        design: Any = original.select(matrix, None, "X").numeric("X")
         if original is coding and (isinstance(design, np.ndarray) or is_complex(response)):
             raise TypeError("It is complex, but the training data is real.")
         with np.errstate(all="ignore"):

@@ -59,7 +59,8 @@ class Matrix:
             if values.dtype.kind == "c":
                 return values.toarray() if hasattr(values, "toarray") else np.asarray(values)
             return as_design(values)
-        kinds = kinds_of(values)
+        every = np.arange(values.shape[1])
+        kinds = kinds_of(values, every)
         if (kinds > Kind.COMPLEX).any():
             j = int(np.argmax(kinds > Kind.COMPLEX))
             held = {Kind.CATEGORY: "categories", Kind.TEXT: "text", Kind.DATE: "dates or times"}[kinds[j]]
@@ -69,7 +70,7 @@ class Matrix:
             )
         if (kinds == Kind.COMPLEX).any():
             return numbers_of(values, complex)
-        return side_by_side(numeric_blocks(values, kinds), len(values))
+        return side_by_side(numeric_blocks(values, every, kinds), len(values))
 
 
 def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
@@ -112,7 +113,7 @@ def positions_in(table: pd.DataFrame, labels: Sequence[Any], argument: str) -> I
     """Where the columns that a model needs stand in new rows."""
     positions = table.columns.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
     if (positions < 0).any():
-        lacking = list({labels[k]: None for k in np.flatnonzero(positions < 0)})
+        lacking = list({labels[k]: None for k in np.flatnonzero(positions < 0).tolist()})
         others = table.columns.delete(positions[positions >= 0])
         raise ValueError(
             f"The model needs the column {listed(lacking)}, which {argument} lacks."

@@ -10,7 +10,15 @@ from l0reg.coding import Dataset
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.inputs.names import shown, suggestion
-from l0reg.inputs.tables import Kind, as_table, example_of, kind_of, library_of, numbers_of
+from l0reg.inputs.tables import (
+    Kind,
+    as_table,
+    example_of,
+    is_arrow_dictionary,
+    kind_of,
+    library_of,
+    numbers_of,
+)
 
 _RESCALE = "If they are relative weights, pass weights / weights.mean()."
 
@@ -69,7 +77,7 @@ def _by_label(values: Any, index: pd.Index, argument: str) -> Any:
         raise ValueError(f"The index of {argument} differs from the data's, and labels repeat. {advice}")
     positions = values.index.get_indexer(index)
     if (positions < 0).any():
-        lacking = shown(index[np.argmax(positions < 0)])
+        lacking = shown(index[int(np.argmax(positions < 0))])
         raise ValueError(f"The index of {argument} lacks the data's row {lacking}. {advice}")
     return values.iloc[positions]
 
@@ -169,7 +177,8 @@ def as_response(values: Any, name: str = "y") -> pd.Series | pd.DataFrame:
         raise ValueError(f"{name} has no columns.")
     if isinstance(values, np.ndarray):
         if values.ndim == 1 or values.shape[1] == 1:
-            return plain(pd.Series(values.reshape(-1), name=name, copy=False))
+            series = pd.Series(values.reshape(-1), name=name, copy=False)
+            return plain(series) if values.dtype.kind == "O" else series
         values = pd.DataFrame(values, columns=[f"{name}{j}" for j in range(values.shape[1])])
     if isinstance(values, pd.Series):
         return plain(values if values.name is not None else values.rename(name))
@@ -186,6 +195,10 @@ def plain(part: pd.Series) -> pd.Series:
         isinstance(part.dtype, np.dtype) and part.dtype.kind != "O"
     ):
         return part
+    if is_arrow_dictionary(part.dtype):
+        return pd.Series(part.array.__arrow_array__().to_pandas().array, part.index, name=part.name)
+    if part.dtype.kind == "f":
+        return pd.Series(numbers_of(part), part.index, name=part.name)
     return pd.Series(part.to_numpy(dtype=object), index=part.index, name=part.name).infer_objects()
 
 

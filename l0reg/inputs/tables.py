@@ -75,11 +75,15 @@ def _from_arrow_kin(table: Any) -> pd.DataFrame:
         return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
 
 
+def is_arrow_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary<")
+
+
 def _kind_of_dtype(dtype: Any) -> Kind | None:
     """None where only the values can tell."""
     if isinstance(dtype, pd.SparseDtype):
         return Kind.SPARSE if dtype.subtype.kind in "biuf" else None
-    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<"):
+    if isinstance(dtype, pd.CategoricalDtype) or is_arrow_dictionary(dtype):
         return Kind.CATEGORY
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Kind.DATE
@@ -88,55 +92,81 @@ def _kind_of_dtype(dtype: Any) -> Kind | None:
     return Kind.NUMBER if dtype.kind in "biuf" else None
 
 
-def kind_of(column: pd.Series) -> Kind:
+def column_values(table: pd.DataFrame, position: int) -> Any:
+    """A column's own array, to be read only.
+
+    ``read_csv`` stores each column apart, and pandas' public ways to some of 20,000 such columns take half a
+    second. Its private accessor is twenty times quicker, and is used while it exists.
+    """
+    if hasattr(pd.DataFrame, "_get_column_array"):
+        return table._get_column_array(position)  # type: ignore[operator]
+    column = table.iloc[:, position]
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def kind_of(column: Any) -> Kind:
+    """Of a Series or its array."""
     kind = _kind_of_dtype(column.dtype)
     if kind is not None:
         return kind
-    values = column.to_numpy(dtype=object)
+    values = np.asarray(column, dtype=object)
     return _INFERRED.get(types.infer_dtype(values[~pd.isna(values)]), Kind.TEXT)
 
 
-def kinds_of(table: pd.DataFrame) -> Ints:
-    """The `Kind` of each column, at the cost of a look-up for all but object and text columns."""
-    dtypes = table.dtypes.tolist()
-    known = {key: _kind_of_dtype(dtype) for key, dtype in {id(dtype): dtype for dtype in dtypes}.items()}
-    kinds = [known[id(dtype)] for dtype in dtypes]
-    return np.array([kind_of(table.iloc[:, j]) if k is None else k for j, k in enumerate(kinds)], np.intp)
+def kinds_of(table: pd.DataFrame, positions: Ints) -> Ints:
+    """The `Kind` of some columns. Only object and text columns are read."""
+    dtypes = table.dtypes.to_numpy()[positions].tolist()
+    known = {dtype: _kind_of_dtype(dtype) for dtype in set(dtypes)}
+    kinds = np.array([-1 if kind is None else kind for kind in map(known.get, dtypes)], np.intp)
+    for k in np.flatnonzero(kinds < 0):
+        kinds[k] = kind_of(column_values(table, positions[k]))
+    return kinds
 
 
-def numbers_of(values: pd.DataFrame | pd.Series, dtype: Any = np.float64) -> np.ndarray:
+def numbers_of(values: Any, dtype: Any = np.float64) -> np.ndarray:
     """Numeric columns of any dtypes as one array, NaN where missing. It may share the caller's memory."""
     try:
-        return values.to_numpy(dtype=dtype)
+        return np.asarray(values, dtype) if values.ndim == 1 else values.to_numpy(dtype=dtype)
     except (TypeError, ValueError):  # pd.NA has no float
-        objects = values.to_numpy(dtype=object)
+        objects = np.asarray(values, dtype=object)
         return np.where(pd.isna(objects), np.nan, objects).astype(dtype)
 
 
-def dense_block(table: pd.DataFrame) -> np.ndarray:
-    """Columns of one NumPy dtype stay in it, so that float32 and int8 tables are not widened."""
-    dtypes = set(table.dtypes.tolist())
-    if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "iuf":
-        return table.to_numpy()
-    return numbers_of(table)
+def dense_block(table: pd.DataFrame, positions: Ints) -> np.ndarray:
+    """Columns of one NumPy dtype stay in it, and those that are one array already are not copied."""
+    dtypes = set(table.dtypes.to_numpy()[positions].tolist())
+    dtype = dtypes.pop()
+    if dtypes or not isinstance(dtype, np.dtype) or dtype.kind not in "iuf":
+        dtype = np.dtype(float)
+    elif len(positions) * len(table) > 50_000:
+        first, last = (column_values(table, j).base for j in positions[[0, -1]])
+        if first is last is not None:
+            return take_columns(table, positions).to_numpy()
+    block = np.empty((len(positions), len(table)), dtype)
+    for k, j in enumerate(positions.tolist()):
+        values = column_values(table, j)
+        block[k] = values if type(values) is np.ndarray and values.dtype.kind != "O" else numbers_of(values)
+    return block.T
 
 
-def sparse_block(table: pd.DataFrame) -> Any:
+def sparse_block(table: pd.DataFrame, positions: Ints) -> Any:
     """pandas' sparse columns as a CSC array. What a column leaves out is its fill value, not always 0."""
     from scipy import sparse
 
     rows, values = [np.arange(0)], [np.zeros(0)]
-    for _, column in table.items():
-        array: Any = column.array
+    for j in positions.tolist():
+        array = column_values(table, j)
         if pd.isna(array.fill_value) or array.fill_value != 0:
-            dense = numbers_of(column)
+            dense = numbers_of(array)
             rows.append(np.flatnonzero(dense))
             values.append(dense[rows[-1]])
         else:
             rows.append(array.sp_index.to_int_index().indices)
             values.append(array.sp_values)
     starts = np.cumsum([len(part) for part in rows])
-    return sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape=table.shape)
+    return sparse.csc_array(
+        (np.concatenate(values), np.concatenate(rows), starts), (len(table), len(positions))
+    )
 
 
 def side_by_side(blocks: list[tuple[Any, Ints]], n_rows: int) -> Design:
@@ -151,13 +181,13 @@ def side_by_side(blocks: list[tuple[Any, Ints]], n_rows: int) -> Design:
     return StackedDesign(parts, np.argsort(places))
 
 
-def numeric_blocks(table: pd.DataFrame, kinds: Ints) -> list[tuple[Any, Ints]]:
-    """The dense and the sparse columns of a table as a matrix each, with their positions."""
+def numeric_blocks(table: pd.DataFrame, positions: Ints, kinds: Ints) -> list[tuple[Any, Ints]]:
+    """The dense and the sparse columns among `positions` as a matrix each, with their places there."""
     blocks = []
     for kind, convert in ((Kind.NUMBER, dense_block), (Kind.SPARSE, sparse_block)):
-        positions = np.flatnonzero(kinds == kind)
-        if len(positions):
-            blocks.append((convert(take_columns(table, positions)), positions))
+        places = np.flatnonzero(kinds == kind)
+        if len(places):
+            blocks.append((convert(table, positions[places]), places))
     return blocks
 
 

@@ -22,7 +22,7 @@ def finder(labels: Sequence[Any], respell: Callable[[Any], Any] = lambda label: 
         position = term if is_integer(term) else position_named(term)
         if position is None or not 0 <= position < len(labels):
             raise ValueError(
-                f"{argument} has {shown(term)}, but the columns of X are the positions 0 to {len(labels) - 1}."
+                f"{argument} has {shown(term)}, but X has columns at the positions 0 to {len(labels) - 1}."
             )
         return int(position)
 
