@@ -225,7 +225,8 @@ class Learner:
                     raise ValueError(
                         "it takes a value for each row from outside the data; make that a column"
                     )
-        if isinstance(function, str) and {1, 2} <= {np.ndim(value) for _, value in parts}:
+        dimensions = {np.ndim(value) for recipe, value in parts if not isinstance(recipe, Constant)}
+        if isinstance(function, str) and {1, 2} <= dimensions:
             raise ValueError("it combines one column with a matrix of them; write their interaction with ':'")
         value = call.apply(
             [self._unwrapped(value) for _, value in args],
