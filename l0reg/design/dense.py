@@ -11,20 +11,11 @@ from numpy.typing import NDArray
 from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
 from l0reg.design.moments import Moments, side_by_side
+from l0reg.design.pieces import SCRATCH, SIDE, SMALL, check_length, checked_index, cuts
 from l0reg.design.sweeps import TYPECODES, Block, mirror
 from l0reg.parallel import raise_if_cancelled, thread_map
 
-SMALL = 1 << 22  # entries read in about a millisecond: less is not worth a thread
-SCRATCH = 1 << 18  # entries that may be copied at a time
-SIDE = 4096  # of a tile; it also bounds the rounding error of `Block.moments`
 PIECES = 16  # a sum over rows is split only until there are this many pieces of work
-
-
-def cuts(start: int, stop: int, most: int) -> list[slice]:
-    """Nearly equal slices of at most `most` items; one empty slice if there are none."""
-    count = max(-((start - stop) // max(most, 1)), 1)
-    edges = [start + (stop - start) * i // count for i in range(count + 1)]
-    return [slice(edges[i], edges[i + 1]) for i in range(count)]
 
 
 class DenseDesign(Design):
@@ -41,7 +32,7 @@ class DenseDesign(Design):
 
     def poolable_moments(self, weights: Floats) -> Moments:
         weights = np.ascontiguousarray(weights, dtype=np.float64)
-        _check_length(weights, self.shape[0])
+        check_length(weights, self.shape[0])
         if self._readable and self.matrix.size <= SMALL and self.shape[0] <= SIDE:
             return _moments(Block(self.matrix), weights, self.shape[1])
 
@@ -52,7 +43,8 @@ class DenseDesign(Design):
             return reduce(or_, (_moments(block, weights[:, rows], width) for rows, block in tiles))
 
         bands, strips = self._grid(self.matrix)
-        parts = self._map(pool, [(band, strip) for strip in strips for band in bands])
+        pieces = [(band, strip) for strip in strips for band in bands]
+        parts = thread_map(pool, pieces, self._threads())
         return side_by_side(
             [reduce(or_, parts[i : i + len(bands)]) for i in range(0, len(parts), len(bands))]
         )
@@ -62,7 +54,7 @@ class DenseDesign(Design):
 
     def times(self, coef: Floats) -> Floats:
         n, p = self.shape
-        _check_length(coef, p)
+        check_length(coef, p)
         if self.matrix.size > 1 << 15:
             used = np.flatnonzero(coef.any(axis=0))
             # Picking a column out of C order reads a cache line for each entry.
@@ -81,14 +73,16 @@ class DenseDesign(Design):
         if self._readable and len(index) * n <= SCRATCH:
             Block(self.matrix).gather(index, result)
             return result
-        _check_length(result, n)
+        check_length(result, n)
 
         def gather(rows: slice) -> None:
             block, positions = self._with_columns(rows, index)
             block.gather(positions, result[:, rows])
 
         height = SCRATCH // max(len(index), 1)
-        thread_map(gather, cuts(0, n, max(height, 256) if self._readable else height))
+        # A long run of rows reads a column of a Fortran-ordered matrix in one go.
+        least = 1 if not self._readable else 256 if _by_rows(self.matrix) else SIDE
+        thread_map(gather, cuts(0, n, max(height, least)), 1 if result.size <= 2 * SCRATCH else None)
         return result
 
     def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:
@@ -96,7 +90,7 @@ class DenseDesign(Design):
         weights = np.ascontiguousarray(weights, dtype=np.float64)
         centre = np.ascontiguousarray(centre, dtype=np.float64)
         n, k = self.shape[0], len(index)
-        _check_length(weights, n)
+        check_length(weights, n)
 
         def add_up(band: slice) -> Floats:
             total = np.zeros((k, k))
@@ -119,9 +113,10 @@ class DenseDesign(Design):
         n, p = self.shape
         samples = [self.matrix]
         if self.matrix.size > 1 << 15:
-            count = 16 if self.matrix.size > SMALL else 4
-            down, across = max(n // count, 1), max(p // count, 1)
-            samples = [self.matrix[down // 2 :: down], self.matrix[:, across // 2 :: across]]
+            # Neighbours share a cache line, whichever way the matrix lies.
+            run = 4 if self.matrix.size > SMALL else 2
+            samples = [self.matrix[top : top + run] for top in (n // 4, 3 * n // 4)]
+            samples += [self.matrix[:, left : left + run] for left in (p // 4, 3 * p // 4)]
         digest = 0
         for sample in samples:
             long = sample if len(sample) >= sample.shape[1] else sample.T
@@ -133,10 +128,11 @@ class DenseDesign(Design):
         """``vectors @ matrix``, where `matrix` is X or its transpose."""
         vectors = np.ascontiguousarray(vectors, dtype=np.float64)
         out = np.zeros((len(vectors), matrix.shape[1]))
-        if self._readable and matrix.size * (1 + len(vectors) // 8) <= SMALL:
+        n_threads = self._threads(len(vectors))
+        if self._readable and n_threads == 1:
             Block(matrix).add_product(vectors, out)
             return out
-        _check_length(vectors, len(matrix))
+        check_length(vectors, len(matrix))
 
         def multiply(piece: tuple[slice, slice]) -> Floats:
             band, strip = piece
@@ -147,7 +143,7 @@ class DenseDesign(Design):
 
         bands, strips = self._grid(matrix, len(vectors))
         pieces = [(band, strip) for strip in strips for band in bands]
-        for (band, strip), total in zip(pieces, thread_map(multiply, pieces), strict=True):
+        for (band, strip), total in zip(pieces, thread_map(multiply, pieces, n_threads), strict=True):
             if band.start:
                 out[:, strip] += total
         return out
@@ -155,15 +151,15 @@ class DenseDesign(Design):
     def _grid(self, matrix: NDArray[Any], n_vectors: int = 1) -> tuple[list[slice], list[slice]]:
         """Bands of rows and strips of columns, each pair a piece of work."""
         n, p = matrix.shape
-        # A sweep that is bound by memory wants long contiguous runs; gemm does not mind.
-        width = SIDE if _by_rows(matrix) and n_vectors < 8 else SIDE // 8
+        # Reading from memory wants long contiguous runs, which matter less as the vectors multiply.
+        width = SIDE // (1 + (n_vectors > 4) + 2 * (n_vectors > 64)) if _by_rows(matrix) else SIDE // 8
         entries = (SMALL if self._readable else SCRATCH) // (2 + n_vectors // 4)
         strips = cuts(0, p, max(width, entries // max(n, 1)))
         n_bands = max(min(PIECES // len(strips), n // SIDE), 1)
         return cuts(0, n, -(-n // n_bands)), strips
 
-    def _map(self, function: Any, pieces: list[tuple[slice, slice]]) -> list[Moments]:
-        return thread_map(function, pieces, 1 if self.matrix.size <= SMALL else None)
+    def _threads(self, n_vectors: int = 1) -> int | None:
+        return 1 if self.matrix.size * (1 + n_vectors // 8) <= SMALL else None
 
     def _tiles(self, matrix: NDArray[Any], band: slice, strip: slice) -> Iterator[tuple[slice, Block]]:
         height = SIDE if self._readable else min(SIDE, SCRATCH // max(strip.stop - strip.start, 1))
@@ -178,7 +174,8 @@ class DenseDesign(Design):
         """A block of these rows, and where the columns `index` are in it."""
         if self._readable:
             return Block(self.matrix[rows]), index
-        return self._block(self.matrix[rows, index]), np.arange(len(index))
+        picked = self.matrix[rows, checked_index(index, self.shape[1])]
+        return self._block(picked), np.arange(len(index))
 
 
 def _moments(block: Block, weights: Floats, n_columns: int) -> Moments:
@@ -189,8 +186,3 @@ def _moments(block: Block, weights: Floats, n_columns: int) -> Moments:
 
 def _by_rows(matrix: NDArray[Any]) -> bool:
     return abs(matrix.strides[1]) <= abs(matrix.strides[0])
-
-
-def _check_length(vectors: Floats, length: int) -> None:
-    if vectors.shape[-1] != length:
-        raise ValueError(f"expected vectors of length {length}, not {vectors.shape[-1]}")

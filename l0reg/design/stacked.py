@@ -8,7 +8,8 @@ import numpy as np
 
 from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
-from l0reg.design.dense import SMALL, cuts
+from l0reg.design.pieces import SMALL, checked_index, cuts
+from l0reg.parallel import raise_if_cancelled
 
 
 class StackedDesign(Design):
@@ -33,9 +34,10 @@ class StackedDesign(Design):
 
     def times(self, coef: Floats) -> Floats:
         out = np.zeros((len(coef), self.shape[0]))
-        for part, places, own in self._split(np.flatnonzero(coef.any(axis=0)), absolute=True):
+        used = np.flatnonzero(coef.any(axis=0))
+        for part, places, own in self._split(used):
             spread = np.zeros((len(coef), part.shape[1]))
-            spread[:, own] = coef[:, places]
+            spread[:, own] = coef[:, used[places]]
             out += part.times(spread)
         return out
 
@@ -56,11 +58,13 @@ class StackedDesign(Design):
         out = np.empty((len(index), len(index)))
         for part, places, own in shares:
             out[np.ix_(places, places)] = part.gram(own, weights, centre[places])
+        step = SMALL // 4 // max(self.shape[0], 1)
         for (left, rows, left_own), (right, columns, right_own) in combinations(shares, 2):
             # Both sides are centred before they meet, or a large mean would swamp the product.
-            for some in cuts(0, len(rows), SMALL // 4 // max(self.shape[0], 1)):
+            for some in cuts(0, len(rows), step):
                 weighted = (left.columns(left_own[some]) - centre[rows[some], None]) * weights
-                for others in cuts(0, len(columns), SMALL // 4 // max(self.shape[0], 1)):
+                for others in cuts(0, len(columns), step):
+                    raise_if_cancelled()
                     cross = weighted @ (right.columns(right_own[others]) - centre[columns[others], None]).T
                     out[np.ix_(rows[some], columns[others])] = cross
                     out[np.ix_(columns[others], rows[some])] = cross.T
@@ -74,13 +78,11 @@ class StackedDesign(Design):
         joined = np.concatenate(results, axis=1)
         return joined if self.order is None else joined.take(self.order, axis=1)
 
-    def _split(self, index: Ints, absolute: bool = False) -> Iterator[tuple[Design, Ints, Ints]]:
+    def _split(self, index: Ints) -> Iterator[tuple[Design, Ints, Ints]]:
         """Each part that holds some of `index`, their places in `index`, and their columns in the part."""
-        index = np.asarray(index, dtype=np.intp)
-        if len(index) and not 0 <= index.min() <= index.max() < self.shape[1]:
-            raise IndexError(f"a column is outside a matrix of {self.shape[1]} columns")
+        index = checked_index(index, self.shape[1])
         stacked = index if self.order is None else self.order[index]
         for part, start in zip(self.parts, self.starts, strict=False):
             places = np.flatnonzero((stacked >= start) & (stacked < start + part.shape[1]))
             if len(places):
-                yield part, index[places] if absolute else places, stacked[places] - start
+                yield part, places, stacked[places] - start

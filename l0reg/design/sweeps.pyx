@@ -5,114 +5,31 @@ of float64 are read in place. Others are widened a few at a time into a scratch 
 cache, so the arithmetic is written once and every sum is in float64.
 """
 
+import numpy as np
+
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from libc.limits cimport INT_MAX
 from libc.math cimport sqrt
 from libc.stdint cimport int8_t, uint8_t, uint64_t
-from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy
+from libc.stdlib cimport free, llabs, malloc
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
+from l0reg.design.entries cimport combine, pick, unaliased, widen
+from l0reg.design.tiles cimport FEW, LINES, Job, Tile, across, along
 from l0reg.kernels.blas cimport add_gram
 from l0reg.kernels.simd cimport vectorised
 
-cdef extern from *:
-    # Without this promise a loop over many arrays is not vectorised.
-    ctypedef double* unaliased "double* __restrict"
-
-ctypedef fused entry:
-    double
-    float
-    int8_t
-    uint8_t
-
 cdef enum:
-    LINES = 8  # read side by side
-    LANES = 16  # independent partial sums along a line
-    FEW = 4  # up to this many vectors, gemv on cached tiles beats gemm, which repacks the matrix
+    WIDTH = 256  # of a tile that must stay in the first cache
+    SHORT = 1024  # lines up to this long are prefetched a whole band ahead
+    PANEL = 256  # the side of what is widened for one call of BLAS
 
 TYPECODES = "dfbB?"
 
 
-cdef struct Tile:
-    const double* data
-    Py_ssize_t ld
-
-
-cdef vectorised widen(const entry* x, Py_ssize_t step, Py_ssize_t count, unaliased out) noexcept nogil:
-    cdef Py_ssize_t k
-    if step == 1:
-        for k in range(count):
-            out[k] = x[k]
-    else:
-        for k in range(count):
-            out[k] = x[k * step]
-    return 0
-
-
-cdef void pick(
-    const entry* x, Py_ssize_t row_step, Py_ssize_t column_step, Py_ssize_t rows, Py_ssize_t height,
-    const Py_ssize_t* index, Py_ssize_t count, double* out, Py_ssize_t ld
-) noexcept nogil:
-    """out[k, i] = x[i, index[k]], `height` rows at a time."""
-    cdef Py_ssize_t top = 0, k
-    while top < rows:
-        for k in range(count):
-            widen(
-                x + top * row_step + index[k] * column_step, row_step, min(height, rows - top),
-                out + k * ld + top
-            )
-        top += height
-
-
-cdef vectorised add_shifted_rows(
-    const double* x, Py_ssize_t ld, Py_ssize_t rows, Py_ssize_t count, const double* w,
-    const double* shift, unaliased first, unaliased second
-) noexcept nogil:
-    """Add each column's sums of w d and w d^2, for d = x - shift."""
-    cdef Py_ssize_t i, j
-    cdef double d, s1, s2
-    if rows == LINES:
-        for j in range(count):
-            s1, s2 = first[j], second[j]
-            for i in range(LINES):
-                d = x[i * ld + j] - shift[j]
-                s1 += w[i] * d
-                s2 += w[i] * d * d
-            first[j], second[j] = s1, s2
-        return 0
-    for i in range(rows):
-        for j in range(count):
-            d = x[i * ld + j] - shift[j]
-            first[j] += w[i] * d
-            second[j] += w[i] * d * d
-    return 0
-
-
-cdef vectorised shifted_sums(
-    const double* x, Py_ssize_t count, const double* w, double shift, double* first, double* second
-) noexcept nogil:
-    """The same sums for one contiguous column."""
-    cdef double s1[LANES]
-    cdef double s2[LANES]
-    cdef double d, total1 = 0, total2 = 0
-    cdef Py_ssize_t i, k
-    for k in range(LANES):
-        s1[k] = s2[k] = 0
-    for i in range(count // LANES):
-        for k in range(LANES):
-            d = x[i * LANES + k] - shift
-            s1[k] += w[i * LANES + k] * d
-            s2[k] += w[i * LANES + k] * d * d
-    for i in range(count - count % LANES, count):
-        d = x[i] - shift
-        total1 += w[i] * d
-        total2 += w[i] * d * d
-    for k in range(LANES):
-        total1 += s1[k]
-        total2 += s2[k]
-    first[0], second[0] = total1, total2
-    return 0
+cdef inline Py_ssize_t cover(Py_ssize_t length, Py_ssize_t piece) noexcept nogil:
+    return (length + piece - 1) // piece
 
 
 cdef vectorised centre_and_scale(
@@ -141,7 +58,8 @@ cdef class Block:
         self.rows, self.columns = self.view.shape[0], self.view.shape[1]
         self.row_step = self.view.strides[0] // self.view.itemsize
         self.column_step = self.view.strides[1] // self.view.itemsize
-        self.by_rows = self.columns > 1 and (self.rows == 1 or abs(self.column_step) <= abs(self.row_step))
+        self.by_rows = self.rows == 1 or llabs(self.column_step) <= llabs(self.row_step)
+        self.by_rows &= self.columns > 1
         if self.by_rows:
             self.lines, self.length = self.rows, self.columns
             self.line_step, self.step = self.row_step, self.column_step
@@ -161,88 +79,133 @@ cdef class Block:
             raise MemoryError
         return 0
 
-    cdef void copy_line(self, Py_ssize_t line, Py_ssize_t start, Py_ssize_t count, double* out) noexcept nogil:
-        cdef Py_ssize_t at = line * self.line_step + start * self.step
+    cdef void copy(
+        self, Py_ssize_t line, Py_ssize_t lines, Py_ssize_t start, Py_ssize_t length, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t down = self.line_step, at = line * down + start * self.step
         if self.code == b"d":
-            widen(<const double*>self.view.buf + at, self.step, count, out)
+            widen(<const double*>self.view.buf + at, down, self.step, lines, length, out, length)
         elif self.code == b"f":
-            widen(<const float*>self.view.buf + at, self.step, count, out)
+            widen(<const float*>self.view.buf + at, down, self.step, lines, length, out, length)
         elif self.code == b"b":
-            widen(<const int8_t*>self.view.buf + at, self.step, count, out)
+            widen(<const int8_t*>self.view.buf + at, down, self.step, lines, length, out, length)
         else:
-            widen(<const uint8_t*>self.view.buf + at, self.step, count, out)
+            widen(<const uint8_t*>self.view.buf + at, down, self.step, lines, length, out, length)
 
-    cdef Tile tile(self, Py_ssize_t line, Py_ssize_t lines, Py_ssize_t start, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t i
-        if self.in_place:
-            return Tile(<const double*>self.view.buf + line * self.line_step + start, self.line_step)
-        for i in range(lines):
-            self.copy_line(line + i, start, count, self.scratch + i * count)
-        return Tile(self.scratch, count)
+    cdef void add_lines(self, Py_ssize_t line, const double* w, double* out) noexcept nogil:
+        cdef Py_ssize_t down = self.line_step
+        if self.code == b"d":
+            combine(<const double*>self.view.buf + line * down, down, self.length, w, out)
+        elif self.code == b"f":
+            combine(<const float*>self.view.buf + line * down, down, self.length, w, out)
+        elif self.code == b"b":
+            combine(<const int8_t*>self.view.buf + line * down, down, self.length, w, out)
+        else:
+            combine(<const uint8_t*>self.view.buf + line * down, down, self.length, w, out)
 
     cdef void copy_columns(
-        self, Py_ssize_t top, Py_ssize_t rows, const Py_ssize_t[::1] index, double* out, Py_ssize_t ld
+        self, Py_ssize_t top, Py_ssize_t rows, const Py_ssize_t* index, const Py_ssize_t* order,
+        Py_ssize_t count, double* out, Py_ssize_t ld
     ) noexcept nogil:
-        cdef Py_ssize_t down = self.row_step, across = self.column_step, at = top * down
-        cdef Py_ssize_t height = 32 if self.by_rows else rows, count = index.shape[0]
+        cdef Py_ssize_t down = self.row_step, right = self.column_step, at = top * down
         if self.code == b"d":
-            pick(<const double*>self.view.buf + at, down, across, rows, height, &index[0], count, out, ld)
+            pick(<const double*>self.view.buf + at, down, right, rows, index, order, count, out, ld)
         elif self.code == b"f":
-            pick(<const float*>self.view.buf + at, down, across, rows, height, &index[0], count, out, ld)
+            pick(<const float*>self.view.buf + at, down, right, rows, index, order, count, out, ld)
         elif self.code == b"b":
-            pick(<const int8_t*>self.view.buf + at, down, across, rows, height, &index[0], count, out, ld)
+            pick(<const int8_t*>self.view.buf + at, down, right, rows, index, order, count, out, ld)
         else:
-            pick(<const uint8_t*>self.view.buf + at, down, across, rows, height, &index[0], count, out, ld)
+            pick(<const uint8_t*>self.view.buf + at, down, right, rows, index, order, count, out, ld)
 
-    cdef int check_index(self, const Py_ssize_t[::1] index) except -1:
+    cdef const Py_ssize_t[::1] reading_order(self, const Py_ssize_t[::1] index):
         cdef Py_ssize_t k
         for k in range(index.shape[0]):
             if not 0 <= index[k] < self.columns:
                 raise IndexError(f"column {index[k]} is outside a matrix of {self.columns} columns")
-        return 0
+        return np.asarray(index).argsort()
+
+    cdef void sweep(self, Job job) noexcept nogil:
+        """Run a kernel on every tile."""
+        cdef double widened[LINES * WIDTH]
+        cdef Py_ssize_t size = self.view.itemsize, band, strip, group, line, start, width, lead
+        cdef bint direct
+        cdef Tile tile
+        cdef Job part = job
+        tile.ahead_ld, tile.ahead_step = self.line_step * size, self.step * size
+        for band in range(cover(self.lines, LINES)):
+            line = band * LINES
+            tile.lines = min(<Py_ssize_t>LINES, self.lines - line)
+            if job.count == 1 and not job.plane and self.by_rows and self.step == 1 and tile.lines == LINES:
+                self.add_lines(line, job.weights + line, job.out)
+                continue
+            direct = self.in_place and tile.lines == LINES
+            # `across` reads each entry once, so it needs no tile in cache, only a head start.
+            width = lead = WIDTH
+            if direct and self.by_rows:
+                width, lead = self.length, 48
+            for strip in range(cover(self.length, width)):
+                start = strip * width
+                tile.length = min(width, self.length - start)
+                tile.ahead = <const char*>self.view.buf + line * tile.ahead_ld + start * tile.ahead_step
+                if direct:
+                    tile.data, tile.ld = <const double*>tile.ahead, self.line_step
+                else:
+                    tile.data, tile.ld = widened, tile.length
+                    self.copy(line, tile.lines, start, tile.length, widened)
+                    memset(widened + tile.lines * tile.ld, 0, (LINES - tile.lines) * tile.ld * sizeof(double))
+                if self.length <= SHORT:
+                    tile.ahead += LINES * tile.ahead_ld
+                elif start + WIDTH < self.length:
+                    tile.ahead += lead * tile.ahead_step
+                else:
+                    tile.ahead += LINES * tile.ahead_ld - start * tile.ahead_step
+                for group in range(cover(job.count, FEW)):
+                    part.count = min(<Py_ssize_t>FEW, job.count - group * FEW)
+                    part.weights = job.weights + group * FEW * job.ld + (line if self.by_rows else start)
+                    part.out = job.out + group * FEW * job.out_ld + (start if self.by_rows else line)
+                    if self.by_rows:
+                        across(&tile, &part)
+                    else:
+                        along(&tile, &part)
+
+    cdef void multiply(
+        self, Job job, double* a, int ld, int line, int lines, int start, int length
+    ) noexcept nogil:
+        """Hand one panel of a product to BLAS."""
+        cdef int count = job.count, ld_in = job.ld, ld_out = job.out_ld, one = 1
+        cdef double unit = 1
+        cdef double* b = <double*>job.weights + (line if self.by_rows else start)
+        cdef double* c = job.out + (start if self.by_rows else line)
+        if count == 1 and not self.by_rows:
+            dgemv("T", &length, &lines, &unit, a, &ld, b, &one, &unit, c, &one)
+        elif self.by_rows:
+            dgemm("N", "N", &length, &count, &lines, &unit, a, &ld, b, &ld_in, &unit, c, &ld_out)
+        else:
+            dgemm("T", "N", &lines, &count, &length, &unit, a, &ld, b, &ld_in, &unit, c, &ld_out)
 
     def add_product(self, const double[:, :] vectors, double[:, :] out):
         """out += vectors @ block"""
-        cdef int count = vectors.shape[0], one = 1, lines, length, ld
-        cdef int ld_in = row_step(vectors, count, self.rows), ld_out = row_step(out, count, self.columns)
-        cdef Py_ssize_t line = 0, start, v, height, width
-        cdef double unit = 1
-        cdef double* a
-        cdef double* b
-        cdef double* c
-        cdef Tile tile
+        cdef Py_ssize_t count = vectors.shape[0], band, strip, line, lines, start, length
+        cdef Py_ssize_t ld = row_step(vectors, count, self.rows), out_ld = row_step(out, count, self.columns)
         if count == 0 or self.lines == 0 or self.length == 0:
             return
-        if self.in_place and (count == 1 or count > FEW):
-            height, width = self.lines, self.length
-        elif count > FEW:
-            height, width = 256, 256
-        else:
-            width = min(self.length, 512)
-            height = LINES * (512 // width)
-        if not self.in_place:
-            self.reserve(min(height, self.lines) * width)
+        cdef Job job = Job(count, &vectors[0, 0], ld, &out[0, 0], out_ld, 0)
+        if count > FEW and not self.in_place:
+            self.reserve(PANEL * PANEL)
         with nogil:
-            while line < self.lines:
-                lines, start = min(height, self.lines - line), 0
-                while start < self.length:
-                    length = min(width, self.length - start)
-                    tile = self.tile(line, lines, start, length)
-                    a, ld = <double*>tile.data, tile.ld
-                    b = <double*>&vectors[0, line if self.by_rows else start]
-                    c = &out[0, start if self.by_rows else line]
-                    if count <= FEW:
-                        for v in range(count):
-                            dgemv(
-                                <char*>"N" if self.by_rows else <char*>"T", &length, &lines, &unit, a, &ld,
-                                b + v * ld_in, &one, &unit, c + v * ld_out, &one
-                            )
-                    elif self.by_rows:
-                        dgemm("N", "N", &length, &count, &lines, &unit, a, &ld, b, &ld_in, &unit, c, &ld_out)
-                    else:
-                        dgemm("T", "N", &lines, &count, &length, &unit, a, &ld, b, &ld_in, &unit, c, &ld_out)
-                    start += width
-                line += height
+            if self.in_place and (count > FEW or count == 1 and not self.by_rows):
+                self.multiply(job, <double*>self.view.buf, self.line_step, 0, self.lines, 0, self.length)
+            elif count <= FEW:
+                self.sweep(job)
+            else:
+                for band in range(cover(self.lines, PANEL)):
+                    line = band * PANEL
+                    lines = min(<Py_ssize_t>PANEL, self.lines - line)
+                    for strip in range(cover(self.length, PANEL)):
+                        start = strip * PANEL
+                        length = min(<Py_ssize_t>PANEL, self.length - start)
+                        self.copy(line, lines, start, length, self.scratch)
+                        self.multiply(job, self.scratch, length, line, lines, start, length)
 
     def moments(self, const double[:, :] weights, double[::1] mass, double[:, :, ::1] out):
         """Fill `mass` with each weight vector's sum, and `out` with the shift, mean - shift and variance.
@@ -250,63 +213,40 @@ cdef class Block:
         The shift is the heaviest row. So a constant gives exactly 0, and even if that row is an
         outlier the shifted mean square is at most 1 + rows times the variance.
         """
-        cdef Py_ssize_t count = weights.shape[0], v, i, j, left = 0, width, height
-        cdef double total, mean
-        cdef Tile tile
-        row_step(weights, count, self.rows)
+        cdef Py_ssize_t count = weights.shape[0], ld = row_step(weights, count, self.rows), heaviest, v, i, j
+        cdef double scale, mean
         if (mass.shape[0], out.shape[0], out.shape[1], out.shape[2]) != (count, 3, count, self.columns):
             raise ValueError("the output does not match the block")
         if self.rows == 0:
             raise ValueError("a block without rows has no moments")
-        self.reserve(count + (LINES * 256 if self.by_rows else self.rows))
-        cdef Py_ssize_t* heaviest = <Py_ssize_t*>(self.scratch + (LINES * 256 if self.by_rows else self.rows))
         with nogil:
             for v in range(count):
-                total, j = 0, 0
+                scale, heaviest = 0, 0
                 for i in range(self.rows):
-                    total += weights[v, i]
-                    if weights[v, i] > weights[v, j]:
-                        j = i
-                mass[v], heaviest[v] = total, j
-            if self.by_rows:
-                for v in range(count):
-                    self.copy_line(heaviest[v], 0, self.columns, &out[0, v, 0])
-                    for j in range(self.columns):
-                        out[1, v, j] = out[2, v, j] = 0
-                i = 0
-                while i < self.rows:
-                    height, left = min(<Py_ssize_t>LINES, self.rows - i), 0
-                    while left < self.columns:
-                        width = min(256, self.columns - left)
-                        tile = self.tile(i, height, left, width)
-                        for v in range(count):
-                            add_shifted_rows(
-                                tile.data, tile.ld, height, width, &weights[v, i],
-                                &out[0, v, left], &out[1, v, left], &out[2, v, left]
-                            )
-                        left += width
-                    i += height
-            else:
-                for j in range(self.columns):
-                    tile = self.tile(j, 1, 0, self.rows)
-                    for v in range(count):
-                        out[0, v, j] = tile.data[heaviest[v]]
-                        shifted_sums(
-                            tile.data, self.rows, &weights[v, 0], out[0, v, j], &out[1, v, j], &out[2, v, j]
-                        )
+                    scale += weights[v, i]
+                    if weights[v, i] > weights[v, heaviest]:
+                        heaviest = i
+                mass[v] = scale
+                if self.columns and self.by_rows:
+                    self.copy(heaviest, 1, 0, self.columns, &out[0, v, 0])
+                elif self.columns:
+                    self.copy(0, self.columns, heaviest, 1, &out[0, v, 0])
+            if count and self.columns:
+                memset(&out[1, 0, 0], 0, 2 * count * self.columns * sizeof(double))
+                self.sweep(Job(count, &weights[0, 0], ld, &out[0, 0, 0], self.columns, count * self.columns))
             for v in range(count):
-                total = 1 / mass[v] if mass[v] > 0 else 0
+                scale = 1 / mass[v] if mass[v] > 0 else 0
                 for j in range(self.columns):
-                    mean = out[1, v, j] * total
-                    out[1, v, j], out[2, v, j] = mean, out[2, v, j] * total - mean * mean
+                    mean = out[1, v, j] * scale
+                    out[1, v, j], out[2, v, j] = mean, out[2, v, j] * scale - mean * mean
 
     def gather(self, const Py_ssize_t[::1] index, double[:, :] out):
         """out = block[:, index].T"""
         cdef Py_ssize_t ld = row_step(out, index.shape[0], self.rows)
-        self.check_index(index)
+        cdef const Py_ssize_t[::1] order = self.reading_order(index)
         if index.shape[0] and self.rows:
             with nogil:
-                self.copy_columns(0, self.rows, index, &out[0, 0], ld)
+                self.copy_columns(0, self.rows, &index[0], &order[0], index.shape[0], &out[0, 0], ld)
 
     def add_gram(
         self, const Py_ssize_t[::1] index, const double[::1] weights, const double[::1] centre,
@@ -314,15 +254,15 @@ cdef class Block:
     ):
         """The upper triangle of out += A' diag(weights) A, for A = block[:, index] - centre."""
         cdef Py_ssize_t count = index.shape[0], top = 0, rows, i, k
-        cdef double roots[256]
-        if (weights.shape[0], centre.shape[0], out.shape[0], out.shape[1]) != (self.rows, count, count, count):
+        cdef double roots[PANEL]
+        if weights.shape[0] != self.rows or not centre.shape[0] == out.shape[0] == out.shape[1] == count:
             raise ValueError("the weights, centre or output do not match the block")
-        self.check_index(index)
-        self.reserve(count * min(256, self.rows))
+        cdef const Py_ssize_t[::1] order = self.reading_order(index)
+        self.reserve(count * min(<Py_ssize_t>PANEL, self.rows))
         with nogil:
             while count and top < self.rows:
-                rows = min(256, self.rows - top)
-                self.copy_columns(top, rows, index, self.scratch, rows)
+                rows = min(<Py_ssize_t>PANEL, self.rows - top)
+                self.copy_columns(top, rows, &index[0], &order[0], count, self.scratch, rows)
                 for i in range(rows):
                     roots[i] = sqrt(weights[top + i])
                 for k in range(count):
@@ -333,20 +273,23 @@ cdef class Block:
     def digest(self):
         """A 64-bit hash of the values and their positions, whatever their type and layout."""
         cdef uint64_t total = 0, bits, place
-        cdef uint64_t down = 0x9E3779B97F4A7C15ULL, across = 0xC2B2AE3D27D4EB4FULL
-        cdef Py_ssize_t line, k
-        cdef Tile tile
+        cdef uint64_t down = 0x9E3779B97F4A7C15ULL, sideways = 0xC2B2AE3D27D4EB4FULL
+        cdef Py_ssize_t height = max(2048 // max(self.length, 1), 1), line = 0, lines, i, k
         if not self.by_rows:
-            down, across = across, down
-        self.reserve(0 if self.in_place else self.length)
+            down, sideways = sideways, down
+        self.reserve(height * self.length)
         with nogil:
-            for line in range(self.lines):
-                tile, place = self.tile(line, 1, 0, self.length), line * down
-                for k in range(self.length):
-                    memcpy(&bits, tile.data + k, sizeof(double))
-                    bits = (bits ^ (bits >> 32) ^ place) * 0xD6E8FEB86659FD93ULL
-                    total += bits ^ (bits >> 29)
-                    place += across
+            while line < self.lines:
+                lines = min(height, self.lines - line)
+                self.copy(line, lines, 0, self.length, self.scratch)
+                for i in range(lines):
+                    place = (line + i) * down
+                    for k in range(self.length):
+                        memcpy(&bits, self.scratch + i * self.length + k, sizeof(double))
+                        bits = (bits ^ (bits >> 32) ^ place) * 0xD6E8FEB86659FD93ULL
+                        total += bits ^ (bits >> 29)
+                        place += sideways
+                line += lines
         return total
 
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
+from l0reg.design.dense import DenseDesign
+from l0reg.design.pieces import SCRATCH, checked_index, cuts
 
 
 class ColumnView(Design):
     """``X[:, index]`` without a copy. A pass still reads all of X."""
 
     def __init__(self, design: Design, index: Ints) -> None:
-        self.design, self.index = design, np.array(index, dtype=np.intp)
+        self.design, self.index = design, checked_index(index, design.shape[1]).copy()
         self.shape = (design.shape[0], len(self.index))
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -26,7 +28,13 @@ class ColumnView(Design):
         spread = np.zeros((len(coef), self.design.shape[1]))
         for row, values in zip(spread, coef, strict=True):
             np.add.at(row, self.index, values)
-        return self.design.times(spread)
+        out = self.design.times(spread)
+        if np.isnan(out).any():
+            # It may have come from a column outside the view, since 0 times NaN is NaN.
+            out[:] = 0
+            for some in cuts(0, self.shape[1], SCRATCH // self.shape[0]):
+                out += DenseDesign(self.design.columns(self.index[some])).crossprod(coef[:, some])
+        return out
 
     def columns(self, index: Ints, out: Floats | None = None) -> Floats:
         return self.design.columns(self.index[index], out)

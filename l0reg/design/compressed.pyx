@@ -1,0 +1,119 @@
+"""Sweeps over some lines of a CSR or CSC matrix.
+
+Line i holds the entries from ``starts[i] - starts[0]`` on, of `indices` and `values`. The caller has
+checked the matrix with `is_canonical`, and gives arrays as long as the indices reach.
+"""
+
+import numpy as np
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from l0reg.design.tiles cimport PACK, ZEROS, load, pack, store
+from l0reg.kernels.simd cimport vectorised
+
+ctypedef fused position:
+    int32_t
+    int64_t
+
+#: Several vectors are interleaved this many at a time, so that an entry costs one random access.
+GROUP = PACK
+
+
+def is_canonical(const Py_ssize_t[::1] starts, const position[::1] indices, Py_ssize_t length):
+    """Whether every line's indices rise. SciPy's own flag may be stale, and asking for it sets it."""
+    cdef Py_ssize_t line, k
+    cdef bint rising = True, inside = starts[0] == 0
+    with nogil:
+        for line in range(starts.shape[0] - 1):
+            inside &= starts[line] <= starts[line + 1] <= indices.shape[0]
+            if not inside:
+                break
+            for k in range(starts[line], starts[line + 1]):
+                inside &= 0 <= indices[k] < length
+                rising &= k == starts[line] or indices[k - 1] < indices[k]
+    if not inside:
+        raise ValueError("The sparse matrix X is corrupt: its indices or indptr point outside it.")
+    return rising
+
+
+cdef vectorised multiply_lines(
+    const Py_ssize_t* starts, Py_ssize_t lines, const position* indices, const double* values,
+    bint scatter, bint single, const double* vectors, double* out
+) noexcept nogil:
+    cdef Py_ssize_t line, k, first, last
+    cdef double one
+    cdef pack several
+    cdef bint used
+    for line in range(lines):
+        first, last = starts[line] - starts[0], starts[line + 1] - starts[0]
+        if scatter and single:
+            one = vectors[line]
+            if one != 0:
+                for k in range(first, last):
+                    out[indices[k]] += values[k] * one
+        elif scatter:
+            several, used = load(vectors + line * PACK), False
+            for k in range(PACK):
+                used |= vectors[line * PACK + k] != 0
+            if used:
+                for k in range(first, last):
+                    store(
+                        out + <Py_ssize_t>indices[k] * PACK,
+                        load(out + <Py_ssize_t>indices[k] * PACK) + values[k] * several
+                    )
+        elif single:
+            one = 0
+            for k in range(first, last):
+                one += values[k] * vectors[indices[k]]
+            out[line] = one
+        else:
+            several = ZEROS
+            for k in range(first, last):
+                several = several + values[k] * load(vectors + <Py_ssize_t>indices[k] * PACK)
+            store(out + line * PACK, several)
+    return 0
+
+
+def multiply(
+    const Py_ssize_t[::1] starts, const position[::1] indices, const double[::1] values, bint scatter,
+    const double[:, ::1] vectors, double[:, ::1] out
+):
+    """With `scatter`, out += lines.T @ vectors; else out = lines @ vectors. For 1 or GROUP vectors."""
+    cdef Py_ssize_t lines = starts.shape[0] - 1, count = out.shape[1]
+    if vectors.shape[1] != count or (count != 1 and count != PACK):
+        raise ValueError(f"expected 1 or {GROUP} vectors")
+    if values.shape[0]:
+        with nogil:
+            multiply_lines(
+                &starts[0], lines, &indices[0], &values[0], scatter, count == 1, &vectors[0, 0], &out[0, 0]
+            )
+
+
+def add_moments(
+    const Py_ssize_t[::1] starts, const position[::1] indices, const double[::1] values, bint by_rows,
+    Py_ssize_t first_line, const double[::1] weights, double[:, ::1] sums
+):
+    """A row of `sums` holds a column's shift, then its stored entries' sums of w, w d and w d^2."""
+    cdef Py_ssize_t line, k, row, column
+    cdef double d
+    with nogil:
+        for line in range(starts.shape[0] - 1):
+            for k in range(starts[line] - starts[0], starts[line + 1] - starts[0]):
+                row = first_line + line if by_rows else indices[k]
+                column = indices[k] if by_rows else first_line + line
+                d = values[k] - sums[column, 0]
+                sums[column, 1] += weights[row]
+                sums[column, 2] += weights[row] * d
+                sums[column, 3] += weights[row] * d * d
+
+
+def find(const position[::1] indices, const uint8_t[::1] wanted):
+    """``flatnonzero(wanted[indices])``, without widening the indices."""
+    found = np.empty(indices.shape[0], np.intp)
+    cdef Py_ssize_t[::1] out = found
+    cdef Py_ssize_t count = 0, k
+    with nogil:
+        for k in range(indices.shape[0]):
+            out[count] = k
+            count += wanted[indices[k]] != 0
+    return found[:count]
