@@ -105,5 +105,5 @@ def _read_expression(name: str) -> pd.DataFrame:
     frame = pd.DataFrame(
         np.loadtxt(values, delimiter=","), pd.Index(samples, name="sample"), header.split(",")[2:], copy=False
     )
-    frame.insert(0, "y", pd.Categorical(classes))
+    frame.insert(0, "y", pd.Series(classes, frame.index, "category"))
     return frame
