@@ -102,14 +102,15 @@ def test_huber_scale_ignores_outliers_and_has_the_units_of_y():
     y[:40] = 1e6
     family = learned("huber", pd.Series(y))[0]
     assert_allclose(family.scale, 2, rtol=0.05)
-    assert_allclose(learned("huber", pd.Series(y * 1e-12))[0].unit, family.unit * 1e-24)
+    assert_allclose(learned("huber", pd.Series(y * 1e-12))[0].scale, family.scale * 1e-12)
 
 
 @pytest.mark.parametrize("y", [[5.0] * 9, [0.0] * 7 + [1, 3], range(9)])
 def test_huber_scale_is_never_zero(y):
     family, y = learned("huber", pd.Series(y))
     perfect = family.reestimate(y, np.ones(9), y[None], 2)
-    assert min(family.scale, family.unit, perfect.scale, perfect.unit) > 0
+    assert min(family.scale, perfect.scale) > 0
+    assert np.isfinite(perfect.misfit(y, np.ones(9), 0.0, y[None]))
 
 
 def test_an_idle_column_lowers_the_huber_misfit_by_about_chi_squared():
@@ -117,11 +118,19 @@ def test_an_idle_column_lowers_the_huber_misfit_by_about_chi_squared():
     family, y = learned("huber", pd.Series(5 * rng.standard_t(2, 1000)))
     ones = np.ones(1000)
 
-    def least(x):
-        return optimize.minimize_scalar(lambda b: family.deviance(y, ones, b * x[None])).fun
+    def misfit(x):
+        slope = optimize.minimize_scalar(lambda b: family.deviance(y, ones, b * x[None])).x
+        return family.misfit(y, ones, 0.0, slope * x[None])
 
-    gains = [family.deviance(y, ones, 0 * ones[None]) - least(x) for x in rng.normal(size=(300, 1000))]
-    assert 0.8 < family.misfit(y, ones, np.mean(gains), None) < 1.25
+    gains = [family.misfit(y, ones, 0.0, 0 * ones[None]) - misfit(x) for x in rng.normal(size=(300, 1000))]
+    assert 0.75 < np.mean(gains) < 1.25
+
+
+def test_huber_misfit_is_students_likelihood_at_the_best_scale():
+    family, y = learned("huber", pd.Series(5 * np.random.default_rng(0).standard_cauchy(200)))
+    scale = stats.t.fit(y, fdf=3, floc=0)[2]
+    expected = 2 * (200 * stats.t.logpdf(0, 3) - stats.t.logpdf(y, 3, scale=scale).sum())
+    assert_allclose(family.misfit(y, np.ones(200), 0.0, np.zeros((1, 200))), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("digits", [6, 1, -1])

@@ -1,5 +1,7 @@
 """The members of L0Results that statsmodels has no counterpart for."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from l0reg import DataWarning, l0fit, l0glm
 from l0reg.results import L0Results, columns
+from l0reg.results.training import find_position
 
 
 @pytest.fixture
@@ -63,9 +66,19 @@ def test_at_takes_the_best_of_several_rows(data):
     assert fit.at(size=1).ridge == 0.01
 
 
+def test_finding_a_row_by_alpha():
+    alphas, sizes = np.array([1 / 3, 0.1, 0.1, 0.01]), np.array([0, 2, 3, 3])
+    path = SimpleNamespace(alphas=alphas, sizes=sizes, criterion=np.array([9, np.nan, 5, 4]))
+    assert find_position(path, None, 0.3333333) == 0
+    assert find_position(path, None, 0.1) == 2
+    assert find_position(path, 2, 0.1) == 1
+    assert find_position(path, 3, None) == 3
+    with pytest.raises(ValueError, match=r"nearest is alpha=0\.1\."):
+        find_position(path, None, 0.12)
+
+
 def test_a_penalised_fit_has_no_standard_errors(data):
-    fit = l0fit(*data, penalty="lasso", alpha=[0.5, 0.1]).at(alpha=0.5)
-    assert fit.alpha == 0.5
+    fit = l0fit(*data, size=2, ridge=0.5)
     for ask in (lambda: fit.bse, lambda: fit.pvalues, fit.conf_int, fit.cov_params):
         with pytest.raises(ValueError, match="refit"):
             ask()

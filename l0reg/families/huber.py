@@ -14,6 +14,7 @@ from l0reg.families.rowwise import HuberLoss
 
 _TUNING = 1.345  # 95% efficient under normal errors
 _NORMAL_MAD = 0.6744897501960817
+_STUDENT_DF = 3  # a quarter of the rows can be gross errors before its scale follows them
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,7 @@ class Huber(RowFamily):
     has_likelihood = False
 
     scale: float = 1.0
-    #: E psi^2 / E psi': an idle column lowers the deviance by this times a chi-squared variable.
-    unit: float = 1.0
+    least_scale: float = 1e-6  # errors below it count as a perfect fit
 
     @property
     def nuisance(self) -> float:
@@ -34,7 +34,10 @@ class Huber(RowFamily):
 
     def learn(self, response: Any, weights: Floats) -> Self:
         y = self.read(response)
-        return self.reestimate(y, weights, np.full((1, len(y)), weighted_median(y, weights)), 1)
+        median = weighted_median(y, weights)
+        spread = _median_error(y, weights, np.abs(y - median)) or 1.0
+        family = replace(self, least_scale=1e-6 * spread)
+        return family.reestimate(y, weights, np.full((1, len(y)), median), 1)
 
     def read(self, response: Any) -> Floats:
         return as_numbers(only_part(response, self.name), self.name)
@@ -46,25 +49,35 @@ class Huber(RowFamily):
         return np.array([weighted_median(y - offset[0], weights)])
 
     def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
-        return deviance / self.unit
+        """-2 log-likelihood of the residuals under Student's t, at their own best scale.
+
+        Huber's deviance would not do. It rewards a fit to a gross error in proportion to the error, so
+        noise columns pay for themselves; and at the scale of a smaller model it undervalues real ones.
+        """
+        assert eta is not None
+        rows = weights > 0
+        weights, n = weights[rows], float(weights.sum())
+        errors = np.minimum(np.abs(y[rows] - eta[0, rows]) / self.least_scale, 1e100)
+        squares = (errors**2 + 1) / _STUDENT_DF
+        log_variance = float(weights @ np.log(squares)) / n + 2
+        low, high = -math.inf, math.inf
+        for _ in range(100):
+            pull = squares / (squares + math.exp(log_variance))
+            gap = float(weights @ pull) - n / (_STUDENT_DF + 1)
+            low, high = (log_variance, high) if gap > 0 else (low, log_variance)
+            step = min(max(gap / (float(weights @ (pull * (1 - pull))) + 1e-300), -4), 4)
+            log_variance += step
+            if abs(step) < 1e-4:
+                break
+            if not low < log_variance < high:
+                log_variance = (low + high) / 2
+        tails = (_STUDENT_DF + 1) * float(weights @ np.log1p(squares * math.exp(-log_variance)))
+        return tails + n * (log_variance + 2 * math.log(self.least_scale))
 
     def reestimate(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Self:
-        rows = weights > 0
-        y, weights, errors = y[rows], weights[rows], np.abs(y[rows] - eta[0, rows])
         n = float(weights.sum())
-        distances = np.abs(y - weighted_median(y, weights))
-        if not distances.any():
-            distances = errors if errors.any() else np.ones(len(y))
-        # Where most of y is one value, its median error would shrink to nothing: go by the other rows.
-        telling = weights * (distances > 0) if weights @ (distances == 0) >= n / 2 else weights
-        inflation = n / max(n - df, min(n, 1))
-        scale = weighted_median(errors, telling) / _NORMAL_MAD * math.sqrt(inflation)
-        least = 1e-6 * weighted_median(distances, telling)
-        if scale <= least:
-            return replace(self, scale=least, unit=least**2)
-        threshold = _TUNING * scale
-        unit = weights @ np.minimum(errors, threshold) ** 2 / (weights @ (errors <= threshold))
-        return replace(self, scale=scale, unit=float(unit * inflation))
+        scale = _median_error(y, weights, np.abs(y - eta[0])) / _NORMAL_MAD
+        return replace(self, scale=max(scale * math.sqrt(n / max(n - df, min(n, 1))), self.least_scale))
 
     def describe(self) -> dict[str, str]:
         return {"Robust scale": f"{self.scale:.4g} (threshold {_TUNING * self.scale:.4g})"}
@@ -79,6 +92,12 @@ class Huber(RowFamily):
         endog = pd.Series(y if offset is None else y - offset, exog.index, name=name)
         model = RLM(endog.iloc[rows], exog.iloc[rows])
         return model.fit(maxiter=500, tol=1e-12, scale_est=lambda *_: self.scale)
+
+
+def _median_error(y: Floats, weights: Floats, errors: Floats) -> float:
+    """Where most of y is one value the median would shrink to nothing, so it is of the other rows."""
+    others = weights * (y != weighted_median(y, weights))
+    return weighted_median(errors, others if 0 < others.sum() <= weights.sum() / 2 else weights)
 
 
 def weighted_median(values: Floats, weights: Floats) -> float:

@@ -76,7 +76,9 @@ cdef class PartialLikelihoodLoss(Loss):
             raise ValueError("The response, weights and offset differ in length, or have no rows.")
         failed = (event > 0) & (weights > 0)
         rows = np.flatnonzero((weights > 0) & (time >= time.min(where=failed, initial=np.inf)))
-        rows = rows[np.lexsort((event[rows], -time[rows]))]
+        # Times are not negative, so their bits sort as they do, and the sign's place can hold the status.
+        key = time[rows].astype(float).view(np.uint64) << np.uint64(1) | (event[rows] == 0)
+        rows = rows[np.argsort(~key)]
         self.order, self.used = rows, len(rows)
         self.weight, self.offset = weights[rows].astype(float), offset[rows].astype(float)
         self.first, self.events, self.nodes = np.zeros((3, self.used + 1), np.intp)

@@ -76,6 +76,11 @@ def _factorise(part: pd.Series) -> tuple[Any, list[Any]]:
         values = part.to_numpy()
         if not np.isfinite(values).all():
             as_numbers(part, "")
+        if len(values):
+            low, high = values.min(), values.max()
+            upper = values != low
+            if np.array_equal(upper, values == high):  # two classes, found without a sort
+                return upper.astype(np.intp), [low.item(), high.item()]
         levels = np.unique(values)
         return np.searchsorted(levels, values), levels.tolist()
     _require_present(part)

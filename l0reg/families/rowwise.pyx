@@ -135,12 +135,17 @@ cdef vectorised huber_rows(Rows rows, double threshold) noexcept nogil:
         clipped = min(max(error, -threshold), threshold)
         rows.value[i] = clipped * (error - 0.5 * clipped)
         rows.slope[i] = clipped
-        rows.curve[i] = 1 if fabs(error) <= threshold else 0
+        rows.curve[i] = threshold / max(fabs(error), threshold)
     return 0
 
 
 cdef class HuberLoss(SquaredLoss):
-    """Squared up to `threshold`, and linear beyond it."""
+    """Squared up to `threshold`, and linear beyond it.
+
+    Beyond it the true curvature is 0, which leaves Newton's method with no step when few rows are
+    within. So those rows get a part of their weight in reweighted least squares, threshold / |error|:
+    a thousandth while half the rows are within, and all of it when none is.
+    """
 
     cdef double threshold
 
@@ -151,3 +156,16 @@ cdef class HuberLoss(SquaredLoss):
 
     cdef void fill(self, Rows rows) noexcept nogil:
         huber_rows(rows, self.threshold)
+
+    cdef double derivatives(self, const double* eta, double* gradient, double* curvature) noexcept nogil:
+        cdef double value = self.sweep(eta, gradient, curvature, NULL)
+        cdef double within = 0, part
+        cdef int i
+        if curvature != NULL:
+            for i in range(self.n):
+                within += self.share[i] if curvature[i] == self.share[i] else 0
+            part = max(1 - 2 * within, 0)
+            part = max(part * part, 1e-3)
+            for i in range(self.n):
+                curvature[i] *= 1 if curvature[i] == self.share[i] else part
+        return value

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from l0reg.coding import Coding
 from l0reg.design.base import Design
 from l0reg.families.base import Family
 from l0reg.inputs.complex import ComplexCoding, complex_coefficients, complex_predictions
+from l0reg.inputs.names import PositionalNames
 
 
 def as_index(labels: Any) -> pd.Index:
@@ -21,11 +23,17 @@ def as_index(labels: Any) -> pd.Index:
     return pd.Index(labels, dtype=object if mixed else None, tupleize_cols=False)
 
 
+@lru_cache(maxsize=2)
+def _positional_index(width: int) -> pd.Index:
+    """Shared by fits, since making 100,000 names takes as long as a search among them."""
+    return pd.Index(list(PositionalNames(range(width))))
+
+
 def labelled(values: Any, index: pd.Index, labels: Sequence[Any] | None) -> Any:
     """A Series for a vector, and a DataFrame for a matrix with a column for each label."""
     if values.ndim == 1:
-        return pd.Series(values, index, copy=True)
-    return pd.DataFrame(values, index, as_index(labels), copy=True)
+        return pd.Series(values, index.view(), copy=True)
+    return pd.DataFrame(values, index.view(), as_index(labels), copy=True)
 
 
 @dataclass(frozen=True)
@@ -54,11 +62,16 @@ class Predictor:
         labels = self.family.labels
         return labelled(values[0] if labels is None else self.family.by_label(values).T, index, labels)
 
+    @cached_property
+    def _all_names(self) -> pd.Index:
+        names = self._as_given()[0]
+        return _positional_index(len(names)) if isinstance(names, PositionalNames) else as_index(names)
+
     def all_coefficients(self) -> Any:
         names, columns, coef, _, _ = self._as_given()
         spread = np.zeros((len(coef), len(names)), coef.dtype)
         spread[:, columns] = coef
-        return self.by_label(spread, as_index(names))
+        return self.by_label(spread, self._all_names)
 
     def named_intercept(self) -> Any:
         intercept, labels = self._as_given()[3], self.family.labels
@@ -71,7 +84,7 @@ class Predictor:
         own = [names[column] for column in columns.tolist()]
         if not has_intercept:
             return as_index(own)
-        intercept, taken = "Intercept", set(names)
+        intercept, taken = "Intercept", () if isinstance(names, PositionalNames) else names
         while intercept in taken:
             intercept = f"({intercept})"
         return as_index([intercept, *own])
