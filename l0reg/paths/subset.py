@@ -11,6 +11,7 @@ from l0reg.kernels.cholesky import whiten
 from l0reg.options.settings import Settings
 from l0reg.options.subset import SDARL, Exact, SlowKill
 from l0reg.paths.auto import AutoSearch
+from l0reg.paths.exact import proving
 from l0reg.paths.sizes import SdarlSearch, SlowKillSearch, SubsetSearch
 from l0reg.paths.traced import Traced
 from l0reg.solvers.workspace import Workspace
@@ -54,7 +55,8 @@ class SizeTracer:
 
     def __init__(self, tuner: Tuner, settings: Settings, ridges: Sequence[float]) -> None:
         self.tuner, self.settings = tuner, settings
-        self.searches = [_search(workspace, ridges, settings) for workspace in tuner.workspaces]
+        searches = [_search(workspace, ridges, settings) for workspace in tuner.workspaces]
+        self.searches = proving(searches, settings.solver)
         self.sizes: list[int] = []
         self.exhausted = False  # no further term is independent of those selected
 

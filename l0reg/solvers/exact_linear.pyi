@@ -1,0 +1,3 @@
+from l0reg.solvers.exact_bounds import Bounds
+
+class LinearBounds(Bounds): ...
