@@ -11,13 +11,4 @@ def is_canonical(starts: Ints, indices: NDArray[Any], length: int) -> bool: ...
 def multiply(
     starts: Ints, indices: NDArray[Any], values: Floats, scatter: bool, vectors: Floats, out: Floats
 ) -> None: ...
-def add_moments(
-    starts: Ints,
-    indices: NDArray[Any],
-    values: Floats,
-    by_rows: bool,
-    first_line: int,
-    weights: Floats,
-    sums: Floats,
-) -> None: ...
 def find(indices: NDArray[Any], wanted: NDArray[np.uint8]) -> Ints: ...

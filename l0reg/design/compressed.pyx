@@ -89,24 +89,6 @@ def multiply(
             )
 
 
-def add_moments(
-    const Py_ssize_t[::1] starts, const position[::1] indices, const double[::1] values, bint by_rows,
-    Py_ssize_t first_line, const double[::1] weights, double[:, ::1] sums
-):
-    """A row of `sums` holds a column's shift, then its stored entries' sums of w, w d and w d^2."""
-    cdef Py_ssize_t line, k, row, column
-    cdef double d
-    with nogil:
-        for line in range(starts.shape[0] - 1):
-            for k in range(starts[line] - starts[0], starts[line + 1] - starts[0]):
-                row = first_line + line if by_rows else indices[k]
-                column = indices[k] if by_rows else first_line + line
-                d = values[k] - sums[column, 0]
-                sums[column, 1] += weights[row]
-                sums[column, 2] += weights[row] * d
-                sums[column, 3] += weights[row] * d * d
-
-
 def find(const position[::1] indices, const uint8_t[::1] wanted):
     """``flatnonzero(wanted[indices])``, without widening the indices."""
     found = np.empty(indices.shape[0], np.intp)

@@ -13,8 +13,8 @@ from l0reg.design import compressed
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.moments import Moments
-from l0reg.design.pieces import SCRATCH, SIDE, check_length, checked_index, cuts
-from l0reg.parallel import raise_if_cancelled, thread_map
+from l0reg.design.pieces import SCRATCH, SMALL, check_length, checked_index, cuts
+from l0reg.parallel import thread_map
 
 
 class SparseDesign(Design):
@@ -52,38 +52,29 @@ class SparseDesign(Design):
 
     def poolable_moments(self, weights: Floats) -> Moments:
         weights = np.ascontiguousarray(weights, dtype=np.float64)
-        # Summed in the order of the stored entries, so that a full column leaves exactly 0 for its zeros.
-        mass = weights.cumsum(axis=1)[:, -1:]
-        heaviest = np.zeros_like(weights)
-        heaviest[np.arange(len(weights)), weights.argmax(axis=1)] = 1
-        shift = self.crossprod(heaviest)
-        offset, variance = np.zeros_like(shift), np.zeros_like(shift)
-
-        def fill(v: int) -> None:
-            total = mass[v, 0]
-            # With many rows the heaviest may lie far out, so a second round is taken about the mean.
-            for _ in range(1 + (self.shape[0] > SIDE)):
-                sums = np.zeros((self.shape[1], 4))
-                with np.errstate(invalid="ignore", over="ignore"):
-                    sums[:, 0] = shift[v] = shift[v] + offset[v]
-                    for lines in self._pieces:
-                        compressed.add_moments(
-                            *self._read(lines), self.by_rows, lines.start, weights[v], sums
-                        )
-                    zeros = np.maximum(total - sums[:, 1], 0) * shift[v]
-                    offset[v] = (sums[:, 2] - zeros) / (total or 1)
-                    variance[v] = (sums[:, 3] + zeros * shift[v]) / (total or 1) - offset[v] ** 2
-
-        thread_map(fill, range(len(weights)), self._n_threads)
+        mass = weights.sum(axis=1, keepdims=True)
+        shares = weights / np.where(mass > 0, mass, 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            offset, variance = self.crossprod(shares), self._product(shares, self.by_rows, squared=True)
+            # Mean square less squared mean cancels only in a column with hardly any zeros: take it as dense.
+            doubtful = np.zeros(self.shape[1], bool)
+            for mean, spread in zip(offset, variance, strict=True):
+                spread -= mean**2
+                doubtful |= 100 * spread < mean**2
+        shift, index = np.zeros(offset.shape), np.flatnonzero(doubtful)
+        for some in cuts(0, len(index), SMALL // max(self.shape[0], 1)) if len(index) else ():
+            these = index[some]
+            dense = DenseDesign(self.columns(these).T).poolable_moments(weights)
+            _, shift[:, these], offset[:, these], variance[:, these] = dense
         return Moments(mass, shift, offset, variance)
 
     def crossprod(self, vectors: Floats) -> Floats:
         check_length(vectors, self.shape[0])
-        return self._product(vectors, self.shape[1], scatter=self.by_rows)
+        return self._product(vectors, scatter=self.by_rows)
 
     def times(self, coef: Floats) -> Floats:
         check_length(coef, self.shape[1])
-        return self._product(coef, self.shape[0], scatter=not self.by_rows)
+        return self._product(coef, scatter=not self.by_rows)
 
     def columns(self, index: Ints, out: Floats | None = None) -> Floats:
         index = checked_index(index, self.shape[1])
@@ -122,14 +113,9 @@ class SparseDesign(Design):
             digest = zlib.crc32(array.view(np.uint8).data, digest)
         return f"{self.shape[0]}x{self.shape[1]}:{digest:08x}"
 
-    def _read(self, lines: slice) -> tuple[Ints, NDArray[Any], Floats]:
-        raise_if_cancelled()
-        starts = self.starts[lines.start : lines.stop + 1]
-        stored = slice(starts[0], starts[-1])
-        return starts, self.indices[stored], self.values[stored].astype(np.float64, copy=False)
-
-    def _product(self, vectors: Floats, length: int, scatter: bool) -> Floats:
+    def _product(self, vectors: Floats, scatter: bool, squared: bool = False) -> Floats:
         """Lines are either scattered into the result in turn, or each dotted with the vectors."""
+        length = self.shape[scatter == self.by_rows]
         out = np.empty((len(vectors), length))
 
         def multiply(first: int) -> None:
@@ -139,8 +125,12 @@ class SparseDesign(Design):
             interleaved[:, : len(group)] = group.T
 
             def sweep(lines: slice) -> None:
+                starts = self.starts[lines.start : lines.stop + 1]
+                stored = slice(starts[0], starts[-1])
+                values = self.values[stored].astype(np.float64, copy=False)
+                values = values * values if squared else values
                 operands = (interleaved[lines], result) if scatter else (interleaved, result[lines])
-                compressed.multiply(*self._read(lines), scatter, *operands)
+                compressed.multiply(starts, self.indices[stored], values, scatter, *operands)
 
             thread_map(sweep, self._pieces, 1 if scatter else self._n_threads)
             out[first : first + len(group)] = result.T[: len(group)]
