@@ -11,8 +11,10 @@ import pytest
 from dask.callbacks import Callback
 from design_kinds import assert_like_numpy, chunked, fold_weights, whole_numbers
 from distributed import Client, LocalCluster
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose
 
+from l0reg import l0fit
+from l0reg.datasets import simulate
 from l0reg.design.kinds import as_design
 
 
@@ -99,11 +101,16 @@ def fatal_once(X, folder, at_read):
     return chunked(X, 4, 2).map_blocks(read, meta=np.empty((0, 0)))
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_products(client, tmp_path):
-    X, weights = whole_numbers(80, 40), fold_weights(80, 3)
-    design = as_design(fatal_once(X, tmp_path, at_read=1))
-    before, during = design.crossprod(weights), design.crossprod(weights)
+def test_a_cluster_that_loses_a_worker_during_a_fit_gives_the_same_answer(client, tmp_path):
+    data = simulate(80, 40, 3, snr=10)
+    expected = l0fit(data.X, data.y, size=3)
+    result = l0fit(fatal_once(data.X, tmp_path, at_read=1), data.y, size=3)
     assert (tmp_path / "read-2").exists()
     assert len(list(tmp_path.glob("reader-*"))) >= 2
-    assert_array_equal(before, during)
-    assert_like_numpy(design, X, (2,))
+    assert result.selected == expected.selected == ["x0", "x13", "x26"]
+    assert_allclose(result.coef, expected.coef, rtol=1e-9)
+
+
+def test_every_operation_runs_on_a_cluster(client):
+    X = whole_numbers(80, 40)
+    assert_like_numpy(as_design(chunked(X, 2, 2)), X, (2,))
