@@ -97,6 +97,7 @@ def test_every_storage_gives_the_plain_design(convert, gaps):
     ("values", "message"),
     [
         ([f"{k % 4},5" for k in range(60)], "'0,5'.*decimal=','"),
+        ([f"{k + 1},000.5" for k in range(60)], "'1,000.5'.*thousands=','"),
         ([f"{k} %" for k in range(60)], "'0 %'"),
         (["n/a", *(str(k % 3) for k in range(59))], "'n/a'.*na_values"),
         ([*np.linspace(0, 1, 59), "oops"], "'oops'"),

@@ -108,9 +108,11 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
         if str(value).strip() == str(label):
             advice = "The file seems to repeat its header; drop those rows."
     elif not odd:
-        value, advice = levels[0], "Convert it with pd.to_numeric."
+        value, advice = levels[0], "Convert it with pd.to_numeric, or skip any row of units in the file."
     elif re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value := odd[0]):
         advice = "Read the file with decimal=',' (or thousands=',' if the comma groups digits)."
+    elif re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d*)?", value):
+        advice = "Read the file with thousands=','."
     else:
         advice = "Remove the symbols or separators, and convert it with pd.to_numeric."
     raise ValueError(
