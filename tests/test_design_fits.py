@@ -23,6 +23,11 @@ CASES = {
     "cv": {"family": "gaussian", "criterion": CV(folds=3), "max_size": 5, "ridge": 0.01},
     "classes": {"family": "binomial", "size": 3, "weights": 1 + np.arange(120) % 3, "keep": [2]},
     "groups": {"family": "gaussian", "size": 3, "groups": np.arange(150) // 3, "intercept": False},
+    **{
+        penalty: {"family": "gaussian", "penalty": penalty, "alpha": [1, 0.5, 0.3]}
+        for penalty in ("l0", "mcp", "scad", "lasso")
+    },
+    "mcp-cv": {"family": "binomial", "penalty": "mcp", "alpha": [0.12, 0.08], "criterion": CV(folds=3)},
 }
 # `l0fit` takes the caller's matrices; the two composite designs are made inside the package.
 MATRICES = [kind for kind in KINDS if kind not in ("stacked", "view")]
@@ -49,6 +54,7 @@ def dense_fit(case):
         if case in ("path", "cv") or kind in FAR_FROM_DENSE
     ],
 )
+@pytest.mark.filterwarnings("ignore::l0reg.exceptions.TuningWarning")
 def test_each_kind_gives_the_dense_fit(kind, case):
     matrix, expected = KINDS[kind](X), dense_fit(case)
     result = fit(matrix, case)
