@@ -27,18 +27,15 @@ class Summary:
     def as_text(self) -> str:
         """Plain text, in statsmodels' layout."""
         halves = [max(width_of(row[at] + row[at + 1]) + 1 for row in self._facts) for at in (0, 2)]
-        body = [row for table in self._tables for row in table]
-        widths = [max(map(width_of, column)) for column in zip(*body, strict=True)]
-        widths[1:] = [max(width + 2, 9) for width in widths[1:]]
-        total = max(78, sum(halves) + 3, sum(widths))
+        layouts = [self._widths(table) for table in self._tables]
+        total = max(78, sum(halves) + 3, *map(sum, layouts))
         left = min(max(halves[0], (total - 3) // 2), total - 3 - halves[1])
         lines = [self._title.center(total), "=" * total]
         for a, b, c, d in self._facts:
             lines.append(f"{_apart(a, b, left)}   {_apart(c, d, total - 3 - left)}")
-        if widths:
+        for table, widths in zip(self._tables, layouts, strict=True):
             spare = min((total - sum(widths)) // (len(widths) - 1), 4)
             widths[1:] = [width + spare for width in widths[1:]]
-        for table in self._tables:
             heading, *rows = (
                 _apart(row[0], "", widths[0]) + "".join(map(str.rjust, row[1:], widths[1:])) for row in table
             )
@@ -47,6 +44,12 @@ class Summary:
         for note in self._notes:
             lines += textwrap.wrap(note, min(total, 100), break_on_hyphens=False, subsequent_indent="  ")
         return "\n".join(line.rstrip() for line in lines)
+
+    def _widths(self, table: Table) -> list[int]:
+        """Tables with the same headings line up."""
+        body = [row for other in self._tables if other[0][1:] == table[0][1:] for row in other]
+        first, *rest = (max(map(width_of, column)) for column in zip(*body, strict=True))
+        return [first, *(max(width + 2, 9) for width in rest)]
 
     def as_html(self) -> str:
         """A fragment of HTML."""

@@ -90,6 +90,11 @@ class Predictor:
         return as_index([intercept, *own])
 
     @property
+    def n_slopes(self) -> int:
+        """The parameters of one response that are not its intercept."""
+        return len(self._as_given()[1])
+
+    @property
     def param_labels(self) -> tuple[Any, ...] | None:
         labels = self.family.labels
         return None if labels is None else labels[-len(self.coef) :]

@@ -14,10 +14,12 @@ class Search:
     """How the model was found."""
 
     selected: list[Any]
+    units: list[Any]  # the same, with a group's name in place of its members
     kept: list[Any]
     size: int
     n_candidates: int
     n_models: int
+    row: int  # of the path
     rows_dropped: int
     penalty: str
     solver: str

@@ -1,5 +1,7 @@
 """The object that `l0glm` and `l0fit` return."""
 
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,13 @@ from l0reg.exceptions import collected_warnings
 from l0reg.families.cox import Cox, survival
 from l0reg.model import Selection
 from l0reg.options.settings import Settings
+from l0reg.results import plots, saving
 from l0reg.results.dispersion import review_dispersion
+from l0reg.results.inference import split_inference
 from l0reg.results.layout import Summary
+from l0reg.results.pickling import pickled, unpickled
 from l0reg.results.record import Record
+from l0reg.results.stability import selection_shares
 from l0reg.results.summary import listed, summarise
 from l0reg.results.training import Training, find_position
 from l0reg.results.wald import Wald
@@ -25,6 +31,25 @@ def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> 
     return L0Results(training)
 
 
+def load(
+    path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
+) -> "L0Results":
+    """Read a model that `L0Results.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or Path
+    functions : dict, optional
+        Your own functions that the model's terms call, by their names in the formula.
+
+    Returns
+    -------
+    L0Results
+        What needs the training rows (residuals, `at`, `refit`, resampling) raises a ValueError.
+    """
+    return L0Results(saving.read(path, functions))
+
+
 class L0Results:
     """The selected model, and the path of models that it was chosen from.
 
@@ -33,13 +58,33 @@ class L0Results:
     or classes, a DataFrame with a column for each takes the place of a Series.
     """
 
+    __module__ = "l0reg"  # pickles name the class by its public path
+
     def __init__(self, source: Training | Record) -> None:
         self._source = source
 
     def _training(self, member: str) -> Training:
         if isinstance(self._source, Record):
-            raise ValueError(f"{member} needs the training rows, which a saved model does not hold.")
+            raise ValueError(
+                f"{member} needs the training rows, which a saved or pickled model does not hold."
+            )
         return self._source
+
+    def _record(self) -> Record:
+        return self._source if isinstance(self._source, Record) else self._source.record()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickled(self._record())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._source = unpickled(state)
+
+    def __copy__(self) -> "L0Results":
+        return L0Results(self._source)
+
+    def __deepcopy__(self, memo: Any) -> "L0Results":
+        # Nothing public changes the source, so a copy can share it, and X with it.
+        return L0Results(self._source)
 
     def __repr__(self) -> str:
         search, family = self._source.search, self._source.predictor.family.name
@@ -162,16 +207,91 @@ class L0Results:
             raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
         return pd.DataFrame(survival(eta[0], when, baseline), index, pd.Index(when, name="time"))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, inference: pd.DataFrame | bool | None = None) -> Summary:
         """The fit as tables, with ``as_text()``, ``as_html()`` and ``as_latex()``.
 
         Parameters
         ----------
         alpha : float
             One less the level of the intervals.
+        inference : DataFrame or True, optional
+            What `inference` returned, to show in a table of its own. True runs it.
         """
         source = self._source
-        return summarise(source.predictor, source.search, source.statistics, alpha)
+        if isinstance(inference, bool | np.bool_):
+            inference = self.inference(alpha=alpha) if inference else None
+        return summarise(source.predictor, source.search, source.statistics, alpha, inference)
+
+    def inference(self, splits: int = 50, *, alpha: float = 0.05) -> pd.DataFrame:
+        """P-values and intervals that are valid after selection, by repeated sample splitting.
+
+        Each of B splits screens a set S of terms on half the rows and tests them on the other half.
+        A term's p-value is multiplied by ``|S|``, or is 1 outside S. With ``p(r)`` the r-th smallest
+        of these, and g the least ``r / B`` that reaches 0.05, the result is ::
+
+            (1 - log g)  min over r >= g B  of  p(r) B / r
+
+        The chance that any idle term falls below a level is at most that level, provided that the
+        screen finds the terms that matter. The p-values do not depend on which model was chosen.
+
+        Parameters
+        ----------
+        splits : int, default 50
+        alpha : float, default 0.05
+            One less the level of the intervals, which hold for all the terms at once.
+
+        Returns
+        -------
+        DataFrame
+            A row for every term or group, the smallest ``pvalue`` first. A term with one coefficient
+            has ``coef`` (its median over the testing halves), ``lower`` and ``upper``. ``screened`` is
+            the share of splits that tested it, and ``in_model`` whether this model has it.
+
+        References
+        ----------
+        Meinshausen, Meier and Bühlmann (2009), "P-values for high-dimensional regression".
+        """
+        return split_inference(self._training("inference()"), splits, alpha)
+
+    def stability(self, resamples: int = 100) -> pd.Series:
+        """The share of random halves of the rows in which each term or group is selected, highest first.
+
+        An information criterion chooses again in each half. A size and ridge that came from held-out
+        data or from `at` are held, and only the terms are chosen again.
+
+        References
+        ----------
+        Meinshausen and Bühlmann (2010), "Stability selection".
+        """
+        return selection_shares(self._training("stability()"), resamples)
+
+    def plot_path(self, ax: Any = None) -> Any:
+        """Plot each term's standardised coefficient along the path, at this model's ridge. Returns the Axes.
+
+        A term with several coefficients shows the standard deviation of its part of the linear predictor.
+        """
+        return plots.plot_path(self._training("plot_path()"), ax)
+
+    def plot_criterion(self, ax: Any = None) -> Any:
+        """Plot the criterion along the path, a line for each ridge, with any error band. Returns the Axes."""
+        return plots.plot_criterion(self._source.path, self._source.search, ax)
+
+    def plot_coef(self, ax: Any = None, *, inference: pd.DataFrame | None = None) -> Any:
+        """Plot the coefficients, with 95% Wald intervals where they exist. Returns the Axes.
+
+        Given what `inference` returned, it plots those estimates and intervals instead.
+        """
+        source = self._source
+        return plots.plot_coef(source.predictor, source.statistics, source.search, inference, ax)
+
+    def plot_stability(self, ax: Any = None, *, stability: pd.Series | None = None) -> Any:
+        """Plot the terms that `stability` (run now, unless given) finds most often. Returns the Axes."""
+        shares = self.stability() if stability is None else stability
+        return plots.plot_stability(shares, self._source.search.units, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""
+        saving.write(self._record(), path)
 
     def refit(self) -> Any:
         """The selected model, unpenalised, fitted by statsmodels.

@@ -14,6 +14,7 @@ from l0reg.families.cox import Cox
 from l0reg.families.gaussian import Gaussian
 from l0reg.model import Model
 from l0reg.results.covariance import Basis
+from l0reg.results.newton import minimise
 from l0reg.results.record import Statistics
 
 
@@ -96,18 +97,5 @@ def null_deviance(family: Family, y: Floats, weights: Floats, offset: Floats) ->
     offset = offset + family.start(y, weights, offset)[:, None]
     if not family.has_intercept:
         return family.deviance(y, weights, offset)
-    loss, ones, eta = family.loss(y, weights, offset), np.ones((1, len(weights))), np.zeros(offset.shape)
-    value, gradient, _ = loss.derivatives_at(eta)
-    for _ in range(100):
-        slope, hessian = gradient.sum(axis=1), loss.hessian_at(eta, ones)
-        # Huber's loss and the hinge can be flat or straight in every row.
-        step = np.linalg.solve(hessian + (1e-10 * hessian.max() or 1e-6) * np.eye(len(slope)), slope)
-        if not slope @ step > 1e-14 * value:
-            break
-        lengths = (0.5**halvings for halvings in range(60))
-        length = next((t for t in lengths if loss.value_at(eta - t * step[:, None]) < value), 0)
-        if not length:
-            break
-        eta -= length * step[:, None]
-        value, gradient, _ = loss.derivatives_at(eta)
-    return 2 * float(weights.sum()) * value
+    loss, ones = family.loss(y, weights, offset), np.ones((1, len(weights)))
+    return 2 * float(weights.sum()) * minimise(loss, ones, np.zeros((len(offset), 1)))[1]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from l0reg.families.cox import Cox
 from l0reg.families.log_link import exponential
@@ -14,14 +15,61 @@ from l0reg.results.record import Search, Statistics
 from l0reg.results.wald import Wald
 
 
-def summarise(predictor: Predictor, search: Search, statistics: Statistics, alpha: float) -> Summary:
+def summarise(
+    predictor: Predictor, search: Search, statistics: Statistics, alpha: float, inference: Any = None
+) -> Summary:
     wald = None if statistics.covariance is None else Wald.of(predictor, statistics)
+    tables, notes = _coefficients(predictor, wald, alpha), _notes(predictor, search, statistics, wald)
+    if wald is not None and wald.estimates.size:
+        notes.append(
+            f"{'These' if inference is None else 'Beside the coefficients, the'} standard errors, p-values "
+            "and intervals ignore the selection: they treat the model as fixed in advance, so they "
+            "overstate the evidence."
+        )
+    if inference is not None:
+        rows = rows_to_show(inference, [*search.kept, *search.units])
+        tables += [_after_selection(rows, isinstance(predictor.family, Cox))] if len(rows) else []
+        notes.append(_inference_note(rows))
+    elif search.size or (wald is not None and wald.estimates.size):
+        notes[-1] += " inference() gives p-values that are valid after selection."
     return Summary(
-        "L0 Regression Results",
-        _of_model(predictor, search),
-        _of_fit(statistics, search),
-        _coefficients(predictor, wald, alpha),
-        _notes(predictor, search, statistics, wald),
+        "L0 Regression Results", _of_model(predictor, search), _of_fit(statistics, search), tables, notes
+    )
+
+
+def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
+    """The rows of `inference` for the model's terms, and for any other that is significant."""
+    if not isinstance(inference, pd.DataFrame) or {"pvalue", "coef", "lower", "upper"} - set(inference):
+        raise TypeError("inference must be the DataFrame that inference() returned.")
+    if lacking := [term for term in in_model if term not in inference.index]:
+        raise ValueError(f"inference has no row for {listed(lacking)}; it must come from this fit.")
+    wanted = set(in_model)
+    inside = np.array([term in wanted for term in inference.index], bool)
+    return inference.assign(in_model=inside)[
+        inside | (inference["pvalue"] <= inference.attrs.get("alpha", 0.05))
+    ]
+
+
+def _after_selection(rows: pd.DataFrame, hazards: bool) -> Table:
+    figures = rows[["coef", "lower", "upper"]].to_numpy()
+    if hazards:
+        with np.errstate(over="ignore"):
+            figures = np.exp(figures)
+    table = [["After selection", "p-value", "hazard ratio" if hazards else "coef", "lower", "upper"]]
+    for term, pvalue, inside, own in zip(rows.index, rows["pvalue"], rows["in_model"], figures, strict=True):
+        cells = ["" if math.isnan(figure) else number(figure) for figure in own.tolist()]
+        table.append([f"{term}{'' if inside else ' (not selected)'}", probability(pvalue), *cells])
+    return [row[:2] for row in table] if np.isnan(figures).all() else table
+
+
+def _inference_note(rows: pd.DataFrame) -> str:
+    if not len(rows):
+        return "No term is significant after selection."
+    splits, alpha = rows.attrs.get("splits", "repeated"), rows.attrs.get("alpha")
+    intervals = f" and {100 * (1 - alpha):g}% intervals" if alpha and rows["coef"].notna().any() else ""
+    return (
+        f"The p-values{intervals} after selection come from {splits} sample splits, and allow for every "
+        "term searched."
     )
 
 
@@ -42,17 +90,17 @@ def _count(value: float) -> str:
     return f"{value:.0f}" if value == round(value) and value < 1e15 else f"{value:.6g}"
 
 
-def _shortened(text: str, width: int) -> str:
+def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def listed(names: Sequence[Any], most: int = 10) -> str:
-    text = ", ".join(_shortened(str(name), 60) for name in names[:most])
+    text = ", ".join(shortened(str(name), 60) for name in names[:most])
     return text if len(names) <= most else f"{text} and {len(names) - most} more"
 
 
 def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
-    facts = {"Dep. variable": _shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
+    facts = {"Dep. variable": shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
     facts |= predictor.family.describe()
     facts |= {"Penalty": search.penalty, "Solver": search.solver, "Criterion": search.criterion}
     if search.alpha is not None:
@@ -102,7 +150,7 @@ def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list
             (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), wald.interval(alpha), strict=True
         ):
             columns[heading] = exponential(end) if hazards else end, number
-    prefix = f"{_shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
+    prefix = f"{shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
     titles = (
         [""] if predictor.param_labels is None else [f"{prefix}{name}" for name in predictor.param_labels]
     )
@@ -140,10 +188,4 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
         )
     if isinstance(predictor.family, Cox) and wald.estimates.size:
         notes.append("The intervals are for the hazard ratios.")
-    if wald.estimates.size:
-        notes.append(
-            "These standard errors, p-values and intervals ignore the selection: they treat the model as "
-            "fixed in advance, so they overstate the evidence. inference() gives p-values that are valid "
-            "after selection."
-        )
     return notes

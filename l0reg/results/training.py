@@ -61,10 +61,12 @@ class Training:
         used = self.dataset.used_rows
         return Search(
             selected=self._selected(model),
+            units=[self.dataset.term_labels[term] for term in model.terms.tolist()],
             kept=self._term_names(terms.kept),
             size=len(model.terms),
             n_candidates=len(terms),
             n_models=len(selection.sizes),
+            row=int(self.position),
             rows_dropped=0 if used is None else int(len(used) - used.sum()),
             penalty=selection.penalty_name,
             solver=selection.solver_name,
@@ -131,6 +133,8 @@ class Training:
         if not len(names):
             raise ValueError("refit() has nothing to fit: the model has no columns and no intercept.")
         rows = np.flatnonzero(problem.weights)
+        if self.model.family.free_scale and not np.ptp(problem.y[rows], axis=0).all():
+            raise ValueError("refit() is not available: statsmodels cannot fit a constant response.")
         block = self.columns().columns(np.arange(len(self.model.columns)))[:, rows]
         if problem.intercept:
             block = np.vstack([np.ones(len(rows)), block])

@@ -1,0 +1,144 @@
+"""P-values that hold after selection, by repeated sample splitting."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+from l0reg.arrays import Floats, Ints
+from l0reg.engine import select
+from l0reg.exceptions import TuningWarning, warn
+from l0reg.families.binomial import Binomial
+from l0reg.families.squared_hinge import SquaredHinge
+from l0reg.options.checks import check_integer, check_number
+from l0reg.options.settings import Settings
+from l0reg.options.subset import Auto
+from l0reg.problem import Problem
+from l0reg.results.halves import over_halves
+from l0reg.results.predictor import as_index
+from l0reg.results.term_tests import TermTests, run_tests
+from l0reg.results.training import Training
+
+_LEAST_QUANTILE = 0.05  # the paper's gamma_min
+# The screen adds spare terms while the second half keeps this many rows, or events, for each column.
+_ROWS_PER_COLUMN, _EVENTS_PER_COLUMN = 5, 5
+
+
+def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFrame:
+    splits, alpha = check_integer("splits", splits, 1), check_number("alpha", alpha, high=1, strict=True)
+    terms, (kept, free) = training.dataset.problem.terms, _kept_terms(training)
+    settings = training.settings
+    search = replace(settings, penalty=None, solver=Auto(prove=False), criterion="auto", standardize=True)
+    search = replace(search, sizes=None, alphas=None, max_size=None, ridges=None)
+    hinge = isinstance(training.model.family, SquaredHinge)
+
+    def split(first: Problem, second: Problem) -> tuple[Ints, TermTests]:
+        if hinge:  # it has no likelihood, and the logistic model asks the same question of the same classes
+            first, second = (replace(half, family=Binomial()) for half in (first, second))
+        screened = screen(first, second, search)
+        columns = [*(terms.columns_of(screened[[j]]) for j in range(len(screened))), *kept.values()]
+        tested = np.append(screened, len(terms) + np.arange(len(kept)))
+        return tested, run_tests(second, columns, free, 1 / max(len(tested), 1))
+
+    results = over_halves(training, "inference", splits, split)
+    table = _combined(results, len(terms) + len(kept), alpha)
+    problem = training.dataset.problem
+    widths = np.append(np.diff(terms.starts), [len(columns) for columns in kept.values()])
+    if hinge or problem.family.n_predictors > 1:
+        widths[:] = 0
+    table.loc[widths != 1, ["coef", "lower", "upper"]] = np.nan
+    table["in_model"] = np.isin(table.index, training.model.terms) | (table.index >= len(terms))
+    table.index = as_index([*training.dataset.term_labels, *kept]).rename("term")
+    if len(terms) and not table["screened"].iloc[: len(terms)].any():
+        warn(TuningWarning, "Half the rows are too few to test any of the terms, so their p-values are 1.")
+    table = table.iloc[np.lexsort((-table["screened"], ~table["in_model"], table["pvalue"]))]
+    table.attrs = {"splits": splits, "alpha": alpha}
+    return table
+
+
+def _kept_terms(training: Training) -> tuple[dict[Any, Ints], Ints]:
+    """Each kept term's columns; and the kept columns of no term, which are a complex intercept."""
+    owned: dict[Any, list[int]] = {}
+    free = []
+    for column in training.dataset.problem.terms.kept.tolist():
+        if names := training.dataset.coding.term_names(np.array([column])):
+            owned.setdefault(names[0], []).append(column)
+        else:
+            free.append(column)
+    return {name: np.array(columns) for name, columns in owned.items()}, np.array(free, np.intp)
+
+
+def screen(first: Problem, second: Problem, settings: Settings) -> Ints:
+    """The terms that the criterion selects in the first half, and spare ones that the second can afford.
+
+    A missed term breaks the guarantee, while a needless one only adds one to Bonferroni's factor.
+    """
+    terms = first.terms
+    if not len(terms):
+        return np.arange(0)
+    selection = select(first, settings)
+    screened = selection.models[selection.chosen].terms
+    room = _affordable_columns(second) - len(terms.kept)
+    for row in np.argsort(-selection.sizes, kind="stable").tolist():
+        if selection.sizes[row] <= max(room, 1):
+            wider = np.union1d(screened, selection.models[row].terms)
+            if len(wider) == 1 or len(terms.columns_of(wider)) <= room:
+                return wider
+    return screened
+
+
+def _affordable_columns(half: Problem) -> float:
+    family, y, weights = half.family, half.y, half.weights
+    most = min(np.count_nonzero(weights) / 2, weights.sum() / _ROWS_PER_COLUMN)
+    if family.separable:
+        trials = weights * (y[:, 1] if y.ndim > 1 else 1)
+        counts = np.atleast_1d(trials @ family.observed(y))
+        events = trials.sum() - max(counts.max(), trials.sum() - counts.sum())
+        return min(most, events / family.n_predictors / _EVENTS_PER_COLUMN)
+    return min(most, family.sample_size(y, weights) / _EVENTS_PER_COLUMN)
+
+
+def _combined(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float) -> pd.DataFrame:
+    """A row for each term. The interval holds the values that the combined test would not reject."""
+    splits = len(results)
+    met = np.unique(np.concatenate([tested for tested, _ in results]))
+    adjusted, counts = np.ones((splits, len(met))), np.zeros(len(met))
+    estimates, errors = np.full((2, splits, len(met)), np.nan)
+    for row, (tested, tests) in enumerate(results):
+        places = np.searchsorted(met, tested)
+        # A split that leaves a term out, or finds nothing, is no evidence at any quantile.
+        adjusted[row, places] = np.minimum(tests.pvalues * len(tested), 1)
+        estimates[row, places], errors[row, places] = tests.estimates, tests.errors
+        counts[places] += 1
+
+    ranks, factors = quantile_factors(splits)
+    sizes = np.array([max(len(tested), 1) for tested, _ in results])
+    df = np.array([tests.df for _, tests in results])
+    lower, upper = np.full(len(met), -np.inf), np.full(len(met), np.inf)
+    for rank, factor in zip(ranks, factors, strict=True):
+        tail = alpha / factor / sizes / 2
+        reach = -np.where(np.isinf(df), ndtri(tail), stdtrit(np.minimum(df, 1e15), tail))[:, None] * errors
+        # NaN sorts last, so a bound needs `rank` splits that gave one.
+        lower = np.fmax(lower, -np.sort(reach - estimates, axis=0)[rank - 1])
+        upper = np.fmin(upper, np.sort(reach + estimates, axis=0)[rank - 1])
+    conflicting = lower > upper
+    lower[conflicting] = upper[conflicting] = np.nan
+    found = {
+        "pvalue": np.minimum((np.sort(adjusted, axis=0)[ranks - 1] * factors[:, None]).min(axis=0), 1),
+        "coef": pd.DataFrame(estimates).median().to_numpy(),
+        "lower": lower,
+        "upper": upper,
+        "screened": counts / splits,
+    }
+    table = np.tile([1, np.nan, -np.inf, np.inf, 0], (n_terms, 1))
+    table[met] = np.column_stack(list(found.values()))
+    return pd.DataFrame(table, columns=list(found))
+
+
+def quantile_factors(splits: int) -> tuple[Ints, Floats]:
+    """The ranks r of the splits' p-values that count, and the factor (1 - log gamma_min) B / r of each."""
+    ranks = np.arange(math.ceil(round(_LEAST_QUANTILE * splits, 9)), splits + 1)
+    return ranks, (1 - math.log(ranks[0] / splits)) * splits / ranks

@@ -1,0 +1,34 @@
+"""Newton's method on a few orthonormal columns, for models that may have no minimum."""
+
+import numpy as np
+
+from l0reg.arrays import Floats
+from l0reg.families.loss import Loss
+
+_MOST_STEPS = 100
+
+
+def minimise(loss: Loss, z: Floats, coef: Floats, enough: float = 0.0) -> tuple[Floats, float, bool]:
+    """The coefficients (m x k) of the k rows of `z` from the start `coef`, their loss, and whether it ended.
+
+    It ends when a step would gain less than `enough`. Under separation the coefficients have no limit
+    but the loss has, and it is the loss that is wanted.
+    """
+    eta = coef @ z
+    value, gradient, _ = loss.derivatives_at(eta)
+    if not len(z):
+        return coef, value, True
+    for _ in range(_MOST_STEPS):
+        slope, hessian = (gradient @ z.T).ravel(), loss.hessian_at(eta, z)
+        # Huber's loss and the hinge can be flat or straight in every row.
+        step = np.linalg.solve(hessian + (1e-10 * hessian.max() or 1e-6) * np.eye(len(slope)), slope)
+        if not slope @ step > max(1e-14 * value, enough):
+            return coef, value, bool(np.isfinite(value))
+        step = step.reshape(coef.shape)
+        move, lengths = step @ z, (0.5**halvings for halvings in range(60))
+        length = next((t for t in lengths if loss.value_at(eta - t * move) < value), 0)
+        if not length:
+            return coef, value, True
+        coef, eta = coef - length * step, eta - length * move
+        value, gradient, _ = loss.derivatives_at(eta)
+    return coef, value, False

@@ -1,0 +1,225 @@
+"""Plots of a fit. They stay legible by naming only the strongest terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.arrays import Floats, Ints
+from l0reg.results.escaping import printable
+from l0reg.results.predictor import Predictor
+from l0reg.results.record import Search, Statistics
+from l0reg.results.summary import rows_to_show
+from l0reg.results.training import Training
+from l0reg.results.wald import Wald
+
+_MOST_NAMED_LINES, _MOST_ROWS, _LONGEST_NAME = 15, 25, 32
+_GREY = "0.72"
+# Names are text: neither a pair of dollar signs nor a LaTeX style may read them as code.
+_AS_TEXT = {"parse_math": False, "usetex": False}
+
+
+def plot_path(training: Training, ax: Any) -> Any:
+    ax, selection, search = _axes(ax), training.selection, training.search
+    rows = np.flatnonzero(selection.ridges == selection.ridges[training.position])
+    x = _along(ax, training.path)
+    rows = rows[np.argsort(-x[rows] if search.alpha is not None else x[rows], kind="stable")]
+    terms, values = _standardised(training, rows)
+    here = values[np.flatnonzero(rows == training.position)[0]]
+    # The model's own terms are named first; an empty model has those that would come next.
+    strength = np.abs(here) if search.size else (values != 0).sum(axis=0)
+    named = np.argsort(-strength, kind="stable")[: min(search.size or 5, _MOST_NAMED_LINES)]
+    style = {"marker": "o", "markersize": 3} if len(rows) < 40 else {}
+    if len(others := np.setdiff1d(np.arange(len(terms)), named)):
+        ax.plot(x[rows], values[:, others], color="0.84", linewidth=0.7, marker="." if len(rows) < 2 else "")
+    lines = []
+    for rank, j in enumerate(named[np.argsort(-here[named], kind="stable")].tolist()):
+        dashes = "-" if rank < 10 else "--"
+        lines += ax.plot(x[rows], values[:, j], dashes, color=f"C{rank}", **style)
+        lines[-1].set_label(_name(training.dataset.term_labels[terms[j]]))
+    ax.axhline(0, color="black", linewidth=0.6)
+    _mark(ax, x[training.position], search)
+    ax.set_ylabel("Standardised coefficient")
+    if lines:
+        title = f"{len(lines)} largest of {search.size}" if search.size > len(lines) else None
+        _legend(ax, lines, title if search.size else "Next to enter")
+    return ax
+
+
+def _standardised(training: Training, rows: Ints) -> tuple[Ints, Floats]:
+    """The terms met in these rows of the path, and for each row the spread of each one's contribution."""
+    problem = training.dataset.problem
+    models = [training.selection.models[row] for row in rows.tolist()]
+    terms = np.unique(np.concatenate([model.terms for model in models]))
+    values, share = np.zeros((len(models), len(terms))), problem.weights / problem.weights.sum()
+    if not len(terms):
+        return terms, values
+    columns = np.unique(np.concatenate([model.columns for model in models]))
+    design = training.held.view(columns)
+    (mean,), (variance,) = design.moments(share[None])
+    centre = mean if problem.intercept or not problem.family.has_intercept else 0 * mean
+    coef = np.zeros((len(models), problem.family.n_predictors, len(columns)))
+    for own, model in zip(coef, models, strict=True):
+        own[:, np.searchsorted(columns, model.columns)] = model.coef
+    # Complex data has two rows for each of the caller's.
+    parts = 2 if training.dataset.is_complex else 1
+    for j in range(len(terms)):
+        places = np.searchsorted(columns, problem.terms.columns_of(terms[[j]]))
+        block = coef[:, :, places]
+        if block[0].size == 1:
+            values[:, j] = block.ravel() * np.sqrt(variance + (mean - centre) ** 2)[places]
+        else:
+            squares = (block @ design.gram(places, share, centre[places]) * block).sum(axis=(1, 2))
+            values[:, j] = np.sqrt(parts * np.maximum(squares, 0))
+    return terms, values
+
+
+def plot_criterion(path: pd.DataFrame, search: Search, ax: Any) -> Any:
+    ax = _axes(ax)
+    x, ridges = _along(ax, path), path["ridge"].to_numpy()
+    values = path["criterion"].where(np.isfinite(path["criterion"])).to_numpy()
+    lines = []
+    for rank, ridge in enumerate(np.unique(ridges).tolist()):
+        rows = np.flatnonzero(ridges == ridge)
+        rows, own = rows[np.argsort(x[rows], kind="stable")], ridge == ridges[search.row]
+        style = {"color": f"C{rank}", "linewidth": 2 if own else 1, "marker": "o" if own else ""}
+        lines += ax.plot(x[rows], values[rows], markersize=3, label=f"{ridge:.3g}", **style)
+        if own and "criterion_se" in path:
+            error = path["criterion_se"].to_numpy()[rows]
+            band = values[rows] - error, values[rows] + error
+            ax.fill_between(x[rows], *band, color=f"C{rank}", alpha=0.2, linewidth=0)
+    best, drawn = values[search.row], values[np.isfinite(values)]
+    if "criterion_se" in path and len(drawn) and np.isfinite(best):
+        # An overfitted model's held-out error can be so large as to flatten the rest.
+        null = np.nanmax([best, *values[path["size"] == path["size"].min()]])
+        span = null - drawn.min() + np.nan_to_num(path["criterion_se"].iloc[search.row])
+        if span > 0 and drawn.max() > null + 2 * span:
+            ax.set_ylim(drawn.min() - span, null + 2 * span)
+    ax.plot(x[search.row], best, "o", color="black", markerfacecolor="none", markersize=9)
+    _mark(ax, x[search.row], search)
+    ax.set_ylabel(search.criterion + (" ± 1 s.e." if "criterion_se" in path else ""))
+    if len(lines) > 1:
+        _legend(ax, lines, "Ridge")
+    return ax
+
+
+def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, inference: Any, ax: Any) -> Any:
+    labels: Sequence[Any] | None = None
+    if inference is not None:
+        table = rows_to_show(inference, [*search.kept, *search.units])
+        table = table[table["lower"].notna()]
+        names, order = table.index, np.arange(len(table))
+        estimates, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T[:, None]
+        meaning = "Coefficient, with interval valid after selection"
+    else:
+        first = len(predictor.param_names()) - predictor.n_slopes
+        names, labels = predictor.param_names()[first:], predictor.param_labels
+        estimates = predictor.param_values()[:, first:]
+        estimates = np.abs(estimates) if predictor.is_complex else estimates
+        lower = upper = strength = estimates
+        meaning = "Modulus of the coefficient" if predictor.is_complex else "Coefficient"
+        if statistics.covariance is not None:
+            wald = Wald.of(predictor, statistics)
+            lower, upper, strength = (part[:, first:] for part in (*wald.interval(0.05), wald.ratios))
+            meaning += ", with 95% interval\n(ignoring the selection)"
+        order = np.argsort(-np.abs(strength).max(axis=0), kind="stable")
+    shown = order[: max(_MOST_ROWS // len(estimates), 8)]
+    shown = np.sort(shown)
+    ax = _rows(ax, names[shown], len(names), "No coefficient to show")
+    height = np.arange(len(shown)) + np.linspace(-0.4, 0.4, len(estimates) + 2)[1:-1, None]
+    ax.axvline(0, color="black", linewidth=0.6)
+    finite = np.concatenate([[0], *(part[:, shown].ravel() for part in (estimates, lower, upper))])
+    finite = finite[np.isfinite(finite)]
+    edges = np.array([finite.min(), finite.max()]) + np.array([-0.08, 0.08]) * (np.ptp(finite) or 1)
+    points = []
+    for c, own in enumerate(height):
+        ax.hlines(own, *np.clip([lower[c, shown], upper[c, shown]], *edges), color=f"C{c}")
+        points += ax.plot(estimates[c, shown], own, "o", color=f"C{c}", markersize=5)
+        points[-1].set_label("" if labels is None else _name(labels[c]))
+    ax.set(xlim=edges, xlabel=meaning)
+    if labels is not None and len(shown):
+        against = predictor.family.labels
+        _legend(ax, points, f"Against {_name(against[0])}" if against and against != labels else None)
+    return ax
+
+
+def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
+    if not isinstance(shares, pd.Series):
+        raise TypeError("stability must be the Series that stability() returned.")
+    wanted = set(in_model)
+    inside = np.array([term in wanted for term in shares.index], bool)
+    order = np.lexsort((~inside, -shares.to_numpy()))
+    order = order[(shares.to_numpy() > 0)[order] | inside[order]]
+    shown = order[:_MOST_ROWS]
+    ax, bars = _rows(ax, shares.index[shown], len(order), "No term was ever selected"), []
+    for flag, colour, label in ((True, "C0", "In the model"), (False, _GREY, "Left out")):
+        if len(places := np.flatnonzero(inside[shown] == flag)):
+            bars.append(ax.barh(places, shares.iloc[shown[places]], color=colour, label=label))
+    ax.set(xlim=(0, 1), xlabel="Share of half-samples that select it")
+    if bars:
+        ax.legend(handles=bars, loc="lower right", fontsize="small")
+    return ax
+
+
+def _axes(ax: Any, height: float = 4.5) -> Any:
+    try:
+        from matplotlib.axes import Axes
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install 'l0reg[plot]'.") from None
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=(7.5, height), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def _rows(ax: Any, names: Any, count: int, if_empty: str) -> Any:
+    """Axes with a named row for each of `names`, from the top."""
+    ax = _axes(ax, max(2.2, 1.3 + 0.22 * len(names)))
+    ax.set_yticks(range(len(names)), [_name(name) for name in names], fontsize="small", **_AS_TEXT)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    if count > len(names):
+        ax.set_title(f"The strongest {len(names)} of {count}", fontsize="medium")
+    if not count:
+        ax.text(0.5, 0.5, if_empty, ha="center", va="center", transform=ax.transAxes, backgroundcolor="white")
+    return ax
+
+
+def _along(ax: Any, path: pd.DataFrame) -> Floats:
+    """Where each row of the path stands on the x axis. Models grow to the right."""
+    from matplotlib.ticker import MaxNLocator
+
+    alphas = path["alpha"].to_numpy()
+    if np.isnan(alphas).all():
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.set_xlabel("Number of terms")
+        return path["size"].to_numpy()
+    if alphas.min() > 0:
+        ax.set_xscale("log")
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("Alpha")
+    return alphas
+
+
+def _mark(ax: Any, x: float, search: Search) -> None:
+    ax.axvline(x, color="black", linestyle=":", linewidth=1.2)
+    size = f"{search.size} of {search.n_candidates:,} terms"
+    ax.set_title(f"{'Chosen' if search.chosen else 'This'} model (dotted): {size}", fontsize="medium")
+
+
+def _legend(ax: Any, handles: list[Any], title: str | None) -> None:
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+    legend = ax.legend(handles, ["."] * len(handles), title=title, fontsize="small", frameon=False, **place)
+    legend.get_title().set(**_AS_TEXT)
+    # Set afterwards, since some releases of matplotlib drop a label that starts with an underscore.
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **_AS_TEXT)
+
+
+def _name(label: Any) -> str:
+    """A long name loses its middle, since names that share a start differ at the end."""
+    text = printable(str(label))
+    return text if len(text) <= _LONGEST_NAME else f"{text[:16]}…{text[-15:]}"
