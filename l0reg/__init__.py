@@ -5,7 +5,7 @@ from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
 from l0reg.options.criteria import CV, PIC, Holdout
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill
-from l0reg.results import L0Results
+from l0reg.results import L0Results, load
 
 __version__ = "0.1.0"
 
@@ -26,4 +26,5 @@ __all__ = [
     "datasets",
     "l0fit",
     "l0glm",
+    "load",
 ]
