@@ -4,14 +4,21 @@ from l0reg import datasets
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
 from l0reg.options.criteria import CV, PIC, Holdout
+from l0reg.options.priced import AG, CD, L0, MCP, NSPG, SCAD
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill
 from l0reg.results import L0Results, load
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AG",
+    "CD",
     "CV",
+    "L0",
+    "MCP",
+    "NSPG",
     "PIC",
+    "SCAD",
     "SDARL",
     "Auto",
     "ConvergenceWarning",

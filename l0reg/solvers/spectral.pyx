@@ -15,6 +15,8 @@ from l0reg.kernels.rows cimport add_scaled
 from l0reg.penalties.rule cimport Rule, squared_norm
 from l0reg.solvers.operator cimport Operator
 
+import numpy as np
+
 cdef enum:
     MEMORY = 15
     MAX_BACKTRACKS = 100
@@ -22,6 +24,8 @@ cdef enum:
 cdef double SUFFICIENT = 0.01
 cdef double BACKTRACK = 0.25
 cdef double METRIC_INERTIA = 1e-3
+# The papers tuned that on a response whose sum of squares is about this.
+cdef double THEIR_SUM_OF_SQUARES = 100
 cdef double PROBE = 1e-5
 VARIANTS = ("nspg", "nspgh", "vmnspg")
 
@@ -43,7 +47,7 @@ cdef class Spectral:
     cdef double* turned  # y, the last change in the gradient
     cdef double* steps  # one for each term if `diagonal`, otherwise one; then the free columns' step
     cdef double* metric
-    cdef double last_loss
+    cdef double last_loss, probe, inertia
     cdef readonly double loss_value, objective, first_step
     cdef readonly int n_iter
     cdef readonly bint converged
@@ -52,6 +56,11 @@ cdef class Spectral:
         self.columns, self.loss, self.rule, self.ridge = columns, loss, rule, ridge
         self.hybrid, self.diagonal = VARIANTS.index(variant) == 1, VARIANTS.index(variant) == 2
         self.m, self.store = loss.m, Buffer()
+        # The two constants that have units take them from the loss at zero.
+        value, _, curvature = loss.derivatives_at(np.zeros((loss.m, loss.n)))
+        total = curvature.sum() or 1.0
+        self.probe = PROBE / total
+        self.inertia = max(METRIC_INERTIA * 2 * value / (total * THEIR_SUM_OF_SQUARES), 1e-300)
 
     def run(self, double[:, ::1] coef, int max_iter, double tolerance):
         """Start from `coef` and overwrite it. Stops at a relative change in the objective of `tolerance`."""
@@ -83,7 +92,7 @@ cdef class Spectral:
             recent[i] = last
         self.differentiate(x, gradient)
         # The first secant pair comes from a tiny step along the gradient.
-        add_scaled(length, x, -PROBE, gradient, trial)
+        add_scaled(length, x, -self.probe, gradient, trial)
         self.evaluate(trial)
         self.differentiate(trial, self.turned)
         add_scaled(length, self.turned, -1, gradient, self.turned)
@@ -136,10 +145,10 @@ cdef class Spectral:
         cdef double ss = dot(self.length, self.moved, self.moved)
         cdef double sy = dot(self.length, self.moved, self.turned)
         cdef double yy = dot(self.length, self.turned, self.turned)
-        cdef double primal = 1, dual = 1, inertia
-        if sy > 0:
+        cdef double primal = 1, dual = 1
+        if 0 < sy and 0 < yy < INFINITY:
             primal, dual = ss / sy, sy / yy
-        elif ss > 0 and yy > 0:
+        elif ss > 0 and 0 < yy < INFINITY:
             primal = dual = sqrt(ss / yy)
         self.steps[terms] = primal
         if self.hybrid:
@@ -147,14 +156,14 @@ cdef class Spectral:
         if not self.diagonal:
             return
         self.steps[terms] = dual
-        inertia = METRIC_INERTIA / self.columns.n  # their coefficients are ours times sqrt(n)
         for t in range(terms):
             ss = sy = 0
             for c in range(self.m):
                 for j in range(self.columns.start[t], self.columns.start[t + 1]):
                     ss += self.moved[c * self.columns.n_columns + j] ** 2
                     sy += self.moved[c * self.columns.n_columns + j] * self.turned[c * self.columns.n_columns + j]
-            self.metric[t] = min(max((sy + inertia * self.metric[t]) / (ss + inertia), 1 / primal), 1 / dual)
+            self.metric[t] = (sy + self.inertia * self.metric[t]) / (ss + self.inertia)
+            self.metric[t] = min(max(self.metric[t], 1 / primal), 1 / dual)
             self.steps[t] = 1 / self.metric[t]
 
     cdef double backtrack(self, const double* x, const double* gradient, double worst, double* trial) except? -1 nogil:

@@ -1,0 +1,160 @@
+"""The decreasing, increasing and adaptive paths of an L0 price. Each next price comes from the last fit."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from l0reg.options.priced import NSPG
+from l0reg.paths.price_rows import PriceTracer, Row
+
+_MARGIN, _STRIDE = 1.01, 0.9
+_MOST_STEPS = 2000
+_MOST_PROBES = 25
+# The adaptive path turns for a model that is better by this share of the mean loss.
+_WORTH_TURNING = 0.01
+
+
+class PriceSteps:
+    """One ridge's path."""
+
+    def __init__(self, tracer: PriceTracer, ridge: float) -> None:
+        self.tracer, self.ridge, self.search = tracer, ridge, tracer.searches[0]
+        self.origin = tracer.origin(ridge)
+        # Prices follow the step that has the last word.
+        self.spectral = isinstance(self.search.solver, NSPG) and not self.search.solver.cd
+
+    def follow_given(self, order: str, alphas: Sequence[float]) -> None:
+        """`alphas` descend. The adaptive order starts from whichever end is better from cold."""
+        tracer = self.tracer
+        if order == "adaptive" and len(alphas) > 1:
+            high, low = tracer.values([tracer.step(self.origin, alphas[end]) for end in (0, -1)])
+            order = "increasing" if low < high else "decreasing"
+        for row in tracer.follow([(self.origin, alphas[::-1] if order == "increasing" else alphas)])[0]:
+            tracer.keep(row)
+
+    def follow(self, order: str) -> None:
+        high = self._high_end()
+        self.tracer.keep(high)
+        if not high.alpha:
+            return
+        if order == "decreasing":
+            self._sweep(high, down=True)
+            return
+        low = self._low_end()
+        self._record(low)
+        down = order == "adaptive" and self._value(high) <= self._value(low)
+        self._sweep(high if down else low, down, may_turn=order == "adaptive")
+
+    def _high_end(self) -> Row:
+        """The null model, at a price just above that of the first entry."""
+        alpha = _MARGIN * self.search.next_entry(self.origin.fit)
+        if not alpha:
+            return self.tracer.step(self.origin, 0.0)
+        for _ in range(_MOST_PROBES):  # beyond least squares that price is an estimate
+            row = self.tracer.step(self.origin, alpha)
+            if not row.size:
+                return row
+            alpha *= 1.5
+        return self.tracer.step(self.origin, 2 * self.origin.fit.objective)
+
+    def _low_end(self) -> Row:
+        """From cold, at a price low enough to fill the largest model allowed."""
+        full, limit = self.tracer.tuner.full, self.tracer.limits[0]
+        rank = min(limit.terms, limit.columns - len(full.free), np.count_nonzero(full.usable))
+        alpha = self.search.entry_of_rank(self.origin.fit, int(rank), self.spectral) / _MARGIN
+        for _ in range(_MOST_PROBES):
+            row = self.tracer.step(self.origin, alpha)
+            if (
+                row.size >= rank
+                or not self.tracer.allows(row)
+                or not (entry := self._entry(row, self.spectral))
+            ):
+                break
+            alpha = min(alpha / 4, entry)
+        return row
+
+    def _entry(self, row: Row, spectral: bool) -> float:
+        entry = self.search.next_entry(row.fit, spectral)
+        return entry if entry > 100 * self.tracer.tuner.full.negligible else 0.0
+
+    def _next(self, row: Row, down: bool) -> Row | None:
+        """The next model in that direction that differs from `row`, if there is one."""
+        ahead = self._stride(row, down, self.spectral)
+        # NSPG's first step is short and its later ones long, so a price that moves it at all can carry
+        # it past every model of interest. Then one term moves first, at that term's own price.
+        if self.spectral and ahead and self.tracer.allows(ahead if ahead.size < row.size else row):
+            leapt = abs(ahead.size - row.size) > 1 + row.size // 10
+            return self._stride(row, down, False) if leapt else ahead
+        return ahead
+
+    def _stride(self, row: Row, down: bool, spectral: bool) -> Row | None:
+        terms = np.sort(row.fit.terms)
+        for _ in range(_MOST_STEPS):
+            if down:
+                if not (self.tracer.allows(row) and (entry := self._entry(row, spectral))):
+                    return None
+                alpha = _STRIDE * min(row.alpha, entry)
+            elif row.size:
+                alpha = max(row.alpha, self.search.next_exit(row.fit, spectral)) / _STRIDE
+            else:
+                return None
+            if alpha <= self.tracer.tuner.full.negligible and down:
+                return None
+            row = self.tracer.step(row, self._snapped(alpha), nudge=self.spectral and not spectral)
+            if not np.array_equal(terms, np.sort(row.fit.terms)):
+                return row
+        return None
+
+    def _snapped(self, alpha: float) -> float:
+        """A step down and a step up lead back to an alpha, but for rounding."""
+        known = self.tracer.kept.get(self.ridge, {})
+        return next((other for other in known if math.isclose(alpha, other, rel_tol=1e-9)), alpha)
+
+    def _record(self, row: Row) -> None:
+        """One row for each alpha and for each model. The null model takes the highest alpha it is met at."""
+        known, terms = self.tracer.kept[self.ridge], set(row.fit.terms.tolist())
+        if row.alpha in known and known[row.alpha].fit.objective <= row.fit.objective:
+            return
+        for other in known.values():
+            if other.size == row.size and terms == set(other.fit.terms.tolist()):
+                if row.size or row.alpha < other.alpha:
+                    return
+                del known[other.alpha]
+                break
+        self.tracer.keep(row)
+
+    def _sweep(self, row: Row, down: bool, may_turn: bool = False) -> None:
+        for _ in range(_MOST_STEPS):
+            ahead = self._next(row, down)
+            if may_turn and (ahead is None or self._value(ahead) >= self._value(row)):
+                best = float(self.tracer.values(self.tracer.rows(self.ridge)).min())
+                behind = self._next(row, not down)
+                if behind and self._value(behind) < best - self._worth(best):
+                    if ahead:
+                        self._record(ahead)
+                    ahead, down, may_turn = behind, not down, False
+            if ahead is None:
+                return
+            self._record(row := ahead)
+            if down and row is self.tracer.rows(self.ridge)[-1] and self.tracer.turned(self.ridge):
+                return
+
+    def _value(self, row: Row) -> float:
+        return float(self.tracer.values([row])[0])
+
+    def _worth(self, value: float) -> float:
+        """An information criterion is about n times the logarithm of the mean loss."""
+        return _WORTH_TURNING * (
+            abs(value) if self.tracer.settings.holds_out else self.tracer.tuner.sample_size
+        )
+
+
+def compare_with_cold_start(tracer: PriceTracer) -> None:
+    """Solve the chosen price again from zero, and keep the fit that the criterion prefers."""
+    warm = tracer.chosen()
+    if warm.size and len(tracer.rows(warm.fit.ridge)) > 1:
+        cold = tracer.step(tracer.origin(warm.fit.ridge), warm.alpha)
+        before, after = tracer.values([warm, cold])
+        if after < before - 1e-9 * abs(before):
+            tracer.keep(cold)
