@@ -5,6 +5,7 @@ The default search usually finds the best subset by itself, so most tests start 
 
 import itertools
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -258,17 +259,23 @@ def test_a_hopeless_search_returns_the_best_so_far(family, seconds):
     assert fit.path["objective"].item() <= l0fit(data.X, data.y, family, size=8).path["objective"].item()
 
 
+def test_a_path_does_not_rise_after_one_size_is_improved(monkeypatch):
+    data = simulate(100, 8, 2, positions=[6, 7])
+    monkeypatch.setattr(subset, "_search", lambda workspace, ridges, _: FirstTerms(workspace, ridges))
+    monkeypatch.setattr(exact.QuickProofs, "reach", lambda self, sizes: self.inner.reach(sizes))
+    fit = l0fit(data.X, data.y, size=[2, 3, 4], criterion="bic")
+    assert (fit.selected, fit.optimal) == (["x6", "x7"], True)
+    assert fit.path["objective"].is_monotonic_decreasing
+
+
 def test_searches_inside_one_limit_share_it(monkeypatch):
-    data = simulate(50, 8, 2)
-    with monkeypatch.context() as patch:
-        patch.setattr(exact.time, "monotonic", lambda: -100.0)
-        limit = exact.one_time_limit()
-        limit.__enter__()
-    try:
+    data, clock = simulate(50, 8, 2), SimpleNamespace(monotonic=lambda: 1.0)
+    monkeypatch.setattr(exact, "time", clock)
+    with exact.one_time_limit():
+        clock.monotonic = lambda: 100.0
         with pytest.warns(ConvergenceWarning, match="ran out of time"):
             assert not l0fit(data.X, data.y, size=3, solver="exact").optimal
-    finally:
-        limit.__exit__(None, None, None)
+    assert l0fit(data.X, data.y, size=3, solver="exact").optimal
 
 
 @pytest.mark.parametrize("case", CASES)

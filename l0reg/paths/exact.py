@@ -1,4 +1,4 @@
-"""Proving a search's fits the best of their sizes: always under `Exact`, and where it is quick under `Auto`."""
+"""Proofs that a search's fits are the best of their sizes: for `Exact`, and where quick for `Auto`."""
 
 import math
 import time
@@ -19,24 +19,25 @@ from l0reg.solvers.exact import Tree
 from l0reg.solvers.exact_bounds import Bounds, step_work
 from l0reg.solvers.exact_linear import LinearBounds
 from l0reg.solvers.exact_newton import NewtonBounds
+from l0reg.solvers.exchange import Exchange
 from l0reg.solvers.workspace import Workspace
 
-# `Exact` holds every column in memory if there are so few columns, or so few entries.
+# A proof holds every column in memory, so there must be so few columns, or so few entries.
 _FEW_COLUMNS, _FEW_ENTRIES = 100, 2**24
 # A path's proofs leave this share of the time for the size that the criterion then prefers.
 _RESERVED = 0.1
 # The work (about nanoseconds) that `Auto` may spend on a path, and again on its preferred size.
-_FEW_TERMS, _WORK_ON_FEW_TERMS, _WORK, _NEARLY_FREE = 16, 2e8, 1e7, 2e6
-# With many rows, it may instead spend this many Newton steps of the preferred model, for each term.
-_STEPS_PER_TERM = 8
+_WORK, _WORK_WITH_TUNED_RIDGES = 1e7, 2e6
+# With few terms it may spend more: on the preferred size, at least so many Newton steps for each term.
+_FEW_TERMS, _WORK_ON_FEW_TERMS, _STEPS_PER_TERM = 16, 2e8, 8
 
 _call_started: ContextVar[float | None] = ContextVar("call_started", default=None)
 
 
 @contextmanager
 def one_time_limit() -> Iterator[None]:
-    """The searches made inside share the time limit of `Exact`, counted from now."""
-    token = _call_started.set(time.monotonic())
+    """The searches made inside share the time limit of `Exact`, counted from the outermost entry."""
+    token = _call_started.set(_call_started.get() or time.monotonic())
     try:
         yield
     finally:
@@ -83,8 +84,7 @@ class ExactSearch(SubsetSearch):
         workspace, deadline = self.workspace, self.started + share * self.time_limit
         if not (sizes := _unproved(path, sizes)):
             return
-        columns = len(workspace.problem.terms.columns)
-        fits_in_memory = columns <= _FEW_COLUMNS or columns * len(workspace.share) <= _FEW_ENTRIES
+        fits_in_memory = len(workspace.problem.terms.columns) <= _FEW_COLUMNS or _few_entries(workspace)
         if 1 in sizes and not _prove_by_gradient(workspace, path) and not fits_in_memory:
             self._prove_one_term(path, deadline)
         if fits_in_memory and (sizes := _unproved(path, sizes)) and time.monotonic() < deadline:
@@ -119,11 +119,11 @@ class QuickProofs(SubsetSearch):
 
     def __init__(self, inner: SubsetSearch, n_searches: int) -> None:
         self.inner, self.workspace, self.paths = inner, inner.workspace, inner.paths
-        self.deep, self.allowance = inner.paths, _WORK
+        terms = self.workspace.problem.terms
+        self.few = len(terms) <= _FEW_TERMS and len(terms.columns) <= _FEW_COLUMNS
+        self.deep, self.allowance = inner.paths, _WORK_ON_FEW_TERMS if self.few else _WORK
         if isinstance(inner, AutoSearch) and inner.for_prediction:
-            self.deep, self.allowance = inner.deep, _NEARLY_FREE
-        elif len(self.workspace.usable) <= _FEW_TERMS:
-            self.allowance = _WORK_ON_FEW_TERMS
+            self.deep, self.allowance, self.few = inner.deep, _WORK_WITH_TUNED_RIDGES, False
         self.path_allowance = self.allowance / (n_searches * len(self.deep))
 
     def reach(self, sizes: Sequence[int]) -> None:
@@ -138,17 +138,21 @@ class QuickProofs(SubsetSearch):
         workspace, changed = self.workspace, self.inner.settle(path, size)
         before = path.fits[size]
         if path in self.deep and not (size == 1 and _prove_by_gradient(workspace, path)):
-            allowance = self.allowance
-            if allowance == _WORK_ON_FEW_TERMS:
+            if self.few:
                 step = step_work(len(workspace.share), _columns(workspace, size), workspace.loss.m)
-                allowance = max(allowance, _STEPS_PER_TERM * len(workspace.usable) * step)
-            if allowance >= _WORK_ON_FEW_TERMS or _likely_work(workspace, size, alone=True) <= allowance:
-                self._prove(path, [size], allowance)
+                self._prove(path, [size], max(self.allowance, _STEPS_PER_TERM * len(workspace.usable) * step))
+            elif _likely_work(workspace, size, alone=True) <= self.allowance:
+                self._prove(path, [size], self.allowance)
         return changed or path.fits[size] is not before
 
     def _prove(self, path: SizePath, sizes: Sequence[int], work: float) -> None:
-        if (sizes := _unproved(path, sizes)) and self.workspace.admit_all():
+        if (sizes := _unproved(path, sizes)) and _few_entries(self.workspace):
+            self.workspace.admit(np.flatnonzero(self.workspace.usable))
             _mark(path, _branch_and_bound(self.workspace, path, sizes, work, math.inf))
+
+
+def _few_entries(workspace: Workspace) -> bool:
+    return len(workspace.problem.terms.columns) * len(workspace.share) <= _FEW_ENTRIES
 
 
 def _unproved(path: SizePath, sizes: Sequence[int]) -> list[int]:
@@ -163,13 +167,18 @@ def _mark(path: SizePath, sizes: Sequence[int]) -> None:
 def _branch_and_bound(
     workspace: Workspace, path: SizePath, sizes: Sequence[int], work: float, deadline: float
 ) -> list[int]:
-    """Improve `path` at these ascending sizes. Returns those at which the working set holds nothing better."""
+    """Improve `path` at these ascending sizes. Returns those that the working set can improve no more."""
     to_beat = np.zeros(sizes[-1] + 1)
     to_beat[sizes] = [path.fits[size].score for size in sizes]
     order = np.argsort(-workspace.null_scores[workspace.working.terms], kind="stable")
     tree = Tree(workspace, _bounds(workspace, path.ridge, order), to_beat)
     finished = tree.search(work, deadline - time.monotonic())
     path.fits.update(tree.found)
+    for size in range(min(tree.found, default=path.top), path.top):
+        fit, above = path.fits.get(size), path.fits.get(size + 1)
+        if fit and above and not above.optimal and above.objective > fit.objective:  # a path must not rise
+            search = Exchange(workspace, workspace.active(fit), trials=1)
+            path.offer(search.walk(size + 1, path.scores(size + 1), 1, False))
     return [size for size in sizes if finished and size not in tree.doubtful]
 
 
@@ -177,8 +186,8 @@ def _bounds(workspace: Workspace, ridge: float, order: Ints) -> Bounds:
     loss, name = workspace.loss, workspace.problem.family.name
     if loss.quadratic:
         return LinearBounds(workspace, ridge, order)
-    # Where a row's third derivative is at most its second, it is 1 (Bach, "Self-concordant analysis for
-    # logistic regression"); for a log-sum-exp, the scores may move 1 apart. Other losses must converge.
+    # The reach is 1 where a row's third derivative is no larger than its second. For a log-sum-exp,
+    # the scores may move 1 apart. A fit of any other loss rules nothing out until it has converged.
     reach = 0.0
     if isinstance(loss, LogitLoss | PoissonLoss | GammaLoss | NegativeBinomialLoss):
         reach = 1.0
@@ -229,7 +238,7 @@ def _likely_work(workspace: Workspace, size: int, alone: bool = False) -> float:
     p = len(workspace.usable)
     if p > 60:
         return _most_work(workspace, size) if alone or size < p / 2 else math.inf
-    nodes = p + 1.35**p
+    nodes = p + 1.35**p  # measured, on 10 to 40 terms
     likely = (nodes + workspace.loss.quadratic * len(workspace.share) / 2) * _node_work(
         workspace, (p + size) // 2
     )

@@ -14,7 +14,7 @@ from l0reg.solvers.exact_bounds cimport Bounds, Node, step_work
 
 import numpy as np
 
-# A subset must lower the score by this share, and by the second share of the null model's.
+# A subset must lower the score by this share and, in a GLM, by the second share of the null model's.
 cdef double GAIN = 1e-10
 cdef double ROUNDING = 1e-16
 # Keeps the recursion within the smallest stack that a thread may have.
@@ -44,7 +44,9 @@ cdef class Tree:
         self.model, self.null = Active(workspace, bounds.ridge), Active(workspace, bounds.ridge)
         self.null.load(workspace.null)
         self.to_beat = np.array(to_beat, float)
-        self.slack = workspace.negligible + (0 if workspace.loss.quadratic else ROUNDING * self.null.objective)
+        self.slack = workspace.negligible
+        if not workspace.loss.quadratic:
+            self.slack += ROUNDING * self.null.objective
         self.fewest_columns = np.zeros(len(to_beat), np.intc)
         self.width_counts = np.zeros(np.diff(bounds.working.starts).max() + 1, np.intc)
         self.found, self.doubtful = {}, set()
@@ -63,6 +65,7 @@ cdef class Tree:
 
     cdef int explore(self, Node node) except -1 nogil:
         cdef Node child
+        cdef int* first = self.order + node.forced
         cdef int term, i
         self.bounds.enter(&node)
         if node.forced > DEEPEST:
@@ -87,7 +90,7 @@ cdef class Tree:
                 if not self.explore(child):
                     return False
             node.end -= 1
-            memmove(self.order + node.forced, self.order + node.forced + 1, (node.end - node.forced) * sizeof(int))
+            memmove(first, first + 1, (node.end - node.forced) * sizeof(int))
             self.order[node.end] = term
             if node.end >= node.low:
                 self.bounds.drop(&node, term)
@@ -108,7 +111,7 @@ cdef class Tree:
                 bound += costs[self.order[size]]
             if bound >= target:
                 continue
-            if costs != NULL and (size == node.end or (size == node.end - 1 and self.bounds.working.all_single)):
+            if costs != NULL and node.end - size <= (1 if self.bounds.working.all_single else 0):
                 self.fit(size - 1, self.order[size - 1])  # the bound is this subset's objective
                 continue
             low, high = min(low, size), size

@@ -48,7 +48,8 @@ cdef inline double inner(int length, const double* x, const double* y) noexcept 
 
 
 cdef vectorised reflect(
-    int length, const double* source, double* out, const int* rows, int count, int pivot, double ridge, double floor
+    int length, const double* source, double* out, const int* rows, int count, int pivot,
+    double ridge, double floor,
 ) noexcept nogil:
     """Takes the vector `pivot` out of the vectors `rows`.
 
@@ -142,7 +143,8 @@ cdef class LinearBounds(Bounds):
         node.bound += self.costs(node.slot)[term]
         if node.bound < node.decisive and self.reserve(self.slots, (node.own_slot + 1) * self.slot_size):
             self.eliminate(
-                self.duals(node.slot), self.duals(node.own_slot), node.length, term, node.forced, node.end, False
+                self.duals(node.slot), self.duals(node.own_slot), node.length, term, node.forced, node.end,
+                False,
             )
             node.slot = node.own_slot
             self.price(node)
@@ -187,11 +189,12 @@ cdef class LinearBounds(Bounds):
             self.objectives[self.ready] = inner(self.m * self.length, residuals, residuals) / 2
         return True
 
-    cdef void eliminate(
+    cdef int eliminate(
         self, const double* source, double* out, int length, int term, int first, int end, bint primal
-    ) noexcept nogil:
+    ) except -1 nogil:
         """Takes `term` out of the responses and of the terms order[first:end]."""
         cdef int count = 0, i, other, column
+        cdef double ridge = self.ridge * primal
         for column in range(self.n_columns, self.n_rows):
             self.rows[count] = column
             count += 1
@@ -200,12 +203,15 @@ cdef class LinearBounds(Bounds):
             for column in range(self.working.start[other], self.working.start[other + 1]):
                 self.rows[count] = column
                 count += 1
-        for _ in range(self.working.start[term + 1] - self.working.start[term]):
+        for i in range(self.working.start[term + 1] - self.working.start[term]):
+            if i and self.must_stop():
+                break
             count -= 1
             column = self.rows[count]
-            reflect(length, source, out, &self.rows[0], count, column, self.ridge * primal, self.floor(column, primal))
+            reflect(length, source, out, &self.rows[0], count, column, ridge, self.floor(column, primal))
             source = out
             self.work += count * (8 + 0.4 * length)
+        return 0
 
     cdef double worth(self, const double* vectors, int length, int term, bint primal) except? -1 nogil:
         """How much the objective changes when `term` is added, or (with the dual vectors) dropped."""
@@ -220,8 +226,9 @@ cdef class LinearBounds(Bounds):
         copy = self.scratch.doubles(<size_t>(width + self.m) * length)
         memcpy(copy, vectors + <size_t>first * length, <size_t>width * length * sizeof(double))
         memcpy(copy + <size_t>width * length, targets, <size_t>self.m * length * sizeof(double))
+        targets = copy + <size_t>width * length
         for j in range(width):
-            explain(length, copy + <size_t>j * length, copy + <size_t>width * length, self.m, ridge, floor, &total)
+            explain(length, copy + <size_t>j * length, targets, self.m, ridge, floor, &total)
             reflect(length, copy, copy, &self.counting[j + 1], width + self.m - j - 1, j, ridge, floor)
         return total
 
@@ -253,7 +260,8 @@ cdef class LinearBounds(Bounds):
         memset(r, 0, <size_t>width * height * sizeof(double))
         for j in range(width):
             column = self.rows[j] if j < count else self.n_columns + j - count
-            memcpy(r + <size_t>j * height, vectors + <size_t>column * self.length, self.dimension * sizeof(double))
+            vector = vectors + <size_t>column * self.length
+            memcpy(r + <size_t>j * height, vector, self.dimension * sizeof(double))
             if self.ridge and j < count:
                 r[<size_t>j * height + self.dimension + j] = sqrt(self.ridge)
         dgeqrf(&height, &width, r, &height, tau, tau + width, &spare, &info)
@@ -279,6 +287,7 @@ cdef class LinearBounds(Bounds):
         """From R^-1 beside Q'r. Returns the first column that depends on the others, or -1."""
         cdef double* duals = self.duals(node.own_slot)
         cdef double* dual
+        cdef double inflation
         cdef int i, j
         node.length = padded(count)
         memset(duals, 0, <size_t>self.n_rows * node.length * sizeof(double))
@@ -286,7 +295,8 @@ cdef class LinearBounds(Bounds):
             dual = duals + <size_t>self.rows[i] * node.length
             for j in range(i, count):
                 dual[j] = inverse[<size_t>j * height + i]
-            if not inner(node.length, dual, dual) * self.working.mean_square[self.rows[i]] < 1 / ILL_CONDITIONED:
+            inflation = inner(node.length, dual, dual) * self.working.mean_square[self.rows[i]]
+            if not inflation * ILL_CONDITIONED < 1:
                 return self.rows[i]
         for i in range(self.m):
             dual = duals + <size_t>(self.n_columns + i) * node.length

@@ -26,7 +26,7 @@ cdef double LONG_SHOT = 30
 
 @cython.final
 cdef class NewtonBounds(Bounds):
-    """`reach` is how far a Newton step may move a row's eta for its decrement to bound the fall to the minimum.
+    """If a Newton step moves no row's eta beyond `reach`, its decrement bounds the fall to the minimum.
 
     A slot holds the candidates' costs, then the union's coefficients and its inverse Hessian, in which
     column j of the working set is number c * n_columns + j for predictor c.
@@ -102,18 +102,19 @@ cdef class NewtonBounds(Bounds):
         return self.costs(slot) + self.working.n_terms
 
     cdef bint worth_fitting(self, Node* node) noexcept nogil:
-        cdef int candidates = node.end - node.forced, columns = self.union_columns(node), n = self.working.n, i
+        cdef int candidates = node.end - node.forced, places = node.high - node.forced
+        cdef int columns = self.union_columns(node), n = self.working.n, i
         cdef double subsets = 0, ways = 1, leaf_columns
         if node.length == node.end:  # this union has been fitted
             return False
         if node.high == node.end or (node.slot >= 0 and 2 * node.estimate - node.fitted >= node.useful):
             return True
-        if columns >= n and node.high - node.forced < 3:
+        if columns >= n and places < 3:
             return False
-        for i in range(1, node.high - node.forced + 1):
+        for i in range(1, places + 1):
             ways *= (candidates - i + 1.0) / i
             subsets += ways if node.forced + i >= node.low else 0
-        leaf_columns = node.columns + (columns - node.columns) * (node.high - node.forced) / <double>candidates
+        leaf_columns = node.columns + (columns - node.columns) * places / <double>candidates
         return subsets * step_work(n, leaf_columns, self.m) > LONG_SHOT * step_work(n, columns, self.m)
 
     cdef int begin(self, int count, int last, const double* coef) except -1 nogil:
@@ -136,7 +137,7 @@ cdef class NewtonBounds(Bounds):
         return 0
 
     cdef double descend(self, double useful, double decisive) except? -1 nogil:
-        """A lower bound on the model's least objective, refined until it is clear how that stands to these two.
+        """A lower bound on the model's least objective, refined until its place among these two is clear.
 
         `Active.refit` gives up on a target by a rule of thumb, which a proof cannot rest on.
         """

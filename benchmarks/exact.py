@@ -1,0 +1,98 @@
+"""Branch and bound beside R's leaps, and how often the default search needs no proof.
+
+python benchmarks/exact.py leaps      # needs Rscript, with the package leaps
+python benchmarks/exact.py agreement
+"""
+
+import argparse
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from l0reg import Auto, ConvergenceWarning, TuningWarning, l0fit
+from l0reg.datasets import Simulation, simulate
+
+LEAPS = r"""
+data <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
+largest <- as.integer(commandArgs(TRUE)[2])
+time <- system.time(fit <- leaps::regsubsets(data[, -1], data[, 1], nvmax = largest))
+cat(time[["user.self"]] + time[["sys.self"]], "\n")
+write.table(1 * summary(fit)$which[, -1], row.names = FALSE, col.names = FALSE)
+"""
+
+
+def leaps(data: Simulation, largest: int) -> tuple[float, list[list[str]]]:
+    """The processor seconds of regsubsets alone, and its best subset of each size from 1."""
+    with tempfile.TemporaryDirectory() as folder:
+        script, table = Path(folder, "leaps.R"), Path(folder, "data.csv")
+        script.write_text(LEAPS)
+        np.savetxt(table, np.column_stack([data.y, data.X]), delimiter=",")
+        command = ["Rscript", str(script), str(table), str(largest)]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    seconds, *rows = output.splitlines()
+    return float(seconds), [[f"x{j}" for j, used in enumerate(row.split()) if used == "1"] for row in rows]
+
+
+def beside_leaps() -> None:
+    print("| True terms | Correlation | Sizes | leaps (s) | l0reg (s) | Subsets equal |")
+    print("|---|---|---|---|---|---|")
+    l0fit(np.eye(4), np.arange(4.0), size=1, solver="exact")  # the first call loads libraries
+    for size, correlation, largest in ((10, 0.5, 8), (10, 0.9, 8), (10, 0.9, 40)):
+        data = simulate(200, 40, size, correlation=correlation, coef=0.5, noise=1.0)
+        their_seconds, theirs = leaps(data, largest)
+        start = time.process_time()
+        fit = l0fit(data.X, data.y, solver="exact", max_size=largest, n_jobs=1)
+        seconds = time.process_time() - start
+        ours = [fit.at(size=k) for k in range(1, largest + 1)]
+        same = sum(one.optimal and one.selected == other for one, other in zip(ours, theirs, strict=True))
+        times = f"{their_seconds:.2f} | {seconds:.3f}"
+        print(f"| {size} | {correlation} | 1 to {largest} | {times} | {same} of {largest} |", flush=True)
+
+
+def objectives(data: Simulation, **options: Any) -> tuple[np.ndarray, int]:
+    """Those of the path, and the size chosen."""
+    fit = l0fit(data.X, data.y, data.family, n_jobs=1, **options)
+    return fit.path["objective"].to_numpy(), fit.size
+
+
+def agreement(draws: int) -> None:
+    """At p = 30 and correlation 0.9, the share of sizes 1 to 15 at which the search alone is optimal."""
+    print("| Family | Structure | One size | Path | Path, at the size chosen | Worst excess |")
+    print("|---|---|---|---|---|---|")
+    sizes, misses = range(1, 16), []
+    for family, structure in (("gaussian", "toeplitz"), ("gaussian", "equal"), ("binomial", "toeplitz")):
+        excess: dict[str, list[float]] = {"one size": [], "path": [], "chosen": []}
+        for seed in range(draws if family == "gaussian" else max(draws // 4, 1)):
+            data = simulate(
+                200, 30, 6, family, correlation=0.9, structure=structure, coef=0.5, random_state=seed
+            )
+            best = objectives(data, solver="exact", max_size=sizes[-1])[0]
+            path, chosen = objectives(data, solver=Auto(prove=False), max_size=sizes[-1])
+            excess["chosen"].append(path[chosen] / best[chosen] - 1)
+            for size in sizes:
+                alone = objectives(data, solver=Auto(prove=False), size=size)[0][0]
+                for kind, objective in (("one size", alone), ("path", path[size])):
+                    excess[kind].append(above := objective / best[size] - 1)
+                    if above > 1e-7:
+                        misses.append(f"{family} {structure} seed {seed}, {kind}, size {size}: {above:.2%}")
+        shares = " | ".join(f"{np.mean(np.array(values) <= 1e-7):.1%}" for values in excess.values())
+        print(f"| {family} | {structure} | {shares} | {max(map(max, excess.values())):.2%} |", flush=True)
+    print("", *misses, sep="\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("task", choices=["leaps", "agreement"])
+    parser.add_argument("--draws", type=int, default=40, help="for agreement; a quarter as many for binomial")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", TuningWarning)
+    warnings.simplefilter("error", ConvergenceWarning)
+    if arguments.task == "leaps":
+        beside_leaps()
+    else:
+        agreement(arguments.draws)
