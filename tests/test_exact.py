@@ -302,3 +302,11 @@ def test_the_default_leaves_forward_paths_alone():
         l0fit(data.X, data.y, criterion="cv", solver=Auto(prove=on)) for on in (True, False)
     )
     pd.testing.assert_frame_equal(with_proofs.path.query("ridge > 0"), without.path.query("ridge > 0"))
+
+
+def test_the_default_proves_nothing_on_a_path_that_is_all_forward_steps():
+    data = simulate(20, 12, 3, correlation=0.9)
+    with_proofs, without = (
+        l0fit(data.X, data.y, criterion="cv", solver=Auto(prove=on)) for on in (True, False)
+    )
+    pd.testing.assert_frame_equal(with_proofs.path, without.path)
