@@ -128,6 +128,7 @@ def l0glm(
             weights=weights,
             offset=offset,
             context=ChainMap(caller.f_locals, caller.f_globals),
+            reserved=[criterion.folds] if isinstance(criterion, CV) else [],
         )
         return _fit(dataset, settings)
 

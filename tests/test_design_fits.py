@@ -32,7 +32,6 @@ CASES = {
 # `l0fit` takes the caller's matrices; the two composite designs are made inside the package.
 MATRICES = [kind for kind in KINDS if kind not in ("stacked", "view")]
 FAR_FROM_DENSE = ["int8-fortran", "csr", "csc-untidy", "dask-both"]
-UNKNOWN_CHUNKS = pytest.mark.xfail(raises=ValueError, reason="read_matrix refuses chunks of unknown size")
 
 
 def fit(matrix, case):
@@ -47,12 +46,7 @@ def dense_fit(case):
 
 @pytest.mark.parametrize(
     ("kind", "case"),
-    [
-        pytest.param(kind, case, marks=[UNKNOWN_CHUNKS] if kind == "dask-unknown" else [])
-        for kind in MATRICES
-        for case in CASES
-        if case in ("path", "cv") or kind in FAR_FROM_DENSE
-    ],
+    [(kind, case) for kind in MATRICES for case in CASES if case in ("path", "cv") or kind in FAR_FROM_DENSE],
 )
 @pytest.mark.filterwarnings("ignore::l0reg.exceptions.TuningWarning")
 def test_each_kind_gives_the_dense_fit(kind, case):

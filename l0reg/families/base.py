@@ -73,6 +73,11 @@ class Family(ABC):
         """The positive parameter that `reestimate` learns."""
         return 1.0
 
+    @property
+    def deviance_unit(self) -> float:
+        """Without `free_scale`: about how far one column of noise lowers the deviance."""
+        return 1.0
+
     def sample_size(self, y: Floats, weights: Floats) -> float:
         """The n of the criteria."""
         return float(weights.sum())

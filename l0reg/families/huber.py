@@ -32,6 +32,10 @@ class Huber(RowFamily):
     def nuisance(self) -> float:
         return self.scale
 
+    @property
+    def deviance_unit(self) -> float:
+        return self.scale**2
+
     def learn(self, response: Any, weights: Floats) -> Self:
         y = self.read(response)
         median = weighted_median(y, weights)

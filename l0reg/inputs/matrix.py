@@ -87,7 +87,7 @@ def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
         X = unmasked(X)
     elif library_of(X) == "dask":
         if np.isnan(X.shape).any():
-            raise ValueError(f"{argument} has chunks of unknown size. Call its compute_chunk_sizes() first.")
+            X = X.copy().compute_chunk_sizes()
     elif not hasattr(X, "tocsc") and not isinstance(X, np.memmap):
         given = type(X).__name__
         try:

@@ -14,28 +14,35 @@ from l0reg.solvers.exchange import Exchange
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Workspace
 
-# With this few entries or terms, every term is searched directly.
-WHOLE_ENTRIES, WHOLE_TERMS = 2**16, 300
+# With this few entries or terms, the working set holds every term.
+_WHOLE_ENTRIES, _WHOLE_TERMS = 2**16, 300
 # A subset is in doubt unless its weakest term is worth this many times the best one left out.
-CLEAR = 2.5
+_CLEAR = 2.5
+# A start that lowers the objective by this share has found another basin, and ends the restarts.
+_DECISIVE = 0.02
 # How many of a GLM's best-ranked exchanges are refitted before it gives up.
-TRIALS, FINAL_TRIALS = 3, 8
-ROUNDS = 3
-CHECKS = 20
-PATIENCE = 2
+_TRIALS, _FINAL_TRIALS = 2, 8
+# Passes for one stage of a climb, and for the exchanges of one fit with the whole design.
+_ROUNDS, _CHECKS = 2, 50
+# A walk that carries an improvement ends after this many sizes that it does not improve.
+_PATIENCE = 2
+_ALWAYS = 2**30
 
 
 class AutoSearch(SubsetSearch):
     """Exchanges in a working set, with unlike starts where the answer is in doubt.
 
-    `for_prediction` confines every ridge but the least to forward steps. On real data they predict
-    better than a deeper search, which the least ridge still offers to the criterion.
+    `for_prediction` confines every ridge but the least to forward steps, which on real data predict
+    better than a deeper search. `forward_only` confines the least one too.
     """
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], for_prediction: bool) -> None:
+    def __init__(
+        self, workspace: Workspace, ridges: Sequence[float], for_prediction: bool, forward_only: bool = False
+    ) -> None:
         super().__init__(workspace, ridges)
         self.for_prediction = for_prediction
         self.deep = self.paths[:1] if for_prediction else self.paths
+        self._exchanging = [] if forward_only else self.deep
         self._walked = False
         self._restarted: set[tuple[float, int]] = set()
 
@@ -43,12 +50,12 @@ class AutoSearch(SubsetSearch):
         workspace, top = self.workspace, sizes[-1]
         if not top:
             return
-        workspace.admit_all(np.inf if len(workspace.usable) <= WHOLE_TERMS else WHOLE_ENTRIES)
+        workspace.admit_all(np.inf if len(workspace.usable) <= _WHOLE_TERMS else _WHOLE_ENTRIES)
         if self._walked or self.for_prediction or (len(sizes) > 1 and 8 * len(sizes) > top):
-            self._walked = True
+            self._walked, low = True, self.deep[0].top
             self._climb(top)
-            for path in self.deep:
-                self._descend(path, sizes[0])
+            for path in self._exchanging:
+                self._descend(path, max(low, sizes[0], 1))
         else:
             for size in filter(None, sizes):
                 for path in self.paths:
@@ -56,127 +63,151 @@ class AutoSearch(SubsetSearch):
                 progress.advance()
 
     def settle(self, path: SizePath, size: int) -> bool:
-        if not size or path not in self.deep or self.for_prediction:
+        if not (size and self._walked) or self.for_prediction:
             return False
         before = dict(path.fits)
-        if self._walked:
-            if self._restart(path, size):
-                self._restart(path, min(size + (size + 1) // 2, path.top), in_any_case=True)
-            self._spread(path, path.offer([self._certified(path.fits[size])]))
+        if not self._clear(path.fits[size]):
+            self._restart(path, min(size + (size + 1) // 2, path.top))
+        self._spread(path, path.offer([self._certified(path.fits[size])]))
         return any(fit is not before.get(k) for k, fit in path.fits.items())
 
-    def _fits(self) -> list[Fit]:
-        return [fit for path in self.paths for fit in path.fits.values()]
-
-    def _exchange(self, fit: Fit, trials: int = TRIALS) -> Exchange:
+    def _exchange(self, fit: Fit, trials: int = _TRIALS) -> Exchange:
         return Exchange(self.workspace, self.workspace.active(fit), trials)
 
-    def _walk(self, path: SizePath, start: Fit, stop: int, patience: int = 2**30) -> list[Fit]:
+    def _walk(self, path: SizePath, start: Fit, stop: int, patience: int, exchange: bool = True) -> list[Fit]:
         to_beat = path.scores(max(stop, len(start.terms)))
-        return path.offer(self._exchange(start).walk(stop, to_beat, patience, path in self.deep))
+        return path.offer(self._exchange(start).walk(stop, to_beat, patience, exchange))
 
     def _search_alone(self, path: SizePath, size: int) -> None:
         """One size, without its neighbours."""
         workspace = self.workspace
-        fit, scores = sdarl(workspace, path.fits[0], size, path.ridge, SDARL(max_iter=4))
+        fit, scores = sdarl(workspace, path.fits[0], size, path.ridge, SDARL(max_iter=3))
+        fit.converged = True  # the exchanges finish what SDARL began
         if scores is not None:
-            workspace.admit(workspace.largest(scores, min(100 + 2 * size, workspace.budget // 2)), [fit])
-        path.offer([self._certified(fit)])
-        if size in path.fits and self._restart(path, size) and self._checked is not path.fits[size]:
-            path.offer([self._certified(path.fits[size])])
+            workspace.admit(workspace.largest(scores, min(60 + 2 * size, workspace.budget // 2)), [fit])
+        search = self._exchange(fit)
+        path.offer([search.improved()])
+        if size not in path.fits:
+            return
+        if _is_clear(search, workspace):
+            path.fits[size] = self._certified(path.fits[size])
+            if self._clear(path.fits[size]):
+                return
+        self._restart(path, size)
+        path.fits[size] = self._certified(path.fits[size])
 
     def _climb(self, top: int) -> None:
         """Up a term at a time, in stages. A stage is walked again if the design holds better terms for it."""
         workspace = self.workspace
         low = min(path.top for path in self.paths)
         if low == 0 and not workspace.complete:
-            workspace.admit(workspace.largest(workspace.null_scores, min(100, workspace.budget // 2)))
+            workspace.admit(workspace.largest(workspace.null_scores, min(64, workspace.budget // 2 + 1)))
         while low < top:
             high = min(top, low + max(8, low // 2))
             starts = [min(low, path.top) for path in self.paths]
-            for _ in range(ROUNDS):
+            for checks_left in range(_ROUNDS, -1, -1):
                 for path, start in zip(self.paths, starts, strict=True):
                     if start < high:
-                        self._walk(path, path.fits[start], high)
-                starts = admit_by_gradient(workspace, self.paths, starts, high)
+                        self._walk(
+                            path,
+                            path.fits[start],
+                            high,
+                            _ALWAYS,
+                            workspace.complete and path in self._exchanging,
+                        )
+                # A path that ran out of terms looks for more, however many passes it has had.
+                if checks_left or any(path.top < high for path in self.paths):
+                    starts = admit_by_gradient(workspace, self.paths, starts, high)
                 if min(starts) >= high:
                     break
-            for path, start in zip(self.paths, starts, strict=True):
-                if start < high:
-                    self._walk(path, path.fits[start], high)
-            progress.advance(high - low)
-            if max(path.top for path in self.paths) < high:
+            reached = min(path.top for path in self.paths)
+            if reached <= low:
                 return
-            low = high
+            progress.advance(reached - low)
+            low = reached
 
     def _descend(self, path: SizePath, low: int) -> None:
-        """Come back down from the top, from other starts too if it is in doubt."""
-        top = path.top
-        if not top:
+        """Come back down to `low` with exchanges, from other starts too if no size near the top is clear."""
+        top, climbed = path.top, dict(path.fits)
+        if top < low:
             return
-        if not self.for_prediction and not any(self._clear(path, k) for k in self._cliffs(path)):
+        search = self._exchange(path.fits[top])
+        improved = path.offer([search.improved()])
+        walked = search.walk(low, np.full(top + 1, np.inf), _ALWAYS, True)
+        improved += path.offer(walked)
+        # Where the climb did better than the way down, its fit has not had its exchanges yet.
+        for fit in walked if not self.workspace.complete else ():
+            rival = path.fits[len(fit.terms)]
+            if rival is climbed[len(fit.terms)] and rival.score < fit.score * (1 - 1e-9):
+                improved += path.offer([self._exchange(rival).improved()])
+        if low > 1 and improved:
+            improved += self._walk(path, path.fits[low], 1, _PATIENCE)
+        self._keep_falling(path)
+        if not self.for_prediction and not self._clear(path.fits[_cliff(path)]):
             self._restart(path, top)
-        improved = self._walk(path, path.fits[top], max(low - 1, 1))
-        self._spread(path, improved, down=False)
 
-    def _cliffs(self, path: SizePath) -> list[int]:
-        """The size, near enough the top to account for it, after which the gains drop most sharply."""
-        gains = np.maximum(-np.diff(path.scores(path.top)), 1e-300)
-        ratios = gains[:-1] / gains[1:]
-        first = path.top // 4
-        return [first + 1 + int(ratios[first:].argmax())] if len(ratios) > first else []
+    def _spread(self, path: SizePath, improved: list[Fit]) -> None:
+        """Carry an improvement to neighbouring sizes, for as long as it helps."""
+        for fit in improved:
+            self._walk(path, fit, 1, _PATIENCE)
+            self._walk(path, fit, path.top, _PATIENCE)
+            self._keep_falling(path)
 
-    def _spread(self, path: SizePath, improved: list[Fit], down: bool = True) -> None:
-        """Carry improvements to neighbouring sizes, for as long as they help."""
-        if not self._walked:
-            return
-        if down and improved:
-            improved = improved + self._walk(path, improved[-1], 1, PATIENCE)
-        sizes = {len(fit.terms) for fit in improved}
-        reached = 0
-        for size in sorted(sizes):
-            if size > reached and size < path.top:
-                if size + 1 not in sizes or path.fits[size + 1].score > path.fits[size].score:
-                    higher = self._walk(path, path.fits[size], path.top, PATIENCE)
-                    reached = len(higher[-1].terms) if higher else size
+    def _keep_falling(self, path: SizePath) -> None:
+        """Walk up again from any fit that a larger one does not clearly beat."""
+        for size in range(1, path.top):
+            if path.fits[size + 1].objective > path.fits[size].objective + self.workspace.negligible:
+                self._walk(path, path.fits[size], path.top, _PATIENCE)
 
-    def _clear(self, path: SizePath, size: int) -> bool:
-        weakest, strongest = self._exchange(path.fits[size]).margins()
-        return (
-            weakest > CLEAR * strongest + self.workspace.negligible or strongest <= self.workspace.negligible
-        )
+    def _clear(self, fit: Fit) -> bool:
+        return _is_clear(self._exchange(fit), self.workspace)
 
-    def _restart(self, path: SizePath, size: int, in_any_case: bool = False) -> bool:
-        """Try the other starts at this size, once, if it is in doubt. Returns whether it is."""
+    def _restart(self, path: SizePath, size: int) -> None:
+        """Try the other starts at this size, once, until one agrees with the best so far or wins outright."""
         if (path.ridge, size) in self._restarted:
-            return True
-        if not in_any_case and self._clear(path, size):
-            return False
+            return
         self._restarted.add((path.ridge, size))
-        for model in restarts(self.workspace, path.fits[size], self._fits()):
-            search = Exchange(self.workspace, model, TRIALS)
-            search.walk(size, np.zeros(size + 1), 2**30, False)
-            fit = search.improved()
+        protected = [fit for other in self.paths for fit in other.fits.values()]
+        for model in restarts(self.workspace, path.fits[size], protected):
+            search = Exchange(self.workspace, model, _TRIALS)
+            search.walk(size, np.zeros(size + 1), _ALWAYS, False)
+            fit, best = search.improved(), path.fits[size].score
             if len(fit.terms) < size:
                 continue
-            improved = path.offer([fit])
-            if self._walked:
-                improved += self._walk(path, fit, 1, max(PATIENCE, size // 2))
-                self._spread(path, improved, down=False)
-        return True
+            path.offer([fit])
+            agrees = abs(fit.score - best) <= 1e-8 * best
+            if self._walked and not agrees:
+                path.offer(search.walk(1, path.scores(size), max(_PATIENCE, size // 3), True))
+                self._walk(path, path.fits[size], path.top, _PATIENCE)
+                self._keep_falling(path)
+            if agrees or fit.score < best * (1 - _DECISIVE):
+                return
 
     def _certified(self, fit: Fit) -> Fit:
         """`fit` after exchanges with every term of the design, not only those in the working set."""
         known: dict[int, np.ndarray] = {}
-        search = self._exchange(fit, FINAL_TRIALS)
+        steps, search = fit.n_iter, self._exchange(fit, _FINAL_TRIALS)
         fit = search.improved()
-        for _ in range(CHECKS):
+        for _ in range(_CHECKS):
+            steps += fit.n_iter - 1
             if self.workspace.complete or not admit_by_exchange(self.workspace, search, fit, known):
                 break
-            search = self._exchange(fit, FINAL_TRIALS)
-            previous, fit = fit, search.improved()
-            if fit.score >= previous.score * (1 - 1e-10):
+            search = self._exchange(fit, _FINAL_TRIALS)
+            fit = search.improved()
+            if fit.n_iter == 1:
                 break
-            fit.n_iter += previous.n_iter
-        self._checked = fit
+        fit.n_iter = steps
         return fit
+
+
+def _is_clear(search: Exchange, workspace: Workspace) -> bool:
+    weakest, strongest = search.margins()
+    return weakest > _CLEAR * strongest or strongest <= workspace.negligible
+
+
+def _cliff(path: SizePath) -> int:
+    """The size after which the gains drop most sharply, among those near enough the top to account for it."""
+    gains = np.maximum(-np.diff(path.scores(path.top)), 1e-150)
+    first = path.top // 4
+    ratios = gains[first:-1] / gains[first + 1 :]
+    return first + 1 + int(ratios.argmax()) if len(ratios) else path.top

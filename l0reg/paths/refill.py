@@ -82,6 +82,7 @@ def admit_by_exchange(workspace: Workspace, search: Exchange, fit: Fit, known: d
     if not terms.all_single:  # a wide term is judged as the sum of its columns, less their price
         price = workspace.column_rate * (fit.objective if workspace.log_scale else 1) * (workspace.widths - 1)
         additions = np.add.reduceat(np.maximum(additions, 0), terms.starts[:-1]) - price
+        additions[workspace.bulky & (additions <= 0)] = -np.inf
         exchanges = np.where(workspace.widths == 1, exchanges[terms.starts[:-1]], -np.inf)
     exchanges[fit.terms] = additions[fit.terms] = -np.inf
     outside = np.where(workspace.admitted, -np.inf, exchanges)

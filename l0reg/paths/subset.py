@@ -20,7 +20,10 @@ from l0reg.tuning.tuner import Table, Tuner
 
 logger = logging.getLogger("l0reg")
 
-_FIRST_HORIZON = 16
+# A ridge makes use of more terms than an information criterion would take.
+_FIRST_HORIZON, _FIRST_HELD_OUT_HORIZON = 16, 24
+# With fewer rows, held-out error is too noisy to tell when a deep search has overfitted.
+_ROWS_TO_JUDGE_DEPTH = 100
 _MOST_SETTLINGS = 5
 _MOST_COLUMNS_FOR_RANK = 3000
 
@@ -30,6 +33,8 @@ def trace_sizes(tuner: Tuner, settings: Settings) -> Traced:
     tracer = SizeTracer(tuner, settings, ridges)
     if settings.sizes is not None:
         _check_size(tuner, settings.sizes[-1], settings.ridges)
+        for workspace in tuner.workspaces:
+            workspace.bulky &= settings.sizes[-1] <= np.count_nonzero(workspace.usable & ~workspace.bulky)
         tracer.reach(settings.sizes)
         _check_reached(tracer.searches[0], settings.sizes[-1], settings.ridges)
     elif settings.max_size is not None:
@@ -55,7 +60,7 @@ class SizeTracer:
 
     def __init__(self, tuner: Tuner, settings: Settings, ridges: Sequence[float]) -> None:
         self.tuner, self.settings = tuner, settings
-        searches = [_search(workspace, ridges, settings) for workspace in tuner.workspaces]
+        searches = [_search(workspace, ridges, settings, tuner.sample_size) for workspace in tuner.workspaces]
         self.searches = proving(searches, settings.solver)
         self.sizes: list[int] = []
         self.exhausted = False  # no further term is independent of those selected
@@ -69,24 +74,26 @@ class SizeTracer:
 
     def reach_until_turned(self) -> None:
         """To n / log n, unless the criterion turns earlier or is still falling there."""
-        tuner, n = self.tuner, self.tuner.sample_size
-        most = largest_size(tuner)
+        n, holds_out = self.tuner.sample_size, self.settings.holds_out
         # Held-out error cannot be fooled by a model that nearly interpolates; a criterion can.
-        most = min(most, max(int((n - len(tuner.full.free)) * (0.75 if self.settings.holds_out else 0.5)), 1))
-        usual = max(int(n / math.log(max(n, 3))), 1)
-        horizon = min(_FIRST_HORIZON, most if most <= _FIRST_HORIZON or self.settings.holds_out else usual)
+        room = (n - len(self.tuner.full.free)) * (0.75 if holds_out else 0.5)
+        most = min(largest_size(self.tuner), max(int(room), 1))
+        usual = min(max(int(n / math.log(max(n, 3))), 1), most)
+        horizon = min(_FIRST_HELD_OUT_HORIZON if holds_out else _FIRST_HORIZON, most)
+        if not holds_out and most > _FIRST_HORIZON:
+            horizon = min(horizon, usual)
         while True:
             self.reach(range(len(self.sizes), horizon + 1))
             if self.exhausted or horizon >= most:
                 return
-            values = self._best_by_size()
+            values, noise = self._best_by_size()
             best = int(values.argmin())
-            if horizon < usual and not self.settings.holds_out:
-                if _turned(values, best):
-                    return
-                horizon = min(2 * horizon, usual, most)
-            elif best + max(2, horizon // 5) > horizon:
+            if horizon < usual and not _turned(values, best, noise):
+                horizon = min(2 * horizon, usual)
+            elif values[: horizon - horizon // 4].min() > values[best] + noise / 2:
                 horizon = min(horizon + max(4, horizon // 2), most)
+            elif best == horizon:
+                horizon = min(horizon + max(4, horizon // 8), most)
             else:
                 return
 
@@ -112,25 +119,32 @@ class SizeTracer:
         rows = self._rows()
         return [[search.paths[i].fits.get(size) for i, size in rows] for search in self.searches]
 
-    def _best_by_size(self) -> Floats:
+    def _best_by_size(self) -> tuple[Floats, float]:
+        """The criterion at each size's best ridge, and the standard error of the least (0 if it has none)."""
+        values, errors = self.tuner.judge(self.table())
         best = np.full(len(self.sizes), np.inf)
-        np.minimum.at(best, [size for _, size in self._rows()], self.tuner.judge(self.table())[0])
-        return best
+        np.minimum.at(best, [size for _, size in self._rows()], values)
+        return best, 0.0 if errors is None else float(np.nan_to_num(errors[values.argmin()]))
 
 
-def _turned(values: Floats, best: int) -> bool:
-    """Whether the criterion is well past its least value, and still rising."""
-    last = len(values) - 1
-    return last >= 1.25 * best + 8 and bool((np.diff(values[-5:]) > 0).all() or values[-1] == np.inf)
+def _turned(values: Floats, best: int, noise: float) -> bool:
+    """Whether the criterion is well past its least value, and either still rising or clearly above it."""
+    if len(values) - 1 < 1.25 * best + 5:
+        return False
+    if noise or values[-1] == np.inf:
+        return bool(values[-4:].min() > values[best] + noise)
+    return bool((np.diff(values[-5:]) > 0).all())
 
 
-def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings) -> SubsetSearch:
+def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings, n: float) -> SubsetSearch:
     solver = settings.solver
     if isinstance(solver, SDARL):
         return SdarlSearch(workspace, ridges, solver)
     if isinstance(solver, SlowKill):
         return SlowKillSearch(workspace, ridges, solver)
-    return AutoSearch(workspace, ridges, for_prediction=settings.holds_out and len(ridges) > 1)
+    for_prediction = settings.holds_out and len(ridges) > 1
+    few_rows = n < min(_ROWS_TO_JUDGE_DEPTH, 2 * len(workspace.usable))
+    return AutoSearch(workspace, ridges, for_prediction, for_prediction and few_rows)
 
 
 def _solver_name(solver: object, n_sizes: int) -> str:

@@ -16,7 +16,12 @@ _MOST_COLUMNS = 1000
 
 def worth_compressing(problem: Problem) -> bool:
     n, p = problem.design.shape
-    return isinstance(problem.family, Gaussian) and 0 < p <= _MOST_COLUMNS and n >= max(8 * p, 4000)
+    if not isinstance(problem.family, Gaussian) or n < max(4 * p, 4000) or not len(problem.terms):
+        return False
+    # A term that is most of the design would put it all in the working set anyway.
+    return p <= _MOST_COLUMNS or (
+        not problem.terms.all_single and 2 * np.diff(problem.terms.starts).max() > p
+    )
 
 
 def compress(problem: Problem, mean: Floats, variance: Floats) -> Problem:

@@ -19,6 +19,7 @@ from l0reg.solvers.operator import Operator, Streamed, WorkingSet
 # A working set may hold this share of the design's entries, within these bounds. All limits go
 # by shape alone, so that every kind of design gives the same fit.
 _SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
+_NEVER_BULKY, _ABOVE_NOISE = 200, 1.5
 # Two columns are twins if their squared correlation is this close to 1.
 _TWINS = 1e-13
 
@@ -43,6 +44,9 @@ class Workspace:
         n, p = problem.design.shape
         #: How many columns a working set should hold at most.
         self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MOST_ENTRIES) // n), 1)
+        #: Terms too wide for that budget, such as a factor with thousands of levels. They stay out of
+        #: memory for as long as they explain no more than noise would.
+        self.bulky = self.widths > max(self.budget, _NEVER_BULKY)
         self.free = self.scaling.free_columns()
         self.working = WorkingSet(self.share, self.free, min(self.budget, p))
         self.admitted = np.zeros(len(self.usable), bool)
@@ -54,7 +58,7 @@ class Workspace:
         if not problem.terms.all_single:
             self.column_rate = math.log(max(family.sample_size(problem.y, weights), 1)) / self.total
             if not self.log_scale:
-                self.column_rate *= self.loss.m * getattr(family, "unit", 1.0) / 2
+                self.column_rate *= self.loss.m * family.deviance_unit / 2
         self.negligible = 0.0
         start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
         null = Active(self, 0.0).fitted(True)
@@ -183,6 +187,10 @@ class Workspace:
             scores = scores.reshape(len(gradients), self.loss.m, -1).sum(axis=1)
         if not self.problem.terms.all_single:
             scores = np.add.reduceat(scores, self.problem.terms.starts[:-1], axis=1) / self.widths
+            for row, gradient in zip(scores, gradients, strict=True) if self.bulky.any() else ():
+                rows = self.share > 0
+                noise = np.sum(gradient[:, rows] ** 2 / self.share[rows]) / self.total
+                row[self.bulky & (row < _ABOVE_NOISE * noise)] = -1
         scores[:, ~self.usable] = -1
         return scores
 

@@ -1,9 +1,11 @@
 """Information criteria. docs/methods.md has the formulas."""
 
 import math
+from collections.abc import Callable
 
 from l0reg.arrays import Floats
 from l0reg.families.gaussian import Gaussian
+from l0reg.families.huber import Huber
 from l0reg.options.criteria import PIC
 from l0reg.problem import Problem
 
@@ -12,7 +14,14 @@ PERFECT = 1e-14
 
 
 class InformationCriterion:
-    def __init__(self, kind: str | PIC, problem: Problem, null_deviance: float, n_kept: int) -> None:
+    def __init__(
+        self,
+        kind: str | PIC,
+        problem: Problem,
+        null_deviance: float,
+        null_eta: Callable[[], Floats],
+        n_kept: int,
+    ) -> None:
         self.kind, self.problem, self.n_kept = kind, problem, n_kept
         family = problem.family
         self.gaussian = isinstance(family, Gaussian)
@@ -20,6 +29,10 @@ class InformationCriterion:
         self.p = max(len(problem.terms), 1)
         self.floor = max(PERFECT * null_deviance, 1e-300)
         self.null_deviance = max(null_deviance, self.floor)
+        # Huber's misfit has a free scale too, so `auto` corrects it as it does the gaussian one.
+        self._null_misfit = None
+        if isinstance(family, Huber):
+            self._null_misfit = family.misfit(problem.y, problem.weights, null_deviance, null_eta())
         if isinstance(kind, PIC) and kind.form == "fractional" and not self.gaussian:
             raise ValueError(f"PIC(form='fractional') is for the gaussian family, not {family.name}.")
 
@@ -37,6 +50,8 @@ class InformationCriterion:
             fit = m * max(n - df - self.n_kept - 1, 0) * math.log(deviance / self.null_deviance)
         else:
             fit = problem.family.misfit(problem.y, problem.weights, deviance, eta)
+            if self.kind == "auto" and self._null_misfit is not None:
+                fit = (fit - self._null_misfit) * max(n - df - self.n_kept - 1, 0) / n
         log_n = math.log(max(n, 1))
         if isinstance(self.kind, PIC):
             weight = self.kind.weight or (2.0 if self.gaussian else 2.4)

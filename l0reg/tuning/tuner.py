@@ -66,7 +66,11 @@ class Tuner:
         if not isinstance(criterion, CV | Holdout):
             n_kept = len(full.free) - problem.intercept
             self._information = InformationCriterion(
-                criterion, problem, 2 * full.total * full.null.loss, n_kept
+                criterion,
+                problem,
+                2 * full.total * full.null.loss,
+                lambda: next(predictions(full, [full.null], design.columns, problem.offset))[0],
+                n_kept,
             )
 
     @property
