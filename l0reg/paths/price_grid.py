@@ -15,8 +15,8 @@ _WIDE_END, _TALL_END, _LAST_END = 1e-2, 1e-4, 1e-8
 # The default solver puts hidden alphas between given ones that are further apart than this.
 _LEAD_IN = 0.8
 _BISECTIONS = 12
-#: An automatic path of classes ends once the deviance is below this share of the null model's.
-EXPLAINED = 1e-3
+# An automatic path of classes ends once the deviance is below this share of the null model's.
+_EXPLAINED = 1e-3
 
 
 def follow_given(tracer: PriceTracer, ridges: Sequence[float], given: Sequence[float]) -> None:
@@ -72,7 +72,9 @@ def follow_grid(tracer: PriceTracer, ridges: Sequence[float]) -> None:
 def ran_out(tracer: PriceTracer, row: Row) -> bool:
     """Whether `row` fits its classes so well that an automatic path ends there."""
     full = tracer.tuner.full
-    return row.saturated or (full.problem.family.separable and row.fit.loss < EXPLAINED * full.null.loss)
+    # Counts of many trials have a null deviance so large that a sound fit leaves less than that share.
+    tiny = _EXPLAINED * min(full.null.loss, 1)
+    return row.saturated or (full.problem.family.separable and row.fit.loss < tiny)
 
 
 def _take(tracer: PriceTracer, run: list[Row]) -> bool:

@@ -139,9 +139,9 @@ class PriceSearch:
         if self._admit_all():
             return
         wanted = [leg.start.terms for leg in legs]
-        for leg in () if self._from_subsets else legs:
+        for leg in legs:
             start, lowest = leg.start, min(leg.alphas)
-            if isinstance(start, Saturated):
+            if isinstance(start, Saturated) or (self._from_subsets and lowest):
                 continue
             scores = self._scores_at(start)
             if isinstance(self.penalty, L0):

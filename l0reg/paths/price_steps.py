@@ -45,6 +45,9 @@ class PriceSteps:
         self._record(low)
         down = order == "adaptive" and self._value(high) <= self._value(low)
         self._sweep(high if down else low, down, may_turn=order == "adaptive")
+        rows = self.tracer.rows(self.ridge)
+        if not down and self.tracer.values(rows).argmin() == len(rows) - 1:  # the low end was too high
+            self._sweep(rows[-1], down=True)
 
     def _high_end(self) -> Row:
         """The null model, at a price just above that of the first entry."""

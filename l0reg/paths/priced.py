@@ -11,7 +11,6 @@ from l0reg.paths.price_hull import follow_hull
 from l0reg.paths.price_rows import PriceTracer
 from l0reg.paths.price_steps import PriceSteps, compare_with_cold_start
 from l0reg.paths.traced import Traced
-from l0reg.tuning.information import PERFECT
 from l0reg.tuning.ridges import automatic_ridges
 from l0reg.tuning.tuner import Tuner
 
@@ -57,10 +56,9 @@ def _cut_short(tracer: PriceTracer) -> bool:
     rows = tracer.rows(tracer.chosen().fit.ridge)
     if len(rows) < 2 or rows[-1].size >= np.count_nonzero(tracer.tuner.full.usable):
         return False
-    if rows[-1].fit.loss <= 100 * PERFECT * tracer.tuner.full.null.loss:
-        return False
     values = tracer.values(rows)
-    return bool(values[-1] + 1e-6 * abs(values[-1]) < values[:-1].min())
+    falling = values[-1] + 1e-6 * abs(values[-1]) < values[:-1].min()
+    return bool(falling and tracer.searches[0].next_entry(rows[-1].fit))
 
 
 def _saturation(tracer: PriceTracer) -> tuple[str, ...]:

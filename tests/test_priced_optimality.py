@@ -1,0 +1,187 @@
+"""Every converged fit of a priced penalty meets its own optimality condition."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from family_cases import CASES, draw
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from priced_checks import Point, cost, linear, toeplitz
+from sklearn.linear_model import ElasticNet, LogisticRegression, MultiTaskLasso
+
+from l0reg import CD, L0, NSPG, l0fit
+from l0reg.penalties.price import L0Price, McpPrice, Price, ScadPrice
+from l0reg.solvers import workspace
+
+pytestmark = pytest.mark.filterwarnings("ignore::l0reg.TuningWarning")
+GROUPS = [0, 0, 0, 1, 1, *range(2, 9)]
+
+
+def problem(case, n=90, p=12, seed=0):
+    rng = np.random.default_rng(seed)
+    X = toeplitz(rng, n, p, 0.5)
+    y = draw(case, rng, 0.7 * X[:, 0] - 0.6 * X[:, 4] + 0.5 * X[:, 7])
+    return X * rng.uniform(0.5, 3, p) + 1, y, CASES[case][0], rng
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(st.floats(0, 4), st.floats(0.02, 3), st.floats(0, 1), st.integers(1, 3))
+def test_thresholds_are_global_minima(u, v, alpha, width):
+    t, level = np.linspace(0, u / v + 1, 4001), alpha * np.sqrt(width)
+    costs = {
+        Price(alpha): cost("lasso", t, level),
+        McpPrice(alpha, 3): cost("mcp", t, level),
+        ScadPrice(alpha, 3.7): cost("scad", t, level),
+        L0Price(alpha, 0.1): alpha * width * (t > 0) + 0.1 * np.sqrt(width) * t,
+    }
+    for price, charged in costs.items():
+        assert [price.cost_at(at, width) for at in t[::200]] == pytest.approx(charged[::200])
+        best = price.shrunk(u, v, width)
+        assert (
+            v * best**2 / 2 - u * best + price.cost_at(best, width)
+            <= min(v * t**2 / 2 - u * t + charged) + 1e-9
+        )
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("penalty", "solver"),
+    [("lasso", "auto"), ("mcp", "auto"), ("scad", "cd"), ("mcp", "ag"), ("scad", "ista")],
+)
+def test_shrinking_fits_are_stationary(case, penalty, solver):
+    X, y, family, rng = problem(case)
+    extras = {"groups": GROUPS[:11] + [99], "weights": rng.integers(0, 4, len(X)), "ridge": 0.01}
+    for options in ({}, extras):
+        fit = l0fit(X, y, family, penalty=penalty, solver=solver, alpha=[0.3, 0.1, 0.05, 0.01], **options)
+        points = Point.along(fit, X)
+        assert len(points) == 4
+        assert max(point.violation(penalty) for point in points) < 1e-6
+        assert [point.objective(penalty) for point in points] == pytest.approx(list(fit.path["objective"]))
+
+
+@pytest.mark.parametrize("case", ["gaussian", "responses", "binomial", "poisson", "multinomial", "cox"])
+@pytest.mark.parametrize("penalty", ["lasso", "mcp", "scad"])
+def test_screening_misses_no_column(case, penalty):
+    X, y, family, rng = problem(case, 120, 700)
+    options = {"keep": [3], "standardize": False, "offset": rng.normal(0, 0.1, 120)}
+    options = options if case in ("gaussian", "poisson") else {}
+    fit = l0fit(X, y, family, penalty=penalty, max_size=12, **options)
+    points = [
+        Point(fit, model, X, not options) for model in fit._source.selection.models[::4] if model.converged
+    ]
+    assert len(points) >= 2
+    assert max(point.violation(penalty) for point in points) < 1e-6
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.integers(0, 10**6),
+    st.integers(5, 40),
+    st.integers(1, 60),
+    st.sampled_from(["lasso", "mcp", "scad"]),
+    st.booleans(),
+    st.floats(1e-4, 1),
+)
+def test_any_shape_is_stationary(seed, n, p, penalty, intercept, alpha):
+    rng = np.random.default_rng(seed)
+    X = toeplitz(rng, n, p, 0.9)
+    fit = l0fit(X, X[:, 0] + rng.normal(size=n), penalty=penalty, alpha=alpha, intercept=intercept)
+    (point,) = Point.along(fit, X)
+    assert point.violation(penalty) < 1e-6
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("solver", ["auto", "cd", "nspg+cd"])
+def test_l0_fits_are_coordinatewise_minima(case, solver):
+    X, y, family, rng = problem(case)
+    grouped = {"groups": GROUPS, "weights": rng.integers(0, 4, len(X))} if solver != "cd" else {}
+    fit = l0fit(X, y, family, penalty="l0", solver=solver, max_size=4, **grouped)
+    points = Point.along(fit, X)
+    assert len(points) == len(fit.path) > 1
+    assert max(point.best_gain() for point in points) < 1e-7
+    assert max(point.violation("lasso", 0, support_only=True) for point in points) < 1e-6
+    assert [point.objective("l0") for point in points] == pytest.approx(list(fit.path["objective"]))
+
+
+@pytest.mark.parametrize("case", ["gaussian", "responses", "binomial", "poisson", "cox"])
+@pytest.mark.parametrize("solver", [CD(exchanges=True), NSPG(exchanges=True), NSPG(cd=True, exchanges=True)])
+@pytest.mark.parametrize("l1", [0, 0.02])
+def test_no_exchange_helps_after_cpsi(case, solver, l1):
+    X, y, family, _ = problem(case, 50, 12, seed=1)
+    options = {"groups": GROUPS, "ridge": 0.05} if l1 else {}
+    fit = l0fit(X, y, family, penalty=L0(l1), solver=solver, alpha=0.01, **options)
+    (point,) = Point.along(fit, X)
+    assert point.violation("lasso", l1, support_only=True) < 1e-6
+    if isinstance(solver, CD) or solver.cd:
+        assert point.best_gain(l1, exchanges=True) < 1e-7
+    else:  # NSPG alone promises nothing about additions
+        assert point.best_gain(l1, exchanges=True) <= max(point.best_gain(l1), 0) + point.alpha * 2
+
+
+@pytest.mark.parametrize(("penalty", "solver"), [("l0", CD(exchanges=True)), ("l0", "auto"), ("mcp", "ag")])
+def test_a_design_larger_than_the_working_set(monkeypatch, penalty, solver):
+    monkeypatch.setattr(workspace, "_FEWEST_ENTRIES", 2**10)
+    X, y, _ = linear(0, 60, 400, 6, rho=0.9)
+    fit = l0fit(X, y, penalty=penalty, solver=solver, alpha=[0.5, 0.1] if penalty == "mcp" else [0.2, 0.03])
+    points = Point.along(fit, X)
+    assert len(points) == 2
+    for point in points:
+        assert (point.violation("mcp") if penalty == "mcp" else point.best_gain(0, solver != "auto")) < 1e-7
+
+
+@pytest.mark.parametrize("solver", ["auto", "cd", "ag", "ista"])
+@pytest.mark.parametrize("ridge", [0, 0.3])
+def test_lasso_equals_scikit_learn(solver, ridge):
+    X, y, _ = linear(1, 80, 200, 5)
+    theirs = ElasticNet(alpha=0.1 + ridge, l1_ratio=0.1 / (0.1 + ridge), tol=1e-14, max_iter=10**5).fit(X, y)
+    ours = l0fit(X, y, penalty="lasso", alpha=0.1, ridge=ridge, solver=solver)
+    np.testing.assert_allclose(ours.coef, theirs.coef_, atol=1e-6)
+    assert ours.intercept == pytest.approx(theirs.intercept_, abs=1e-6)
+
+
+def test_logistic_and_multitask_lasso_equal_scikit_learn():
+    X, y, _ = linear(2, 100, 20, 3, snr=1)
+    logistic = LogisticRegression(C=1 / (100 * 0.03), solver="saga", tol=1e-12, max_iter=10**5, l1_ratio=1)
+    if logistic.penalty == "l2":  # before scikit-learn 1.8
+        logistic.set_params(penalty="l1", l1_ratio=None)
+    ours = l0fit(X, y > 0, "binomial", penalty="lasso", alpha=0.03)
+    np.testing.assert_allclose(ours.coef, logistic.fit(X, y > 0).coef_[0], atol=1e-6)
+    Y = np.column_stack([y, y[::-1], X[:, 1] - y])
+    theirs = MultiTaskLasso(alpha=0.2, tol=1e-14).fit(X, Y)
+    np.testing.assert_allclose(l0fit(X, Y, penalty="lasso", alpha=0.2).coef, theirs.coef_.T, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["auto", "cd", "ag", "ista"])
+def test_mcp_equals_plain_coordinate_descent_where_convex(solver):
+    X, y, _ = linear(3, 400, 10, 3, rho=0.2, snr=0.5)
+    assert np.linalg.eigvalsh(X.T @ X / 400)[0] > 1 / 3
+    b = np.zeros(10)
+    for j in list(range(10)) * 200:
+        z = b[j] + X[:, j] @ (y - X @ b) / 400
+        b[j] = z if abs(z) > 3 * 0.3 else np.sign(z) * max(abs(z) - 0.3, 0) / (1 - 1 / 3)
+    np.testing.assert_allclose(l0fit(X, y, penalty="mcp", alpha=0.3, solver=solver).coef, b, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", [sm.families.Gaussian(), sm.families.Binomial(), sm.families.Poisson()])
+@pytest.mark.parametrize(
+    ("penalty", "solver"), [("l0", "auto"), ("l0", "nspg"), ("lasso", "cd"), ("mcp", "ag"), ("scad", "auto")]
+)
+def test_no_price_equals_statsmodels(family, penalty, solver):
+    X, y, _, _ = problem(type(family).__name__.lower())
+    ours = l0fit(X, y, family, penalty=penalty, solver=solver, alpha=0)
+    theirs = sm.GLM(y, sm.add_constant(X), family).fit(tol=1e-13)
+    np.testing.assert_allclose(ours.params, theirs.params, atol=1e-6)
+    np.testing.assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
+
+
+def test_the_default_l0_fit_is_the_global_minimum_of_a_small_problem():
+    X, y, _ = linear(4, 40, 10, 3, rho=0.9, snr=3)
+    subsets = (np.arange(2**10)[:, None] >> np.arange(10) & 1).astype(bool)
+    centred = y - y.mean()
+    halves = [
+        np.mean((centred - X[:, s] @ np.linalg.lstsq(X[:, s], centred, rcond=None)[0]) ** 2) / 2
+        for s in subsets
+    ]
+    for path in (l0fit(X, y, penalty="l0").path, l0fit(X, y, penalty="l0", alpha=[1, 0.02, 1e-3]).path):
+        best = [min(halves + alpha * subsets.sum(axis=1)) for alpha in path["alpha"]]
+        assert list(path["objective"]) == pytest.approx(best)
