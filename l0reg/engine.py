@@ -11,6 +11,7 @@ from l0reg.exceptions import TuningWarning, muted_warnings, warn
 from l0reg.model import Model, Selection
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
+from l0reg.paths.exact import one_time_limit
 from l0reg.paths.subset import trace_sizes
 from l0reg.paths.traced import Traced
 from l0reg.problem import Problem
@@ -26,8 +27,11 @@ _MOST_NUISANCE_ROUNDS = 6
 
 def select(problem: Problem, settings: Settings) -> Selection:
     """Search, and choose. A dispersion or scale in the loss is learned from the chosen model, in rounds."""
-    if not problem.family.has_nuisance:
-        return _select_once(problem, settings)
+    with one_time_limit():
+        return (_select_in_rounds if problem.family.has_nuisance else _select_once)(problem, settings)
+
+
+def _select_in_rounds(problem: Problem, settings: Settings) -> Selection:
     for _ in range(_MOST_NUISANCE_ROUNDS):
         with muted_warnings() as held:
             selection = _select_once(problem, settings)

@@ -26,6 +26,7 @@ _TRIALS, _FINAL_TRIALS = 2, 8
 _ROUNDS, _CHECKS = 2, 50
 # A walk that carries an improvement ends after this many sizes that it does not improve.
 _PATIENCE = 2
+_FEW_COLUMNS, _CHEAP_STEP, _WANDER_STEPS = 64, 2**15, 100
 _ALWAYS = 2**30
 
 
@@ -42,7 +43,7 @@ class AutoSearch(SubsetSearch):
         super().__init__(workspace, ridges)
         self.for_prediction = for_prediction
         self.deep = self.paths[:1] if for_prediction else self.paths
-        self._exchanging = [] if forward_only else self.deep
+        self.exchanging = [] if forward_only else self.deep
         self._walked = False
         self._restarted: set[tuple[float, int]] = set()
 
@@ -54,8 +55,10 @@ class AutoSearch(SubsetSearch):
         if self._walked or self.for_prediction or (len(sizes) > 1 and 8 * len(sizes) > top):
             self._walked, low = True, self.deep[0].top
             self._climb(top)
-            for path in self._exchanging:
+            for path in self.exchanging:
                 self._descend(path, max(low, sizes[0], 1))
+                for size in () if self.for_prediction else sizes:
+                    self._spread(path, self._wander(path, size))
         else:
             for size in filter(None, sizes):
                 for path in self.paths:
@@ -89,7 +92,15 @@ class AutoSearch(SubsetSearch):
         path.offer([search.improved()])
         if size not in path.fits:
             return
-        if _is_clear(search, workspace):
+        if self._few_columns(size):
+            # From above too: some terms help only together, so that no addition finds them.
+            search.walk(
+                min(2 * size + 4, workspace.working.n_terms), np.zeros(_FEW_COLUMNS + 1), _ALWAYS, True
+            )
+            search.walk(size, np.zeros(_FEW_COLUMNS + 1), _ALWAYS, True)
+            path.offer([search.improved()])
+            self._wander(path, size)
+        elif _is_clear(search, workspace):
             path.fits[size] = self._certified(path.fits[size])
             if self._clear(path.fits[size]):
                 return
@@ -113,7 +124,7 @@ class AutoSearch(SubsetSearch):
                             path.fits[start],
                             high,
                             _ALWAYS,
-                            workspace.complete and path in self._exchanging,
+                            workspace.complete and path in self.exchanging,
                         )
                 # A path that ran out of terms looks for more, however many passes it has had.
                 if checks_left or any(path.top < high for path in self.paths):
@@ -182,6 +193,19 @@ class AutoSearch(SubsetSearch):
                 self._keep_falling(path)
             if agrees or fit.score < best * (1 - _DECISIVE):
                 return
+
+    def _few_columns(self, size: int) -> bool:
+        """Whether an exchange at this size is so cheap that effort need not be rationed."""
+        working, loss = self.workspace.working, self.workspace.loss
+        cost = working.n * (size if loss.quadratic else working.n_columns * loss.m**2)
+        return self.workspace.complete and working.n_columns <= _FEW_COLUMNS and cost <= _CHEAP_STEP
+
+    def _wander(self, path: SizePath, size: int) -> list[Fit]:
+        """Exchanges that go uphill for a while nearly always find the best subset of few columns."""
+        if size < 2 or size not in path.fits or not self._few_columns(size):
+            return []
+        steps = min(_WANDER_STEPS, size * (self.workspace.working.n_terms - size) ** 2 // 20)
+        return path.offer([self._exchange(path.fits[size]).wandered(steps)])
 
     def _certified(self, fit: Fit) -> Fit:
         """`fit` after exchanges with every term of the design, not only those in the working set."""

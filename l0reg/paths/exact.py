@@ -123,7 +123,7 @@ class QuickProofs(SubsetSearch):
         self.few = len(terms) <= _FEW_TERMS and len(terms.columns) <= _FEW_COLUMNS
         self.deep, self.allowance = inner.paths, _WORK_ON_FEW_TERMS if self.few else _WORK
         if isinstance(inner, AutoSearch) and inner.for_prediction:
-            self.deep, self.allowance, self.few = inner._exchanging, _WORK_WITH_TUNED_RIDGES, False
+            self.deep, self.allowance, self.few = inner.exchanging, _WORK_WITH_TUNED_RIDGES, False
         self.path_allowance = self.allowance / (n_searches * max(len(self.deep), 1))
 
     def reach(self, sizes: Sequence[int]) -> None:

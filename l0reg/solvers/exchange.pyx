@@ -30,6 +30,7 @@ cdef class Exchange:
 
     cdef readonly Active model
     cdef Active trial, champion
+    cdef object workspace
     cdef WorkingSet working
     cdef Tableau tableau
     cdef Moves moves
@@ -40,7 +41,7 @@ cdef class Exchange:
     def __init__(self, workspace, Active model, int trials):
         self.model, self.working = model, model.working
         self.trial, self.champion = Active(workspace, model.ridge), Active(workspace, model.ridge)
-        self.tableau = Tableau(model)
+        self.workspace, self.tableau = workspace, Tableau(model)
         self.moves = Moves(self.tableau)
         self.trials = min(trials, MOST_TRIALS)
 
@@ -72,6 +73,38 @@ cdef class Exchange:
                     with gil:
                         fits.append(self.model.snapshot(self.n_moves + 1))
         return fits
+
+    def wandered(self, int steps):
+        """The best model met in `steps` exchanges that may go uphill, after exchanges of its own.
+
+        This is tabu search (Glover): a term that has just moved may not move back for a while.
+        """
+        cdef Active best = Active(self.workspace, self.model.ridge)
+        cdef int[::1] frozen = np.zeros(self.working.n_terms, np.intc)
+        cdef int size = self.model.size, outside = self.working.n_terms - size, step, tenure
+        cdef double least = self.model.score_of(self.model.objective, self.model.k), score
+        cdef Move move
+        with nogil:
+            best.copy_from(self.model)
+            for step in range(steps):
+                self.update()
+                if not self.moves.exchanges(&move, 1, &frozen[0], step):
+                    continue
+                tenure = 1 + (step * step * 7 + step // 3) % 11 % 8  # irregular, so that no cycle lasts
+                frozen[self.model.terms[move.leaving]] = step + 1 + min(2 + tenure, outside // 2)
+                frozen[move.entering] = step + 1 + min(tenure, size // 2)
+                if self.pivots():
+                    self.pivot(move)
+                else:
+                    self.attempt(move, INFINITY)
+                    self.adopt(self.trial)
+                score = self.model.score_of(self.model.objective, self.model.k)
+                if self.beats(score, least):
+                    least = score
+                    best.copy_from(self.model)
+                check_interrupt(&self.due)
+            self.adopt(best)
+        return self.improved()
 
     def margins(self):
         """What the weakest term of the model is worth, and what the best one outside would bring."""
@@ -163,7 +196,7 @@ cdef class Exchange:
         if self.model.size == 0 or self.model.size == self.working.n_terms:
             return False
         self.update()
-        count = self.moves.exchanges(moves, 1 if self.model.loss.quadratic else self.trials)
+        count = self.moves.exchanges(moves, 1 if self.model.loss.quadratic else self.trials, NULL, 0)
         if self.model.loss.quadratic and not (count and moves[0].merit > least):
             return False
         if self.pivots():
@@ -173,7 +206,7 @@ cdef class Exchange:
                 return True
             self.adopt(self.champion)  # rounding misled the tableau
             self.update()
-            count = self.moves.exchanges(moves, self.trials)
+            count = self.moves.exchanges(moves, self.trials, NULL, 0)
         for i in range(count):
             if self.beats(self.attempt(moves[i], before), before):
                 self.adopt(self.trial)

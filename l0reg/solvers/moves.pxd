@@ -27,7 +27,8 @@ cdef class Moves:
     # Each writes its best `count` moves to `out`, the best first, and returns how many there are.
     cdef int additions(self, Move* out, int count) except -1 nogil
     cdef int removals(self, Move* out, int count) except -1 nogil
-    cdef int exchanges(self, Move* out, int count) except -1 nogil
+    # No term whose entry in `frozen` (unless that is NULL) is above `now` takes part.
+    cdef int exchanges(self, Move* out, int count, const int* frozen, int now) except -1 nogil
 
     cdef int clear(self) except -1 nogil
     cdef double whiten(self, int leaving, bint with_slopes) except? -1 nogil

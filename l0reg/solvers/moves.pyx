@@ -23,11 +23,15 @@ cdef class Moves:
         self.consider(-1)
         return self.best(out, count)
 
-    cdef int exchanges(self, Move* out, int count) except -1 nogil:
+    cdef int exchanges(self, Move* out, int count, const int* frozen, int now) except -1 nogil:
         cdef int i
         self.clear()
         for i in range(self.model.size):
-            self.consider(i)
+            if not frozen or frozen[self.model.terms[i]] <= now:
+                self.consider(i)
+        for i in range(self.working.n_terms if frozen else 0):
+            if frozen[i] > now:
+                self.merit[self.working.start[i]] = -INFINITY
         return self.best(out, count)
 
     cdef int removals(self, Move* out, int count) except -1 nogil:
