@@ -192,3 +192,8 @@ def test_complex_data():
     assert_allclose(fit.null_deviance, np.sum(np.abs(y - y.mean()) ** 2))
     assert fit.nobs == 60
     assert "Kept" not in fit.summary().as_text()
+
+
+def test_refit_of_a_constant_response_says_why_not():
+    with pytest.raises(ValueError, match="constant response"):
+        l0fit(np.eye(8), np.full(8, 3.0)).refit()

@@ -94,8 +94,12 @@ def test_names_stay_text_in_html(odd_names):
 
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
 def test_the_latex_compiles(odd_names, tmp_path):
-    source = rf"\documentclass{{article}}\begin{{document}}{odd_names.as_latex()}\end{{document}}"
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 60))).rename(columns={0: "A long [name] " * 6})
+    large = l0fit(X, np.arange(90), size=60).summary()
+    body = odd_names.as_latex() + large.as_latex()
+    source = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "summary.tex").write_text(source, encoding="ascii")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "summary.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert run.returncode == 0, run.stdout
+    assert "Overfull" not in run.stdout

@@ -44,7 +44,7 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
         return tested, run_tests(second, columns, free, 1 / max(len(tested), 1))
 
     results = over_halves(training, "inference", splits, split)
-    table = _combined(results, len(terms) + len(kept), alpha)
+    table = combine(results, len(terms) + len(kept), alpha)
     problem = training.dataset.problem
     widths = np.append(np.diff(terms.starts), [len(columns) for columns in kept.values()])
     if hinge or problem.family.n_predictors > 1:
@@ -82,10 +82,11 @@ def screen(first: Problem, second: Problem, settings: Settings) -> Ints:
     selection = select(first, settings)
     screened = selection.models[selection.chosen].terms
     room = _affordable_columns(second) - len(terms.kept)
+    testable = np.count_nonzero(second.weights) - len(terms.kept) - 2  # one term is worth testing on less
     for row in np.argsort(-selection.sizes, kind="stable").tolist():
         if selection.sizes[row] <= max(room, 1):
             wider = np.union1d(screened, selection.models[row].terms)
-            if len(wider) == 1 or len(terms.columns_of(wider)) <= room:
+            if len(terms.columns_of(wider)) <= (room if len(wider) > 1 else testable):
                 return wider
     return screened
 
@@ -101,7 +102,7 @@ def _affordable_columns(half: Problem) -> float:
     return min(most, family.sample_size(y, weights) / _EVENTS_PER_COLUMN)
 
 
-def _combined(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float) -> pd.DataFrame:
+def combine(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float) -> pd.DataFrame:
     """A row for each term. The interval holds the values that the combined test would not reject."""
     splits = len(results)
     met = np.unique(np.concatenate([tested for tested, _ in results]))
@@ -114,7 +115,7 @@ def _combined(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float)
         estimates[row, places], errors[row, places] = tests.estimates, tests.errors
         counts[places] += 1
 
-    ranks, factors = quantile_factors(splits)
+    ranks, factors = _quantile_factors(splits)
     sizes = np.array([max(len(tested), 1) for tested, _ in results])
     df = np.array([tests.df for _, tests in results])
     lower, upper = np.full(len(met), -np.inf), np.full(len(met), np.inf)
@@ -138,7 +139,7 @@ def _combined(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float)
     return pd.DataFrame(table, columns=list(found))
 
 
-def quantile_factors(splits: int) -> tuple[Ints, Floats]:
+def _quantile_factors(splits: int) -> tuple[Ints, Floats]:
     """The ranks r of the splits' p-values that count, and the factor (1 - log gamma_min) B / r of each."""
     ranks = np.arange(math.ceil(round(_LEAST_QUANTILE * splits, 9)), splits + 1)
     return ranks, (1 - math.log(ranks[0] / splits)) * splits / ranks

@@ -1,6 +1,7 @@
 """A summary as text, HTML and LaTeX."""
 
 import html
+import re
 import textwrap
 from collections.abc import Callable
 from itertools import zip_longest
@@ -9,6 +10,10 @@ from l0reg.results.escaping import latex, printable, width_of
 
 #: A row of headings, then the body. The first cell of each row is a name.
 Table = list[list[str]]
+
+# What fits a page of the article class, in characters and rows.
+_LATEX_WIDTH, _LATEX_ROWS = 76, 25
+_NEGATIVE = re.compile(r"-(inf|[0-9.]+(e[-+][0-9]+)?)")
 
 
 class Summary:
@@ -70,16 +75,14 @@ class Summary:
     def as_latex(self) -> str:
         """A fragment of LaTeX that needs no package."""
 
-        def tabular(alignment: str, *sections: Table) -> list[str]:
-            lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
-            for section in sections:
-                lines += [*(" & ".join(row) + r" \\" for row in _each(latex, section)), r"\hline"]
-            return [*lines, r"\end{tabular}\par\medskip"]
-
-        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}\par\medskip"]
-        lines += tabular("lrlr", self._facts)
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}\par\medskip", r"\small\tabcolsep=4pt"]
+        lines += _tabular("lrlr", 24, self._facts)
         for heading, *rows in self._tables:
-            lines += tabular("l" + "r" * (len(heading) - 1), [heading], rows)
+            room = max(_LATEX_WIDTH - sum(self._widths([heading, *rows])[1:]), 18)
+            # A tabular cannot cross a page, so a long table is several.
+            for first in range(0, len(rows), _LATEX_ROWS):
+                some = rows[first : first + _LATEX_ROWS]
+                lines += _tabular("l" + "r" * (len(heading) - 1), room, [heading], some)
         return "\n".join(
             [*lines, r"\end{center}", *(rf"\noindent {latex(note)}\par" for note in self._notes)]
         )
@@ -92,6 +95,23 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _tabular(alignment: str, room: int, *sections: Table) -> list[str]:
+    """A cell of more than `room` characters takes several lines."""
+
+    def cell(text: str, side: str) -> str:
+        if side == "r" and _NEGATIVE.fullmatch(text):
+            return f"$-${text[1:]}"
+        if len(text) <= room:
+            return latex(text)
+        parts = r"\\ ".join(map(latex, textwrap.wrap(text, room)))
+        return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{parts}\end{{tabular}}"
+
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
+    for section in sections:
+        lines += [*(" & ".join(map(cell, row, alignment)) + r" \\" for row in section), r"\hline"]
+    return [*lines, r"\end{tabular}\par\medskip"]
 
 
 def _each(change: Callable[[str], str], table: Table) -> Table:

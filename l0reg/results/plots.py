@@ -28,7 +28,7 @@ def plot_path(training: Training, ax: Any) -> Any:
     terms, values = _standardised(training, rows)
     here = values[np.flatnonzero(rows == training.position)[0]]
     # The model's own terms are named first; an empty model has those that would come next.
-    strength = np.abs(here) if search.size else (values != 0).sum(axis=0)
+    strength = np.abs(here) if search.size else -(values != 0).argmax(axis=0)
     named = np.argsort(-strength, kind="stable")[: min(search.size or 5, _MOST_NAMED_LINES)]
     style = {"marker": "o", "markersize": 3} if len(rows) < 40 else {}
     if len(others := np.setdiff1d(np.arange(len(terms)), named)):
@@ -40,7 +40,8 @@ def plot_path(training: Training, ax: Any) -> Any:
         lines[-1].set_label(_name(training.dataset.term_labels[terms[j]]))
     ax.axhline(0, color="black", linewidth=0.6)
     _mark(ax, x[training.position], search)
-    ax.set_ylabel("Standardised coefficient")
+    several = training.model.family.n_predictors > 1
+    ax.set_ylabel("Norm of the standardised coefficients" if several else "Standardised coefficient")
     if lines:
         title = f"{len(lines)} largest of {search.size}" if search.size > len(lines) else None
         _legend(ax, lines, title if search.size else "Next to enter")
@@ -124,9 +125,8 @@ def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, infe
             lower, upper, strength = (part[:, first:] for part in (*wald.interval(0.05), wald.ratios))
             meaning += ", with 95% interval\n(ignoring the selection)"
         order = np.argsort(-np.abs(strength).max(axis=0), kind="stable")
-    shown = order[: max(_MOST_ROWS // len(estimates), 8)]
-    shown = np.sort(shown)
-    ax = _rows(ax, names[shown], len(names), "No coefficient to show")
+    shown = np.sort(order[: max(_MOST_ROWS // len(estimates), 8)])
+    ax = _rows(ax, names[shown], len(names), "No coefficient to show", min(len(estimates), 3))
     height = np.arange(len(shown)) + np.linspace(-0.4, 0.4, len(estimates) + 2)[1:-1, None]
     ax.axvline(0, color="black", linewidth=0.6)
     finite = np.concatenate([[0], *(part[:, shown].ravel() for part in (estimates, lower, upper))])
@@ -139,6 +139,7 @@ def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, infe
         points[-1].set_label("" if labels is None else _name(labels[c]))
     ax.set(xlim=edges, xlabel=meaning)
     if labels is not None and len(shown):
+        ax.hlines(np.arange(1, len(shown)) - 0.5, *edges, color="0.88", linewidth=0.7)
         against = predictor.family.labels
         _legend(ax, points, f"Against {_name(against[0])}" if against and against != labels else None)
     return ax
@@ -158,7 +159,7 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
             bars.append(ax.barh(places, shares.iloc[shown[places]], color=colour, label=label))
     ax.set(xlim=(0, 1), xlabel="Share of half-samples that select it")
     if bars:
-        ax.legend(handles=bars, loc="lower right", fontsize="small")
+        _legend(ax, bars, None)
     return ax
 
 
@@ -176,9 +177,9 @@ def _axes(ax: Any, height: float = 4.5) -> Any:
     return ax
 
 
-def _rows(ax: Any, names: Any, count: int, if_empty: str) -> Any:
+def _rows(ax: Any, names: Any, count: int, if_empty: str, depth: int = 1) -> Any:
     """Axes with a named row for each of `names`, from the top."""
-    ax = _axes(ax, max(2.2, 1.3 + 0.22 * len(names)))
+    ax = _axes(ax, max(2.2, 1.3 + 0.22 * depth * len(names)))
     ax.set_yticks(range(len(names)), [_name(name) for name in names], fontsize="small", **_AS_TEXT)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     if count > len(names):

@@ -30,7 +30,7 @@ def _repeated(training: Training) -> tuple[Settings, int | None]:
     settings, selection, position = training.settings, training.selection, training.position
     if isinstance(settings.solver, Exact):
         settings = replace(settings, solver=Auto())
-    if not settings.holds_out and position == selection.chosen and len(selection.sizes) > 1:
+    if not (settings.holds_out or training.from_at) and len(selection.sizes) > 1:
         return settings, None
     size = int(selection.sizes[position])
     if settings.holds_out or settings.ridges is not None:

@@ -32,6 +32,7 @@ class Training:
     ) -> None:
         self.dataset, self.settings, self.selection, self.position = dataset, settings, selection, position
         problem, found = dataset.problem, selection.models[position]
+        self.from_at = held is not None
         if held is None:
             self.held = HeldColumns.at_fit(problem.design, selection.columns, found.columns)
         else:

@@ -1,0 +1,70 @@
+"""How often `inference()` calls an idle column significant, and how often it finds a real one.
+
+    python benchmarks/inference.py [--runs 200] [--riboflavin FILE]
+
+Each run draws 100 rows of 1,000 columns with the correlation 0.5^|i - j|.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from l0reg import L0Warning, l0fit, l0glm
+from l0reg.datasets import simulate
+
+#: The family, the number of real columns, and their coefficient.
+SCENARIOS = [("gaussian", 5, 1.0), ("binomial", 2, 3.0), ("gaussian", 10, 0.5), ("binomial", 3, 2.0)]
+LEVEL = 0.05
+
+
+def naive_error(fit, real):
+    """Whether the fit's own p-values call an idle column significant. A separated fit has none."""
+    try:
+        pvalues = fit.pvalues
+    except ValueError:
+        return np.nan
+    return (pvalues.drop(["Intercept", *real], errors="ignore") < LEVEL).any()
+
+
+def run(family, size, coef, seed):
+    data = simulate(100, 1000, size, family, correlation=0.5, coef=coef, random_state=seed)
+    real = [f"x{j}" for j in data.support]
+    fit = l0fit(data.X, data.y, family, n_jobs=1, random_state=seed, progress=False)
+    table = fit.inference()
+    truth = pd.Series(data.coef, fit.coef.index)[table.index]
+    return {
+        "error": (table["pvalue"].drop(real) < LEVEL).any(),
+        "found": (table["pvalue"][real] < LEVEL).mean(),
+        "all covered": ((table["lower"] <= truth) & (truth <= table["upper"])).all(),
+        "naive error": naive_error(fit, real),
+        "naive error, one term more": naive_error(l0fit(data.X, data.y, family, size=size + 1), real),
+    }
+
+
+def time_riboflavin(path):
+    fit = l0glm("y ~ .", pd.read_csv(path), n_jobs=1, progress=False)
+    for member in (fit.inference, fit.stability):
+        start = time.process_time()
+        result = member()
+        print(f"{member.__name__}(): {time.process_time() - start:.2f} s of one core\n{result.head(3)}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--riboflavin", help="a CSV file of the riboflavin data, with the response y")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", L0Warning)
+    if arguments.riboflavin:
+        time_riboflavin(arguments.riboflavin)
+    for scenario in SCENARIOS if arguments.runs else []:
+        runs = pd.DataFrame([run(*scenario, seed) for seed in range(arguments.runs)], dtype=float)
+        figures = (f"{name} {runs[name].mean():.3f} (of {runs[name].count()})" for name in runs)
+        print(*scenario, *figures, sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main()
