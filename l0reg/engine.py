@@ -63,6 +63,7 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
         raise ValueError(f"The criterion, {tuner.name}, rules out every model tried. Try smaller models.")
     chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
     _warn_of_edges(settings, traced, sizes, values, chosen)
+    _polish(tuner, fits[chosen])
     terms = np.unique(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
@@ -78,6 +79,15 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
         tuner.name,
         traced.notes,
     )
+
+
+def _polish(tuner: Tuner, fit: Fit) -> None:
+    """Finish a least-squares fit while its columns are at hand, which spares `report` a fresh start."""
+    workspace = tuner.full
+    shrunken = fit.ridge > 0 or fit.objective > fit.loss
+    if workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and not (shrunken or fit.polished):
+        final = workspace.active(fit).fitted(True).snapshot()
+        fit.coef, fit.polished, fit.singular = final.coef, True, final.singular
 
 
 def _warn_of_edges(

@@ -57,6 +57,7 @@ cdef class Active:
             for c in range(self.m):
                 self.coef[j * self.m + c] = coef[c, j]
         self.converged, self.polished = fit.converged, fit.polished and fit.ridge == self.ridge
+        self.singular = fit.singular
         with nogil:
             self.evaluate()
         return self
@@ -103,7 +104,7 @@ cdef class Active:
     cdef int copy_from(self, Active other) except -1 nogil:
         self.reserve(other.k)
         self.size, self.k = other.size, other.k
-        self.converged, self.polished = other.converged, other.polished
+        self.converged, self.polished, self.singular = other.converged, other.polished, other.singular
         memcpy(self.terms, other.terms, self.size * sizeof(int))
         memcpy(self.columns, other.columns, self.k * sizeof(int))
         memcpy(self.coef, other.coef, <size_t>self.k * self.m * sizeof(double))

@@ -1,0 +1,20 @@
+"""A solver's view of some arrays, for tests of the kernels."""
+
+import numpy as np
+
+from l0reg.families import resolve_family
+from l0reg.inputs import dataset_from_arrays
+from l0reg.solvers.workspace import Workspace
+
+
+def workspace_for(X, y, family="gaussian", **options):
+    options = {"intercept": True, "keep": None, "groups": None, "weights": None, "offset": None} | options
+    problem = dataset_from_arrays(X, y, resolve_family(family), **options).problem
+    (mean,), (variance,) = problem.design.moments(problem.weights[None] / problem.weights.sum())
+    return Workspace(problem, mean, variance, True)
+
+
+def support(fit):
+    """The positions of the columns of a result that have a coefficient."""
+    coef = np.asarray(fit.coef)
+    return np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
