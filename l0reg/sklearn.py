@@ -15,6 +15,7 @@ from l0reg.api import l0fit
 from l0reg.arrays import Bools, Floats
 from l0reg.families import resolve_family
 from l0reg.families.concordance import concordance
+from l0reg.families.two_classes import TwoClasses
 
 __all__ = ["L0Classifier", "L0Regressor"]
 
@@ -82,8 +83,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             options["max_size"] = None
         options |= {"family": family, "intercept": options.pop("fit_intercept")}
         if hasattr(self, "feature_names_in_"):
-            wrap = pd.DataFrame.sparse.from_spmatrix if sparse.issparse(X) else _frame
-            X = wrap(X, columns=self.feature_names_in_)
+            X = _frame(X, self.feature_names_in_)
         if weights is not None and np.ndim(weights := np.asarray(weights)) == 0:
             weights = np.full(X.shape[0], weights)
         self.results_ = l0fit(X, y, weights=weights, offset=_by_position(offset), **options)
@@ -111,7 +111,10 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
 
 def _frame(X: Any, columns: Any) -> pd.DataFrame:
-    return pd.DataFrame(X, columns=columns, copy=False)
+    frame: Any = pd.DataFrame
+    if sparse.issparse(X):
+        return frame.sparse.from_spmatrix(X, columns=columns)
+    return frame(X, columns=columns, copy=False)
 
 
 def _by_position(values: Any) -> Any:
@@ -221,7 +224,7 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
         if scores.shape[1] > 1:
             return scores
         family = self.results_._source.predictor.family
-        return scores[:, 0] - (family.boundary() if family.labels is None else 0)
+        return scores[:, 0] - (family.boundary() if isinstance(family, TwoClasses) else 0)
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         """The probability of each of `classes_`."""

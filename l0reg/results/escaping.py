@@ -52,6 +52,12 @@ def width_of(text: str) -> int:
     return len(text) + wide - sum(unicodedata.combining(letter) > 0 for letter in text)
 
 
+def settable(text: str) -> str:
+    """`text` as `latex` will show it, for measuring and wrapping."""
+    pairs = ((letter, _latex_letter(letter)) for letter in unicodedata.normalize("NFC", text))
+    return "".join(code if code.startswith("(U+") else letter for letter, code in pairs)
+
+
 def latex(text: str) -> str:
     """ASCII that pdflatex sets as `text`. A character that its fonts lack becomes its code point."""
     escaped = "".join(map(_latex_letter, unicodedata.normalize("NFC", text)))

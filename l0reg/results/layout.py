@@ -6,13 +6,13 @@ import textwrap
 from collections.abc import Callable
 from itertools import zip_longest
 
-from l0reg.results.escaping import latex, printable, width_of
+from l0reg.results.escaping import latex, printable, settable, width_of
 
 #: A row of headings, then the body. The first cell of each row is a name.
 Table = list[list[str]]
 
 # What fits a page of the article class, in characters and rows.
-_LATEX_WIDTH, _LATEX_ROWS = 76, 25
+_LATEX_WIDTH, _LATEX_ROWS = 73, 25
 _NEGATIVE = re.compile(r"-(inf|[0-9.]+(e[-+][0-9]+)?)")
 
 
@@ -103,7 +103,7 @@ def _tabular(alignment: str, room: int, *sections: Table) -> list[str]:
     def cell(text: str, side: str) -> str:
         if side == "r" and _NEGATIVE.fullmatch(text):
             return f"$-${text[1:]}"
-        if len(text) <= room:
+        if len(text := settable(text)) <= room:
             return latex(text)
         parts = r"\\ ".join(map(latex, textwrap.wrap(text, room)))
         return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{parts}\end{{tabular}}"
