@@ -7,6 +7,7 @@ from typing import overload
 
 import numpy as np
 
+from l0reg.arrays import distinct
 from l0reg.exceptions import TuningWarning, muted_warnings, warn
 from l0reg.model import Model, Selection
 from l0reg.options.criteria import PIC
@@ -64,7 +65,7 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
     _warn_of_edges(settings, traced, sizes, values, chosen)
     _polish(tuner, fits[chosen])
-    terms = np.unique(np.concatenate([fit.terms for fit in fits]))
+    terms = distinct(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
         sizes,

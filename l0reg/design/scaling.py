@@ -6,7 +6,7 @@ import numpy as np
 
 from l0reg.arrays import Floats, Ints, ranges
 from l0reg.kernels.cholesky import whiten
-from l0reg.kernels.rows import standardise_rows
+from l0reg.kernels.rows import standardise_products, standardise_rows
 from l0reg.problem import Problem
 
 # A spread below this share of the mean is rounding error in a constant.
@@ -104,9 +104,7 @@ class Scaling:
         products = self.design.crossprod(vectors)
         if not self._in_order:
             products = products.take(self.terms.columns, axis=1)
-        for row, total in zip(products, vectors.sum(axis=1), strict=True):
-            row -= total * self._centre
-            row *= self._factor
+        standardise_products(products, vectors.sum(axis=1), self._centre, self._factor)
         for blocks in self._blocks:
             mixed = products[:, blocks.positions].swapaxes(0, 1) @ blocks.maps
             products[:, blocks.positions] = mixed.swapaxes(0, 1)

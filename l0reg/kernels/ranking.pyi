@@ -1,1 +1,6 @@
-"""Has no Python interface: see ranking.pxd."""
+import numpy as np
+from numpy.typing import NDArray
+
+from l0reg.arrays import Floats, Ints
+
+def largest(scores: Floats, allowed: NDArray[np.uint8], count: int, above: float) -> Ints: ...

@@ -1,5 +1,7 @@
 """The largest few of many scores, without sorting them all."""
 
+import numpy as np
+
 
 cdef inline bint precedes(double score, int label, double other, int other_label) noexcept nogil:
     return (score > other) | ((score == other) & (label < other_label))
@@ -48,3 +50,26 @@ cdef void sort_largest_first(double* scores, int* labels, int length, int count)
         if place + 1 < count:
             sort_largest_first(scores + place + 1, labels + place + 1, length - place - 1, count - place - 1)
         length = place
+
+
+def largest(const double[:] scores, const unsigned char[::1] allowed, int count, double above):
+    """The positions, ascending, of the `count` largest allowed scores that exceed `above`."""
+    count = max(min(count, scores.shape[0]), 0)
+    cdef int room = 2 * count + 64, held = 0, i, j
+    labels = np.empty(room, np.intc)
+    cdef int[::1] label = labels
+    cdef double[::1] kept = np.empty(room)
+    with nogil:
+        for i in range(scores.shape[0] if count else 0):
+            if scores[i] > above and allowed[i]:
+                kept[held], label[held] = scores[i], i
+                held += 1
+                if held == room:  # from here on, most scores fall at the first comparison
+                    move_largest_first(&kept[0], &label[0], held, count)
+                    held, above = count, kept[0]
+                    for j in range(count):
+                        above = min(above, kept[j])
+        move_largest_first(&kept[0], &label[0], held, count)
+    found = labels[: min(held, count)].astype(np.intp)
+    found.sort()
+    return found

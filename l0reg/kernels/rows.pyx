@@ -85,3 +85,15 @@ def standardise_rows(double[:, ::1] rows, const double[::1] centres, const doubl
     with nogil:
         for j in range(rows.shape[0]):
             _standardise(rows.shape[1], &rows[j, 0], centres[j], factors[j])
+
+
+def standardise_products(
+    double[:, ::1] products, const double[::1] totals, const double[::1] centres, const double[::1] factors
+):
+    """``products[v] = (products[v] - totals[v] * centres) * factors``, in place."""
+    cdef Py_ssize_t v
+    cdef int width = products.shape[1]
+    with nogil:
+        for v in range(products.shape[0] if width else 0):
+            _add_scaled(width, &products[v, 0], -totals[v], &centres[0], &products[v, 0])
+            _multiply(width, &products[v, 0], &factors[0], &products[v, 0])

@@ -175,7 +175,8 @@ class AutoSearch(SubsetSearch):
 
     def _restart(self, path: SizePath, size: int) -> None:
         """Try the other starts at this size, once, until one agrees with the best so far or wins outright."""
-        if (path.ridge, size) in self._restarted:
+        reach = 1.5 if self._walked else 1  # the walk down from a restart has served the sizes below it
+        if any(ridge == path.ridge and size <= other <= reach * size for ridge, other in self._restarted):
             return
         self._restarted.add((path.ridge, size))
         protected = [fit for other in self.paths for fit in other.fits.values()]

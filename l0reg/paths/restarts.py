@@ -18,7 +18,7 @@ from l0reg.solvers.workspace import Workspace
 _SLOW_KILL = SlowKill(steps=50)
 _SPECTRAL_STEPS, _SWEEPS = 40, 80
 # Message passing relies on averages over many true terms; with fewer, exchanges do as well.
-_MANY_TERMS = 30
+_MANY_TERMS = 40
 
 
 def restarts(workspace: Workspace, best: Fit, protected: Sequence[Fit]) -> Iterator[Active]:
@@ -39,7 +39,7 @@ def restarts(workspace: Workspace, best: Fit, protected: Sequence[Fit]) -> Itera
 
     candidates = workspace.largest(workspace.null_scores, max(2 * workspace.budget, 4 * size))
     rho = lipschitz(workspace) * (1 + len(candidates) / workspace.total)
-    survivors = slow_kill(workspace, size, _SLOW_KILL, rho, candidates)
+    survivors = slow_kill(workspace, size, _SLOW_KILL, rho, candidates, hasty=True)
     yield fitted(survivors[-1], next(terms for terms in survivors if len(terms) <= pool_size))
 
     working = workspace.working

@@ -39,14 +39,19 @@ def first_rho(workspace: Workspace) -> float:
 
 
 def slow_kill(
-    workspace: Workspace, size: int, options: SlowKill, rho: float, candidates: Ints | None = None
+    workspace: Workspace,
+    size: int,
+    options: SlowKill,
+    rho: float,
+    candidates: Ints | None = None,
+    hasty: bool = False,
 ) -> list[Ints]:
     """The terms left at each squeeze, and last those of the final step. `rho` is where its search starts."""
     terms = np.flatnonzero(workspace.usable) if candidates is None else candidates
     p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
     counts = cooling(p, size, options.steps, options.cooling)
     sparsity = min(size, n * lipschitz(workspace) ** 2 / math.log(math.e * p))
-    steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2)
+    steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2, hasty)
     levels = np.floor(np.log2(p / counts)).astype(int) if squeeze else np.zeros_like(counts)
     ends = [*(np.flatnonzero(np.diff(levels, prepend=0)[:-1] > 0) + 1), len(counts)]
     if ends[0] == 1:  # from zero, the first step keeps the largest gradients whatever its length

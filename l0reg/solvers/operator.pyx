@@ -161,13 +161,30 @@ cdef class WorkingSet(Operator):
 
     def retain(self, const Py_ssize_t[::1] places):
         """Keep only the terms at `places` (ascending). This renumbers them, so no kernel may be in use."""
-        wanted = np.zeros(self.n_terms, np.uint8)
-        wanted[places] = 1
-        terms, widths = self.terms.copy(), np.diff(self.starts).astype(np.intp)
-        self.n_terms, self.n_columns, self.all_single = 0, self.n_free, True
-        self.place_of, self.n_slots, self.gram_columns = {}, 0, 0
+        cdef int first, width, j
+        cdef Py_ssize_t t
+        self.n_columns, self.all_single = self.n_free, True
+        with nogil:
+            for t in range(places.shape[0]):
+                first = self.start[places[t]]
+                width = self.start[places[t] + 1] - first
+                memmove(&self.z[self.n_columns, 0], &self.z[first, 0], <size_t>width * self.n * sizeof(double))
+                for j in range(width):
+                    self.mean_square[self.n_columns + j] = self.mean_square[first + j]
+                self.ids[t], self.start[t] = self.ids[places[t]], self.n_columns
+                self.n_columns += width
+                self.all_single &= width == 1
+        self.n_terms, self.n_slots, self.gram_columns = places.shape[0], 0, 0
+        self.start[self.n_terms] = self.n_columns
         self.slot_of[:] = -1
-        self.append(terms, widths, wanted)
+        self.place_of = dict(zip(self.terms.tolist(), range(self.n_terms)))
+
+    def held(self, term):
+        """The columns of the problem's `term`, or None if it is not here."""
+        if term not in self.place_of:
+            return None
+        cdef int place = self.place_of[term]
+        return self.columns[self.start[place] : self.start[place + 1]]
 
     def places(self, const Py_ssize_t[::1] terms):
         """Where the problem's `terms` stand here."""

@@ -3,25 +3,24 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
+from l0reg.arrays import Floats, Ints, distinct
 from l0reg.design.scaling import Scaling
 from l0reg.families.base import Family
+from l0reg.kernels.ranking import largest
 from l0reg.model import Model
 from l0reg.problem import Problem
 from l0reg.solvers.active import Active
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.operator import Operator, Streamed, WorkingSet
+from l0reg.solvers.twins import Twins
 
 # A working set may hold this share of the design's entries, within these bounds. All limits go
 # by shape alone, so that every kind of design gives the same fit.
 _SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
 _NEVER_BULKY, _ABOVE_NOISE = 200, 1.5
-# Two columns are twins if their squared correlation is this close to 1.
-_TWINS = 1e-13
 
 
 class Workspace:
@@ -50,7 +49,7 @@ class Workspace:
         self.free = self.scaling.free_columns()
         self.working = WorkingSet(self.share, self.free, min(self.budget, p))
         self.admitted = np.zeros(len(self.usable), bool)
-        self._signatures = np.empty(0)
+        self._twins = Twins(self.share)
         #: Subsets of one size compare by BIC: each column beyond one a term adds this rate to the
         #: objective, or to its logarithm.
         self.log_scale = family.free_scale
@@ -97,10 +96,10 @@ class Workspace:
         If they do not fit, terms that no `protected` fit uses make room. Either way, an `Active`
         made earlier must not be used again.
         """
-        terms = np.unique(terms)
-        new = terms[self.usable[terms] & ~self.admitted[terms]]
+        new = terms[self.usable[terms] > self.admitted[terms]]
         if not len(new):
             return 0
+        new = distinct(new)
         widths = self.widths[new]
         needed = int(widths.sum())
         if needed > len(self.working.vacant):
@@ -112,8 +111,8 @@ class Workspace:
             self.working.append(old.terms, self.widths[old.terms], np.ones(old.n_terms, np.uint8))
         block = self.working.vacant[:needed]
         self.scaling.columns(new, block)
-        wanted = self._first_of_their_kind(new, block)
-        self.working.append(new, widths, wanted.view(np.uint8))
+        wanted = self._twins.first_of_their_kind(new, widths, block, self.working.held)
+        self.working.append(new, widths, wanted)
         self.admitted[new] = self.usable[new] = wanted
         return int(wanted.sum())
 
@@ -122,41 +121,7 @@ class Workspace:
         self.admitted[self.working.terms] = False
         places = np.flatnonzero(np.isin(self.working.terms, terms))
         self.working.retain(places)
-        self._signatures = self._signatures[places]
         self.admitted[self.working.terms] = True
-
-    def _first_of_their_kind(self, new: Ints, block: Floats) -> np.ndarray:
-        """False for a new term that spans what an earlier one does: a ridge would take both."""
-        # Twins have projections of equal length on any vector, so one sort finds the suspects.
-        lengths = np.square(block @ (np.sqrt(self.share) * _probe(len(self.share))))
-        starts = np.cumsum(self.widths[new]) - self.widths[new]
-        if len(block) > len(new):
-            lengths = np.add.reduceat(lengths, starts)
-        if self.scaling.mean_square is not None:
-            lengths /= self.scaling.mean_square[new]
-        known = len(self._signatures)
-        signatures = np.concatenate([self._signatures, np.sqrt(lengths)])
-        wanted = np.ones(len(signatures), bool)
-        if (np.diff(np.sort(signatures)) < 1e-9).any():
-
-            def columns_at(place: int) -> Floats:
-                if place < known:
-                    return self.working.columns[slice(*self.working.starts[place : place + 2])]
-                return block[starts[place - known] :][: self.widths[new[place - known]]]
-
-            order = np.argsort(signatures)
-            close = np.concatenate([[False], np.diff(signatures[order]) < 1e-9, [False]])
-            for first, last in np.flatnonzero(np.diff(close)).reshape(-1, 2):
-                original, *others = np.sort(order[first : last + 1])
-                for other in others:
-                    wanted[other] = other < known or not self._twins(columns_at(original), columns_at(other))
-        self._signatures = signatures[wanted]
-        return wanted[known:]
-
-    def _twins(self, first: Floats, second: Floats) -> bool:
-        weighted = first * self.share
-        scale = np.vdot(weighted, first) * np.vdot(second * self.share, second) / len(first)
-        return first.shape == second.shape and np.square(weighted @ second.T).sum() > scale * (1 - _TWINS)
 
     def active(self, fit: Fit, ridge: float | None = None) -> Active:
         """`fit` as a kernel's model; its terms are admitted again if they had to make room."""
@@ -172,7 +137,11 @@ class Workspace:
         if widths.sum() > self.budget:
             return Streamed(self.scaling, self.free, terms)
         columns = WorkingSet(self.share, self.free, int(widths.sum()))
-        self.scaling.columns(terms, columns.vacant)
+        if self.admitted[terms].all():
+            rows = self.working.columns_of(self.working.places(terms))[len(self.free) :]
+            self.working.columns.take(rows, axis=0, out=columns.vacant, mode="clip")
+        else:
+            self.scaling.columns(terms, columns.vacant)
         columns.append(terms, widths, np.ones(len(terms), np.uint8))
         return columns
 
@@ -196,15 +165,7 @@ class Workspace:
 
     def largest(self, scores: Floats, count: int, above: float = -1.0) -> Ints:
         """The `count` usable terms of largest score, or fewer if not so many score `above`."""
-        scores = np.where(self.usable, scores, -np.inf)
-        if count <= 0:
-            return np.arange(0)
-        if count < len(scores):
-            edge = np.partition(scores, -count)[-count]
-            if edge > above:  # of equal scores, the first columns win
-                top = np.flatnonzero(scores > edge)
-                return np.sort(np.concatenate([top, np.flatnonzero(scores == edge)[: count - len(top)]]))
-        return np.flatnonzero(scores > above)
+        return largest(scores, self.usable.view(np.uint8), count, above)
 
     def df(self, fit: Fit) -> int:
         """The columns of the selected terms."""
@@ -212,7 +173,7 @@ class Workspace:
 
     def stacked(self, fits: Sequence[Fit]) -> tuple[Ints, Floats, Floats]:
         """The design columns that `fits` use, their coefficients (f x m x columns), and the intercepts."""
-        terms = np.unique(np.concatenate([fit.terms for fit in fits]))
+        terms = distinct(np.concatenate([fit.terms for fit in fits]))
         layout = Streamed(self.scaling, self.free, terms)
         coef = np.zeros((len(fits), self.loss.m, layout.n_columns))
         for row, fit in zip(coef, fits, strict=True):
@@ -253,8 +214,3 @@ class Units:
             fit.optimal,
             polished=fit.polished and not fit.singular,
         )
-
-
-@lru_cache(maxsize=1)
-def _probe(length: int) -> Floats:
-    return np.random.default_rng(0).standard_normal(length)
