@@ -105,14 +105,22 @@ class Point:
             value = minimize(objective, start / 100, jac=True).fun
         return value + self.alpha * len(block)
 
-    def best_gain(self, l1=0.0, exchanges=False):
-        """By brute force, the most that one addition, removal or exchange lowers an L0 objective."""
-        now, outside = self.loss.value_at(self.eta), np.flatnonzero(self.norms == 0)
-        gains = [now - self._entering(self.eta, term, l1) for term in outside]
+    def _leaving(self, l1):
+        """For each term of the model: the loss and its own charges, and eta without it."""
         for term in np.flatnonzero(self.norms):
             norm, width = self.norms[term], self.widths[term]
-            paid = now + self.ridge / 2 * norm**2 + self.alpha * width + l1 * np.sqrt(width) * norm
-            without = self.eta - self.coefs[term] @ self.blocks[term]
-            gains.append(paid - self.loss.value_at(without))
-            gains += [paid - self._entering(without, other, l1) for other in outside if exchanges]
-        return max(gains)
+            paid = self.ridge / 2 * norm**2 + self.alpha * width + l1 * np.sqrt(width) * norm
+            yield self.loss.value_at(self.eta) + paid, self.eta - self.coefs[term] @ self.blocks[term]
+
+    def best_gain(self, l1=0.0):
+        """By brute force, the most that one addition or removal lowers an L0 objective."""
+        now = self.loss.value_at(self.eta)
+        gains = [now - self._entering(self.eta, term, l1) for term in np.flatnonzero(self.norms == 0)]
+        return max(gains + [paid - self.loss.value_at(eta) for paid, eta in self._leaving(l1)])
+
+    def exchange_gain(self, l1=0.0):
+        """The same for one exchange, with the other coefficients held."""
+        outside = np.flatnonzero(self.norms == 0)
+        return max(
+            paid - self._entering(eta, term, l1) for paid, eta in self._leaving(l1) for term in outside
+        )

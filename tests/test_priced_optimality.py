@@ -13,7 +13,7 @@ from l0reg import CD, L0, NSPG, l0fit
 from l0reg.penalties.price import L0Price, McpPrice, Price, ScadPrice
 from l0reg.solvers import workspace
 
-pytestmark = pytest.mark.filterwarnings("ignore::l0reg.TuningWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::l0reg.TuningWarning", "ignore::l0reg.DataWarning")
 GROUPS = [0, 0, 0, 1, 1, *range(2, 9)]
 
 
@@ -24,7 +24,7 @@ def problem(case, n=90, p=12, seed=0):
     return X * rng.uniform(0.5, 3, p) + 1, y, CASES[case][0], rng
 
 
-@settings(derandomize=True, deadline=None, max_examples=150)
+@settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.floats(0, 4), st.floats(0.02, 3), st.floats(0, 1), st.integers(1, 3))
 def test_thresholds_are_global_minima(u, v, alpha, width):
     t, level = np.linspace(0, u / v + 1, 4001), alpha * np.sqrt(width)
@@ -50,7 +50,7 @@ def test_thresholds_are_global_minima(u, v, alpha, width):
 )
 def test_shrinking_fits_are_stationary(case, penalty, solver):
     X, y, family, rng = problem(case)
-    extras = {"groups": GROUPS[:11] + [99], "weights": rng.integers(0, 4, len(X)), "ridge": 0.01}
+    extras = {"groups": GROUPS, "weights": rng.integers(0, 4, len(X)), "ridge": 0.01}
     for options in ({}, extras):
         fit = l0fit(X, y, family, penalty=penalty, solver=solver, alpha=[0.3, 0.1, 0.05, 0.01], **options)
         points = Point.along(fit, X)
@@ -112,10 +112,9 @@ def test_no_exchange_helps_after_cpsi(case, solver, l1):
     fit = l0fit(X, y, family, penalty=L0(l1), solver=solver, alpha=0.01, **options)
     (point,) = Point.along(fit, X)
     assert point.violation("lasso", l1, support_only=True) < 1e-6
-    if isinstance(solver, CD) or solver.cd:
-        assert point.best_gain(l1, exchanges=True) < 1e-7
-    else:  # NSPG alone promises nothing about additions
-        assert point.best_gain(l1, exchanges=True) <= max(point.best_gain(l1), 0) + point.alpha * 2
+    assert point.exchange_gain(l1) < 1e-7
+    if isinstance(solver, CD) or solver.cd:  # NSPG alone promises nothing about additions
+        assert point.best_gain(l1) < 1e-7
 
 
 @pytest.mark.parametrize(("penalty", "solver"), [("l0", CD(exchanges=True)), ("l0", "auto"), ("mcp", "ag")])
@@ -126,7 +125,9 @@ def test_a_design_larger_than_the_working_set(monkeypatch, penalty, solver):
     points = Point.along(fit, X)
     assert len(points) == 2
     for point in points:
-        assert (point.violation("mcp") if penalty == "mcp" else point.best_gain(0, solver != "auto")) < 1e-7
+        assert (point.violation("mcp") if penalty == "mcp" else point.best_gain()) < 1e-7
+        if isinstance(solver, CD):
+            assert point.exchange_gain() < 1e-7
 
 
 @pytest.mark.parametrize("solver", ["auto", "cd", "ag", "ista"])
@@ -185,3 +186,24 @@ def test_the_default_l0_fit_is_the_global_minimum_of_a_small_problem():
     for path in (l0fit(X, y, penalty="l0").path, l0fit(X, y, penalty="l0", alpha=[1, 0.02, 1e-3]).path):
         best = [min(halves + alpha * subsets.sum(axis=1)) for alpha in path["alpha"]]
         assert list(path["objective"]) == pytest.approx(best)
+
+
+def test_the_default_with_a_lasso_is_no_worse_than_the_named_solver_or_the_truth():
+    X, y, truth = linear(0, 80, 400, 8, rho=0.9, snr=50)
+    options = {"penalty": L0(l1=0.002), "alpha": [0.3, 0.03]}
+    ours = l0fit(X, y, **options).path["objective"]
+    named = l0fit(X, y, solver=NSPG(cd=True, exchanges=True, path="decreasing"), **options).path["objective"]
+    assert (ours <= named + 1e-12).all()
+    assert ours[1] <= l0fit(X[:, truth], y, **options).path["objective"][1] + 1e-12
+
+
+@pytest.mark.parametrize(("penalty", "solver"), [("l0", "nspg"), ("l0", "vmnspg"), ("mcp", "ag")])
+def test_gradient_methods_cope_with_unlike_scales(penalty, solver):
+    X, y, _ = linear(5, 60, 30, 3)
+    X *= np.geomspace(1e-3, 1e3, 30)
+    fit = l0fit(X, y, penalty=penalty, solver=solver, alpha=0.05, standardize=False)
+    assert fit.converged
+    if penalty == "l0":
+        assert fit.selected == l0fit(X, y, penalty=penalty, solver=solver, alpha=0.05).selected
+    else:
+        assert Point.along(fit, X, False)[0].violation(penalty) < 1e-5

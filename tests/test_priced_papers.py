@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from priced_checks import cost, linear, slope, toeplitz
 
-from l0reg import AG, CD, NSPG, l0fit
+from l0reg import AG, CD, L0, NSPG, l0fit
 from l0reg.design.dense import DenseDesign
 from l0reg.families.gaussian import Gaussian
+from l0reg.paths.price_methods import L0Method, Limit
 from l0reg.penalties.price import L0Price, McpPrice
 from l0reg.problem import Problem, Terms
 from l0reg.solvers.accelerated import Accelerated
+from l0reg.solvers.fit import Fit
 from l0reg.solvers.pgccd import Pgccd
 from l0reg.solvers.spectral import Spectral
 from l0reg.solvers.workspace import Workspace
@@ -146,14 +148,21 @@ def test_the_same_order_holds_in_iterations_to_convergence(yang):
     assert counts[0] < counts[1] < counts[2]
 
 
-def test_nspg_with_pgccd_beats_nspg_which_beats_pgccd():
+def chapter_objectives(solvers, starts):
+    """Its 500 x 2000 problem at a signal-to-noise ratio of 300, its price, and its random starts."""
+    X, y, _ = linear(0, 500, 2000, 100, snr=300)
+    alpha = np.abs(y @ X / 500).max() ** 2 / (4 * np.linalg.eigvalsh(X @ X.T)[-1] / 500)
+    workspace, rng = whole_workspace(X, y), np.random.default_rng(0)
+    methods = [L0Method(workspace, 0.0, L0(), solver) for solver in solvers]
     objectives = []
-    for seed in range(4):
-        X, y, _ = linear(seed, 250, 1000, 50, snr=300)
-        alpha = np.abs(y @ X / 250).max() ** 2 / (4 * np.linalg.norm(X, 2) ** 2 / 250)
-        fits = [l0fit(X, y, penalty="l0", alpha=alpha, solver=solver) for solver in ("nspg+cd", "nspg", "cd")]
-        objectives.append([fit.path["objective"][0] for fit in fits])
-    both, nspg, pgccd = np.mean(objectives, axis=0)
+    for _ in range(starts):
+        start = Fit(rng.choice(2000, 100, replace=False), rng.random((1, 100)), 0, 0, 0)
+        objectives.append([method.solve(start, alpha, Limit(), False).fit.objective for method in methods])
+    return np.mean(objectives, axis=0)
+
+
+def test_nspg_with_pgccd_beats_nspg_which_beats_pgccd():
+    both, nspg, pgccd = chapter_objectives([NSPG(cd=True), NSPG(), CD()], 12)
     assert both < nspg < pgccd
 
 

@@ -8,11 +8,15 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from l0reg import progress
-from l0reg.paths.price_rows import PriceTracer, Row
-from l0reg.paths.sizes import SizePath
+from l0reg.paths.price_methods import term_squares
+from l0reg.paths.price_rows import PriceTracer, Route, Row
+from l0reg.paths.sizes import SizePath, SubsetSearch
 from l0reg.paths.subset import SizeTracer, largest_size
 from l0reg.solvers.fit import Fit
+from l0reg.tuning.tuner import Tuner
 
 _FIRST_HORIZON = 8
 
@@ -30,12 +34,37 @@ def follow_hull(tracer: PriceTracer, ridges: Sequence[float]) -> None:
         sizes.settle()
     routes = []
     for i, path in enumerate(sizes.searches[0].paths):
-        for alpha in settings.alphas or vertex_prices(path, 100 * tuner.full.negligible):
-            full, *folds = (_cheapest(search.paths[i], alpha) for search in sizes.searches)
-            routes.append((Row(alpha, full, folds), [alpha]))
+        alphas = settings.alphas or vertex_prices(path, 100 * tuner.full.negligible)
+        routes += _routes(sizes, i, alphas)
     with progress.bar(False, "", ""):  # these models were counted as sizes
         for (row,) in tracer.follow(routes):
             tracer.keep(row)
+
+
+def offer_subsets(tracer: PriceTracer, ridges: Sequence[float], l1: float) -> None:
+    """Solve each row of an L0L1 path again from one of the best subsets, and keep the lower objective."""
+    tuner, rows = tracer.tuner, tracer.rows()
+    sizes = SizeTracer(tuner, tracer.settings, ridges)
+    sizes.reach(range(min(max(row.size for row in rows), _most_size(tuner)) + 1))
+    for search in tracer.searches:
+        search.forget_kernels()
+    routes = []
+    for i, ridge in enumerate(ridges):
+        routes += _routes(sizes, i, [row.alpha for row in tracer.rows(ridge)], l1)
+    for row, (rival,) in zip(rows, tracer.follow(routes), strict=True):
+        if tracer.allows(rival):
+            full, *folds = map(_lower, row.fits, rival.fits)
+            tracer.keep(Row(row.alpha, full or row.fit, folds))
+
+
+def _lower(fit: Fit | None, rival: Fit | None) -> Fit | None:
+    return rival if not fit or (rival and rival.objective < fit.objective * (1 - 1e-10)) else fit
+
+
+def _routes(sizes: SizeTracer, ridge: int, alphas: Sequence[float], l1: float = 0) -> list[Route]:
+    """Each alpha, from the subset that is cheapest at it."""
+    starts = [_cheapest(search, ridge, alphas, l1) for search in sizes.searches]
+    return [(Row(alpha, full, folds), [alpha]) for alpha, full, *folds in zip(alphas, *starts, strict=True)]
 
 
 def vertex_prices(path: SizePath, negligible: float) -> list[float]:
@@ -59,10 +88,16 @@ def _fall(left: tuple[int, float], right: tuple[int, float]) -> float:
     return (left[1] - right[1]) / (right[0] - left[0])
 
 
-def _cheapest(path: SizePath, alpha: float) -> Fit:
-    return min(
-        path.fits.values(), key=lambda fit: (fit.objective + alpha * fit.coef.shape[1], len(fit.terms))
-    )
+def _cheapest(search: SubsetSearch, ridge: int, alphas: Sequence[float], l1: float = 0) -> list[Fit]:
+    workspace = search.workspace
+    fits = [fit for _, fit in sorted(search.paths[ridge].fits.items())]
+    columns = np.array([fit.coef.shape[1] for fit in fits])
+    totals = np.outer(alphas, columns - columns[0]) + [fit.objective for fit in fits]
+    if l1:
+        totals += [
+            l1 * np.sqrt(workspace.widths[fit.terms] * term_squares(workspace, fit)).sum() for fit in fits
+        ]
+    return [fits[i] for i in totals.argmin(axis=1)]
 
 
 def _reach_prices(sizes: SizeTracer, alphas: Sequence[float]) -> None:
@@ -70,16 +105,20 @@ def _reach_prices(sizes: SizeTracer, alphas: Sequence[float]) -> None:
     if not alphas:
         return
     tuner, search = sizes.tuner, sizes.searches[0]
-    # Nearer to interpolation than this, the search costs much and coordinate descent does the rest.
-    most = min(largest_size(tuner), max(int(0.75 * tuner.sample_size), _FIRST_HORIZON))
+    most = _most_size(tuner)
     horizon = min(_FIRST_HORIZON, most)
     while True:
         sizes.reach(range(len(sizes.sizes), horizon + 1))
-        best = max(len(_cheapest(path, alphas[-1]).terms) for path in search.paths)
+        best = max(len(_cheapest(search, i, alphas)[-1].terms) for i in range(len(search.paths)))
         if sizes.exhausted or horizon >= most or best + 4 + best // 4 <= horizon:
             break
         horizon = min(horizon + max(8, horizon // 2), most)
     if len(alphas) > 1:
         sizes.settle()
-    for path in search.paths:
-        search.settle(path, len(_cheapest(path, alphas[-1]).terms))
+    for i, path in enumerate(search.paths):
+        search.settle(path, len(_cheapest(search, i, alphas)[-1].terms))
+
+
+def _most_size(tuner: Tuner) -> int:
+    """Nearer to interpolation than this the search costs much, and coordinate descent does the rest."""
+    return min(largest_size(tuner), max(int(0.75 * tuner.sample_size), _FIRST_HORIZON))

@@ -22,6 +22,8 @@ STATIONARY = 1e-10
 _SETTLED = 1e-7
 _MOST_SWEEPS = CD().max_iter
 _MOST_MOVES = 10_000
+# NSPG hands over to the refit once its support has stood for this many iterations.
+_PATIENCE = 100
 _LANCZOS_STEPS = 12
 
 
@@ -90,7 +92,7 @@ class ShrinkingMethod:
         else:
             kernel.solve(price, _MOST_SWEEPS if isinstance(solver, Auto) else solver.max_iter)
             fit, saturated = kernel.fit(price), kernel.saturated
-        self._last, fit.alpha = fit, alpha
+        self._last, fit.alpha, fit.n_iter = fit, alpha, max(fit.n_iter, 1)
         if saturated:
             return Solved(Saturated(*(getattr(fit, part.name) for part in fields(fit))))
         return Solved(fit, [Probe(*kernel.derivatives())] if self.checked and limit.allows(fit) else [])
@@ -106,7 +108,7 @@ class ShrinkingMethod:
             places = np.flatnonzero(strong)
             part, columns = _part_of(workspace, places), working.columns_of(places)
             bound = workspace.loss.lipschitz if workspace.loss.lipschitz < math.inf else workspace.curvature
-            bound *= largest_eigenvalue(part, workspace.share, _LANCZOS_STEPS)
+            bound *= _standardised_eigenvalue(workspace, part)
             method = Accelerated(workspace, part, self.ridge, bound, solver)
             method.load(kernel.values[:, columns])
             method.solve(price, solver.max_iter - n_iter)
@@ -122,10 +124,16 @@ class ShrinkingMethod:
         return fit, method.saturated
 
 
+def _standardised_eigenvalue(workspace: Workspace, part: WorkingSet) -> float:
+    if (square := workspace.scaling.mean_square) is not None:
+        part = _part_of(workspace, workspace.working.places(part.terms))
+        part.columns[part.n_free :] /= np.repeat(np.sqrt(square[part.terms]), np.diff(part.starts))[:, None]
+    return largest_eigenvalue(part, workspace.share, _LANCZOS_STEPS)
+
+
 def _part_of(workspace: Workspace, places: Ints) -> WorkingSet:
+    """A copy of some terms of the working set."""
     working = workspace.working
-    if len(places) == working.n_terms:
-        return working
     terms, columns = working.terms[places], working.columns_of(places)[working.n_free :]
     part = WorkingSet(workspace.share, workspace.free, len(columns))
     working.columns.take(columns, axis=0, out=part.vacant, mode="clip")
@@ -182,7 +190,7 @@ class L0Method:
         return Solved(fit, probes)
 
     def spectral_step(self, fit: Fit) -> float:
-        """The length of NSPG's first step from `fit`."""
+        """The length of NSPG's first step from `fit`, on a column of mean square 1."""
         spectral = self._spectral(Price(0))
         spectral.run(spread(self.workspace, fit), 0, 0)
         return spectral.first_step
@@ -199,7 +207,7 @@ class L0Method:
         n_iter, converged = 0, False
         if isinstance(solver, NSPG):
             spectral = self._spectral(price)
-            spectral.run(kernel.values, solver.max_iter, solver.tol)
+            spectral.run(kernel.values, solver.max_iter, solver.tol, _PATIENCE)
             kernel.load(kernel.values)
             n_iter, converged = spectral.n_iter, spectral.converged
         if self.coordinatewise:
@@ -233,8 +241,8 @@ class L0Method:
         return fit
 
 
-def exit_price(workspace: Workspace, fit: Fit, curvatures: Floats) -> float:
-    """The L0 price at which the first term would leave `fit`, given the curvature along each."""
+def term_squares(workspace: Workspace, fit: Fit) -> Floats:
+    """The squared norm of each term's coefficients."""
     widths = workspace.widths[fit.terms]
     squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
-    return float((curvatures * np.add.reduceat(squares, np.cumsum(widths) - widths) / widths).min() / 2)
+    return np.add.reduceat(squares, np.cumsum(widths) - widths)

@@ -8,7 +8,7 @@ import numpy as np
 
 from l0reg import progress
 from l0reg.arrays import Floats
-from l0reg.options.priced import L0, PricedPenalty, PricedSolver
+from l0reg.options.priced import L0, Lasso, PricedPenalty, PricedSolver
 from l0reg.options.settings import Settings
 from l0reg.paths.price_methods import Limit, Saturated
 from l0reg.paths.price_search import Leg, PriceSearch
@@ -36,6 +36,10 @@ class Row:
         return [self.fit, *self.folds]
 
 
+#: A row to start from, and the alphas to solve after it.
+Route = tuple[Row, Sequence[float]]
+
+
 class PriceTracer:
     """Solves rows on request. Only those passed to `keep` are part of the path."""
 
@@ -52,7 +56,7 @@ class PriceTracer:
         full, *folds = (replace(workspace.null, ridge=ridge) for workspace in self.tuner.workspaces)
         return Row(math.inf, full, folds)
 
-    def follow(self, routes: Sequence[tuple[Row, Sequence[float]]], nudge: bool = False) -> list[list[Row]]:
+    def follow(self, routes: Sequence[Route], nudge: bool = False) -> list[list[Row]]:
         """From each row, solve its alphas in turn, as far as the first fit that is too large."""
 
         def walk(index: int) -> list[list[Fit]]:
@@ -130,13 +134,14 @@ def _limit(tuner: Tuner, workspace: Workspace, settings: Settings) -> Limit:
     if settings.alphas is not None:
         return Limit()
     free, penalty = len(workspace.free), settings.penalty
-    convex = not isinstance(penalty, L0) and not hasattr(penalty, "gamma")
-    held_back = convex or min(settings.ridges or (0,)) > 0
+    distinct = int(np.count_nonzero(tuner.problem.weights))
+    held_back = isinstance(penalty, Lasso) or min(settings.ridges or (0,)) > 0
     if settings.max_size is not None:
         terms = settings.max_size if workspace is tuner.full else math.inf
-        return Limit(terms, math.inf if held_back else max(np.count_nonzero(tuner.problem.weights) - 1, free))
+        return Limit(terms, math.inf if held_back else max(distinct - 1, free))
     if settings.holds_out and held_back and not isinstance(penalty, L0):
         return Limit()
     # Held-out error cannot be fooled by a model that nearly interpolates; a criterion can.
-    rows = min(tuner.sample_size, np.count_nonzero(tuner.problem.weights) * 2) - free
-    return Limit(columns=free + max(int(rows * (0.75 if settings.holds_out else 0.5)), 1))
+    rows = tuner.sample_size - free
+    room = int(rows * (0.75 if settings.holds_out else 0.5))
+    return Limit(columns=max(min(free + room, distinct - 1), free + 1))

@@ -16,7 +16,7 @@ from l0reg.paths.price_methods import (
     Saturated,
     ShrinkingMethod,
     Solved,
-    exit_price,
+    term_squares,
 )
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.iterate import gradient_tolerance
@@ -103,7 +103,12 @@ class PriceSearch:
     def next_exit(self, fit: Fit, spectral: bool) -> float:
         """The L0 price above which a term would leave `fit`."""
         curvatures = np.broadcast_to(self._curvatures(fit, spectral), self.workspace.usable.shape)
-        return exit_price(self.workspace, fit, curvatures[fit.terms])
+        squares = term_squares(self.workspace, fit) / self.workspace.widths[fit.terms]
+        return float((curvatures[fit.terms] * squares).min() / 2)
+
+    def forget_kernels(self) -> None:
+        """Call this whenever the working set may have changed."""
+        self._methods.clear()
 
     @property
     def _from_subsets(self) -> bool:
@@ -121,7 +126,7 @@ class PriceSearch:
     def _admit(self, terms: Ints) -> None:
         workspace = self.workspace
         if (workspace.usable[terms] & ~workspace.admitted[terms]).any():
-            self._methods.clear()
+            self.forget_kernels()
             workspace.admit(terms)
 
     def _admit_all(self) -> bool:
@@ -130,7 +135,7 @@ class PriceSearch:
         if not workspace.complete and not self._from_subsets:
             always = isinstance(self.penalty, L0) or len(workspace.usable) <= _WHOLE_TERMS
             if workspace.admit_all(np.inf if always else _WHOLE_ENTRIES):
-                self._methods.clear()
+                self.forget_kernels()
         return workspace.complete
 
     def _screen(self, legs: Sequence[Leg]) -> None:
@@ -237,7 +242,8 @@ class PriceSearch:
             return 1.0
         self._screen([Leg(fit, [0.0])])
         if spectral and isinstance(method := self._method(fit.ridge), L0Method):
-            return 1 / method.spectral_step(fit)
+            ridge = fit.ridge / self.workspace.curvature
+            return (self._square + ridge) / (1 + ridge) / method.spectral_step(fit)
         total = self.workspace.active(fit).derivatives()[1].sum()
         return max(total, 1e-10 * self.workspace.curvature) * self._square + fit.ridge
 

@@ -45,9 +45,9 @@ class PriceSteps:
         self._record(low)
         down = order == "adaptive" and self._value(high) <= self._value(low)
         self._sweep(high if down else low, down, may_turn=order == "adaptive")
-        rows = self.tracer.rows(self.ridge)
-        if not down and self.tracer.values(rows).argmin() == len(rows) - 1:  # the low end was too high
-            self._sweep(rows[-1], down=True)
+        # The low end may have been too high, or the turn too early, to see the criterion rise for good.
+        if not self.tracer.turned(self.ridge):
+            self._sweep(self.tracer.rows(self.ridge)[-1], down=True)
 
     def _high_end(self) -> Row:
         """The null model, at a price just above that of the first entry."""
@@ -64,7 +64,7 @@ class PriceSteps:
     def _low_end(self) -> Row:
         """From cold, at a price low enough to fill the largest model allowed."""
         full, limit = self.tracer.tuner.full, self.tracer.limits[0]
-        rank = min(limit.terms, limit.columns - len(full.free), np.count_nonzero(full.usable))
+        rank = min(limit.terms, limit.columns - len(full.free), int(full.usable.sum()))
         alpha = self.search.entry_of_rank(self.origin.fit, int(rank), self.spectral) / _MARGIN
         for _ in range(_MOST_PROBES):
             row = self.tracer.step(self.origin, alpha)

@@ -7,14 +7,14 @@ from l0reg.options.priced import AG, CD, L0, MCP, NSPG, SCAD, SPECTRAL_VARIANTS,
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.paths.price_grid import follow_given, follow_grid, ran_out
-from l0reg.paths.price_hull import follow_hull
+from l0reg.paths.price_hull import follow_hull, offer_subsets
 from l0reg.paths.price_rows import PriceTracer
 from l0reg.paths.price_steps import PriceSteps, compare_with_cold_start
 from l0reg.paths.traced import Traced
 from l0reg.tuning.ridges import automatic_ridges
 from l0reg.tuning.tuner import Tuner
 
-# The subset search knows no lasso, so with one this is what "auto" runs.
+# The subset search knows no lasso, so with one "auto" takes its prices from this solver.
 _L0L1_SOLVER = NSPG(cd=True, exchanges=True, path="decreasing")
 
 
@@ -48,7 +48,10 @@ def _follow_l0(tracer: PriceTracer, solver: PricedSolver) -> None:
             PriceSteps(tracer, ridge).follow(solver.path or usual)
         else:
             PriceSteps(tracer, ridge).follow_given(solver.path or usual, settings.alphas)
-    compare_with_cold_start(tracer)
+    if isinstance(settings.solver, Auto) and isinstance(settings.penalty, L0):
+        offer_subsets(tracer, ridges, settings.penalty.l1)
+    else:
+        compare_with_cold_start(tracer)
 
 
 def _cut_short(tracer: PriceTracer) -> bool:
@@ -65,7 +68,7 @@ def _saturation(tracer: PriceTracer) -> tuple[str, ...]:
     given, last = tracer.settings.alphas, tracer.rows(min(tracer.kept))[-1]
     if not (last.saturated if given else ran_out(tracer, last)):
         return ()
-    note = f"The path ends at alpha={last.alpha:.4g}, where the model saturates: it fits the responses almost perfectly."
+    note = f"The path ends at alpha={last.alpha:.4g}, where the model saturates: its fit is almost perfect."
     if given and (left := sum(alpha < last.alpha for alpha in given)):
         warn(
             TuningWarning,

@@ -1,14 +1,14 @@
 """The accelerated gradient method for the lasso, MCP and SCAD, and ISTA.
 
 After Yang, Asgharian and Bhatnagar, and Ghadimi and Lan. The penalty is split into a lasso and a smooth
-concave rest, which joins the loss.
+concave rest, which joins the loss. Each column's step is that of the same column standardised, as the
+papers' columns are.
 """
 
 cimport cython
-from libc.math cimport fabs, sqrt
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from l0reg.kernels.blas cimport dot
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.rows cimport add_scaled
 from l0reg.penalties.price cimport Price
@@ -24,7 +24,7 @@ cdef int MAX_DOUBLINGS = 200
 
 @cython.final
 cdef class Accelerated(Iterate):
-    """`lipschitz` is a first value for the loss's constant, doubled whenever a step shows it to be too low."""
+    """`lipschitz` is the loss's constant on standardised columns. It doubles if a step shows it too low."""
 
     cdef Momentum momentum
     cdef bint restart
@@ -35,6 +35,8 @@ cdef class Accelerated(Iterate):
     cdef double* middle  # x_md
     cdef double* direction  # the smooth part's gradient there
     cdef double* move
+    cdef double* steps  # for each column
+    cdef double* term_steps
     cdef Buffer point_store
 
     def __init__(self, workspace, working, double ridge, double lipschitz, options):
@@ -43,9 +45,10 @@ cdef class Accelerated(Iterate):
         self.lipschitz, self.restart = lipschitz, options.restart
         cdef size_t length = <size_t>self.m * self.width
         self.point_store = Buffer()
-        self.far = self.point_store.doubles(5 * length)
+        self.far = self.point_store.doubles(5 * length + 2 * <size_t>self.width)
         self.last, self.middle = self.far + length, self.far + 2 * length
         self.direction, self.move = self.far + 3 * length, self.far + 4 * length
+        self.steps, self.term_steps = self.far + 5 * length, self.far + 5 * length + self.width
 
     def solve(self, Price price, int max_iter):
         self.lasso = Price(price.level)
@@ -54,7 +57,7 @@ cdef class Accelerated(Iterate):
 
     cdef int iterate(self, Price price, int max_iter) except -1 nogil:
         cdef int length = self.m * self.width, k = 1, j
-        cdef double weight = 1, step, long_step
+        cdef double weight = 1, longer
         self.n_iter, self.converged, self.saturated = 0, self.stationary(price), False
         while self.n_iter < max_iter and not (self.converged or self.saturated):
             self.n_iter += 1
@@ -67,21 +70,19 @@ cdef class Accelerated(Iterate):
                 self.evaluate()
             memcpy(self.middle, self.coef, length * sizeof(double))
             self.find_direction(price)
-            step = self.short_step(price)
-            if not step:
+            if not self.short_step(price):
                 memcpy(self.coef, self.last, length * sizeof(double))
                 self.evaluate()
                 if k == 1:
                     break
                 k, weight = 1, 1
                 continue
-            long_step = k * step / 2 if self.momentum == GHADIMI_LAN else step / weight
-            add_scaled(length, self.far, -long_step, self.direction, self.far)
-            self.lasso.threshold(self.working, self.far, self.m, &long_step, 0)
-            self.converged = self.largest_move() <= step * self.tolerance and self.stationary(price)
+            if self.momentum != NONE:
+                longer = k / 2.0 if self.momentum == GHADIMI_LAN else 1 / weight
+                self.proximal_step(self.far, longer, self.far)
+            self.converged = self.gradient_mapping() <= self.tolerance and self.stationary(price)
             self.saturated = self.runs_off(price)
-            add_scaled(length, self.coef, -1, self.last, self.last)
-            if self.momentum == NONE or (self.restart and dot(length, self.move, self.last) < 0):
+            if self.momentum == NONE or (self.restart and self.went_uphill()):
                 k, weight = 1, 1
             else:
                 k += 1
@@ -108,33 +109,63 @@ cdef class Accelerated(Iterate):
                         self.direction[j] += pull * self.coef[j]
         return 0
 
-    cdef double short_step(self, Price price) except? -1 nogil:
-        """Move from the middle point to the next x_ag. Returns the step, or 0 if the loss overflows."""
-        cdef int length = self.m * self.width, free = self.working.n_free, c, _doublings
-        cdef double share = 2.0 / 3 if self.momentum == OPTIMAL else 0.5 if self.momentum == GHADIMI_LAN else 1
-        cdef double before = self.loss_value * (1 + 1e-13) + self.negligible, given = self.lipschitz, step, bound
-        cdef size_t at
+    cdef bint short_step(self, Price price) except -1 nogil:
+        """Move from the middle point to the next x_ag. Returns False if the loss overflows at any step."""
+        cdef int j, _doublings
+        cdef double before = self.loss_value * (1 + 1e-13) + 1e-15 * self.null_loss + self.negligible
+        cdef double share = 1, given = self.lipschitz, others = self.ridge + price.concavity
+        if self.momentum != NONE:
+            share = 2.0 / 3 if self.momentum == OPTIMAL else 0.5
         for _doublings in range(MAX_DOUBLINGS):
-            step = share / (self.lipschitz + self.ridge + price.concavity)
-            add_scaled(length, self.middle, -step, self.direction, self.coef)
-            self.lasso.threshold(self.working, self.coef, self.m, &step, 0)
-            add_scaled(length, self.coef, -1, self.middle, self.move)
-            bound = before + dot(length, self.gradient, self.move)
-            bound += self.lipschitz / 2 * dot(length, self.move, self.move)
-            for c in range(self.m if self.ridge else 0):  # the bound is on the loss alone
-                at = <size_t>c * self.width + free
-                bound -= self.ridge * dot(self.width - free, self.middle + at, self.move + at)
+            for j in range(self.width):
+                self.steps[j] = share / (self.lipschitz * self.working.mean_square[j] + others)
+            self.proximal_step(self.middle, 1, self.coef)
+            add_scaled(self.m * self.width, self.coef, -1, self.middle, self.move)
             self.evaluate()
-            if self.loss_value <= bound + 1e-15 * self.null_loss:
-                return step
+            if self.loss_value <= before + self.allowed_rise():
+                return True
             self.lipschitz *= 2
         self.lipschitz = given
-        return 0
+        return False
 
-    cdef double largest_move(self) noexcept nogil:
-        cdef double largest = 0
+    cdef int proximal_step(self, const double* start, double longer, double* out) except -1 nogil:
+        cdef int c, j, at
+        for c in range(self.m):
+            at = c * self.width
+            for j in range(self.width):
+                out[at + j] = start[at + j] - longer * self.steps[j] * self.direction[at + j]
+        for j in range(self.working.n_terms):
+            self.term_steps[j] = longer * self.steps[self.working.start[j]]
+        return self.lasso.threshold(self.working, out, self.m, self.term_steps, 1)
+
+    cdef double allowed_rise(self) noexcept nogil:
+        """The most that the loss can gain by `move`, if `lipschitz` is right."""
+        cdef double total = 0, slope
+        cdef int c, j, at
+        for c in range(self.m):
+            for j in range(self.width):
+                at = c * self.width + j
+                slope = self.gradient[at] - (self.ridge * self.middle[at] if j >= self.working.n_free else 0)
+                slope += self.lipschitz / 2 * self.working.mean_square[j] * self.move[at]
+                total += slope * self.move[at]
+        return total
+
+    cdef double gradient_mapping(self) noexcept nogil:
+        """The largest move over its step, which is zero at a stationary point."""
+        cdef double largest = 0, slope
         cdef int c, j
         for c in range(self.m):
             for j in range(self.width):
-                largest = max(largest, fabs(self.move[c * self.width + j]) / sqrt(self.working.mean_square[j]))
-        return largest
+                slope = self.move[c * self.width + j] / self.steps[j]
+                largest = max(largest, slope * slope / self.working.mean_square[j])
+        return sqrt(largest)
+
+    cdef bint went_uphill(self) noexcept nogil:
+        """O'Donoghue and Candes's test: x_ag moved against the gradient step."""
+        cdef double total = 0
+        cdef int c, j, at
+        for c in range(self.m):
+            for j in range(self.width):
+                at = c * self.width + j
+                total += self.move[at] / self.steps[j] * (self.coef[at] - self.last[at])
+        return total < 0

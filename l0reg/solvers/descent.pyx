@@ -225,9 +225,8 @@ cdef class Descent(Iterate):
             for i in range(known - 1, 0, -1):
                 memmove(self.model.hessian + i * stride, self.model.hessian + i * old, known * sizeof(double))
         cdef double* hessian = self.model.hessian
-        inner_products(
-            k - known, k, self.n, weighted + <size_t>known * self.n, weighted, hessian + known * stride, stride
-        )
+        cdef const double* new = weighted + <size_t>known * self.n
+        inner_products(k - known, k, self.n, new, weighted, hessian + known * stride, stride)
         for i in range(known, k):
             for j in range(i):
                 hessian[j * stride + i] = hessian[i * stride + j]

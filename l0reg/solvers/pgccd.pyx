@@ -45,7 +45,8 @@ cdef class Pgccd(Iterate):
         cdef size_t length = <size_t>self.m * self.width
         self.term_store, self.label_store = Buffer(), Buffer()
         self.origin = self.term_store.doubles(5 * length + self.width)
-        self.current, self.trial, self.pull = self.origin + length, self.origin + 2 * length, self.origin + 3 * length
+        self.current, self.trial = self.origin + length, self.origin + 2 * length
+        self.pull = self.origin + 3 * length
         self.dropped, self.scores = self.origin + 4 * length, self.origin + 5 * length
         self.order = self.label_store.ints(2 * <size_t>self.width)
         self.labels = self.order + self.width
@@ -64,6 +65,8 @@ cdef class Pgccd(Iterate):
                 if last - value <= tolerance * last + self.negligible:
                     self.converged = 0 < stable <= STABLE_PASSES or not self.cycle(price, True)
                     stable = 0
+                # Near separation passes crawl, so the refit that follows takes over from here.
+                self.converged |= stable >= STABLE_PASSES and not self.loss.quadratic
                 self.saturated = self.runs_off(price)
 
     def improve(self, Price price):
@@ -152,7 +155,8 @@ cdef class Pgccd(Iterate):
         cdef double square = squared_norm(self.working, self.coef, self.m, term)
         if square > 0:
             return v * square / 2 < charge * (1 if self.loss.quadratic else 8)
-        return self.gain(price, sqrt(squared_norm(self.working, self.gradient, self.m, term)), v) > self.bar(price)
+        square = squared_norm(self.working, self.gradient, self.m, term)
+        return self.gain(price, sqrt(square), v) > self.bar(price)
 
     cdef bint update(self, Price price, int term) except -1 nogil:
         """Give one term its best value. Returns whether it entered or left."""
@@ -219,13 +223,15 @@ cdef class Pgccd(Iterate):
         """`dropped`, just after the term in hand was cleared. `gradient` is still that of the whole fit."""
         cdef int c, j
         cdef double* row
+        cdef double change
         if not self.loss.quadratic:
             return self.working.crossprod(self.eta_gradient, self.m, self.dropped)
         memcpy(self.dropped, self.gradient, <size_t>self.m * self.width * sizeof(double))
         for c in range(self.m):
             row = self.dropped + <size_t>c * self.width
             for j in range(self.span):
-                add_scaled(self.width, row, -self.origin[c * self.span + j], self.working.gram_row(self.first + j), row)
+                change = -self.origin[c * self.span + j]
+                add_scaled(self.width, row, change, self.working.gram_row(self.first + j), row)
         return 0
 
     # The rest works on the term in hand.
@@ -236,6 +242,13 @@ cdef class Pgccd(Iterate):
     cdef inline void aim_at(self, int term) noexcept nogil:
         cdef int first = self.working.start[term], span = self.working.start[term + 1] - first
         self.aim(first, span, 1 if span == 1 else sqrt(span))
+
+    cdef inline double* own(self, int c) noexcept nogil:
+        """Its coefficients in predictor c."""
+        return self.coef + <size_t>c * self.width + self.first
+
+    cdef inline const double* column(self, int j) noexcept nogil:
+        return &self.working.z[self.first + j, 0]
 
     cdef void take_up(self) noexcept nogil:
         self.read(self.origin)
@@ -248,7 +261,7 @@ cdef class Pgccd(Iterate):
     cdef void read(self, double* out) noexcept nogil:
         cdef int c
         for c in range(self.m):
-            memcpy(out + c * self.span, self.coef + <size_t>c * self.width + self.first, self.span * sizeof(double))
+            memcpy(out + c * self.span, self.own(c), self.span * sizeof(double))
 
     cdef void put(self, const double* values) noexcept nogil:
         """Eta is always moved from where it was taken up, so that a wild trial leaves no rounding error."""
@@ -257,11 +270,9 @@ cdef class Pgccd(Iterate):
         memcpy(self.eta, self.spare_eta, <size_t>self.m * self.n * sizeof(double))
         for c in range(self.m):
             for j in range(self.span):
-                self.coef[<size_t>c * self.width + self.first + j] = values[c * self.span + j]
+                self.own(c)[j] = values[c * self.span + j]
                 change = values[c * self.span + j] - self.origin[c * self.span + j]
-                add_columns(
-                    self.n, &self.working.z[self.first + j, 0], NULL, 1, &change, 1, self.eta + <size_t>c * self.n
-                )
+                add_columns(self.n, self.column(j), NULL, 1, &change, 1, self.eta + <size_t>c * self.n)
         self.measure()
 
     cdef void clear(self) noexcept nogil:
@@ -279,8 +290,8 @@ cdef class Pgccd(Iterate):
         cdef int c, j
         for c in range(self.m):
             for j in range(self.span):
-                value = v * self.coef[<size_t>c * self.width + self.first + j]
-                value -= dot(self.n, &self.working.z[self.first + j, 0], self.eta_gradient + <size_t>c * self.n)
+                value = v * self.own(c)[j]
+                value -= dot(self.n, self.column(j), self.eta_gradient + <size_t>c * self.n)
                 self.pull[c * self.span + j] = value
                 total += value * value
         return sqrt(total)
@@ -303,20 +314,19 @@ cdef class Pgccd(Iterate):
 
     cdef double own_objective(self, Price price) noexcept nogil:
         """The objective, less what the other terms pay."""
-        cdef double square = 0
-        cdef int c, j
-        for c in range(self.m):
-            for j in range(self.first, self.first + self.span):
-                square += self.coef[<size_t>c * self.width + j] ** 2
+        cdef double square = self.own_square()
         return self.loss_value + self.own_ridge * square / 2 + price.cost(sqrt(square), self.root)
 
     cdef double without_jump(self, Price price) noexcept nogil:
-        cdef int c, j
+        cdef double square = self.own_square()
+        return self.loss_value + self.own_ridge * square / 2 + price.level * self.root * sqrt(square)
+
+    cdef double own_square(self) noexcept nogil:
+        cdef double square = 0
+        cdef int c
         for c in range(self.m):
-            for j in range(self.first, self.first + self.span):
-                if self.coef[<size_t>c * self.width + j]:
-                    return self.own_objective(price) - price.jump * self.root * self.root
-        return self.loss_value
+            square += dot(self.span, self.own(c), self.own(c))
+        return square
 
     cdef void descend(self, Price price, int steps) noexcept nogil:
         """Minimise over the term as if its jump were paid in any case."""

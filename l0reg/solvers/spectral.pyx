@@ -1,7 +1,8 @@
 """Nonmonotone spectral proximal gradient: NSPG, NSPGH and VMNSPG.
 
 After Barbosa and Silva, and Kanzow and Mehlitz. Their loss is RSS/2 on columns of unit norm; on
-ours a step has the same length, and the objective and prices are theirs over N.
+ours a step has the same length, and the objective and prices are theirs over N. Where a column is
+not standardised, it takes the step that it would take if it were.
 """
 
 cimport cython
@@ -13,7 +14,7 @@ from l0reg.kernels.blas cimport dot
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.rows cimport add_scaled
 from l0reg.penalties.rule cimport Rule, squared_norm
-from l0reg.solvers.operator cimport Operator
+from l0reg.solvers.operator cimport Operator, WorkingSet
 
 import numpy as np
 
@@ -30,22 +31,32 @@ cdef double PROBE = 1e-5
 VARIANTS = ("nspg", "nspgh", "vmnspg")
 
 
+cdef bint same_support(int length, const double* a, const double* b) noexcept nogil:
+    cdef int i
+    for i in range(length):
+        if (a[i] == 0) != (b[i] == 0):
+            return False
+    return True
+
+
 @cython.final
 cdef class Spectral:
-    """Minimises loss + ridge + `rule` over `columns`. After `run`, the attributes describe its best iterate."""
+    """Minimises loss + ridge + `rule` over `columns`. After `run`, the attributes are its best iterate's."""
 
     cdef Operator columns
     cdef Loss loss
     cdef Rule rule
     cdef double ridge
     cdef bint hybrid, diagonal
-    cdef int m, length
+    cdef bint uneven  # the terms' steps differ
+    cdef double[::1] scales  # each term's curvature over that of a standardised one
+    cdef int m, length, patience
     cdef Buffer store
     cdef double* eta
     cdef double* eta_gradient
     cdef double* moved  # s, the last change in the coefficients
     cdef double* turned  # y, the last change in the gradient
-    cdef double* steps  # one for each term if `diagonal`, otherwise one; then the free columns' step
+    cdef double* steps  # one for each term, if `uneven`; then the common one, for free columns too
     cdef double* metric
     cdef double last_loss, probe, inertia
     cdef readonly double loss_value, objective, first_step
@@ -61,9 +72,20 @@ cdef class Spectral:
         total = curvature.sum() or 1.0
         self.probe = PROBE / total
         self.inertia = max(METRIC_INERTIA * 2 * value / (total * THEIR_SUM_OF_SQUARES), 1e-300)
+        scales = np.ones(columns.n_terms)
+        if isinstance(columns, WorkingSet):
+            squares = np.asarray((<WorkingSet>columns).mean_square)[columns.starts[:columns.n_terms]]
+            if (np.abs(squares - 1) > 1e-6).any():
+                scales, self.uneven = (total * squares + ridge) / (total + ridge), True
+        self.scales, self.uneven = scales, self.uneven or self.diagonal
 
-    def run(self, double[:, ::1] coef, int max_iter, double tolerance):
-        """Start from `coef` and overwrite it. Stops at a relative change in the objective of `tolerance`."""
+    def run(self, double[:, ::1] coef, int max_iter, double tolerance, int patience=2**31 - 1):
+        """Start from `coef` and overwrite it.
+
+        Stops at a relative change in the objective of `tolerance`, or once the support has stood for
+        `patience` iterations.
+        """
+        self.patience = patience
         self.length = self.m * self.columns.n_columns
         cdef size_t rows = <size_t>self.m * self.columns.n, terms = self.columns.n_terms + 1, t
         cdef double* work = self.store.doubles(5 * <size_t>self.length + 2 * rows + 2 * terms)
@@ -79,7 +101,7 @@ cdef class Spectral:
             self.iterate(&coef[0, 0], work, max_iter, tolerance)
 
     cdef int iterate(self, double* best, double* work, int max_iter, double tolerance) except -1 nogil:
-        cdef int length = self.length, i
+        cdef int length = self.length, stood = 0, i
         cdef double* x = work
         cdef double* trial = work + length
         cdef double* gradient = trial + length
@@ -92,7 +114,10 @@ cdef class Spectral:
             recent[i] = last
         self.differentiate(x, gradient)
         # The first secant pair comes from a tiny step along the gradient.
-        add_scaled(length, x, -self.probe, gradient, trial)
+        for i in range(self.columns.n_terms):
+            self.steps[i] = self.probe / self.scales[i]
+        self.steps[self.columns.n_terms] = self.probe
+        self.gradient_step(x, gradient, trial)
         self.evaluate(trial)
         self.differentiate(trial, self.turned)
         add_scaled(length, self.turned, -1, gradient, self.turned)
@@ -109,12 +134,14 @@ cdef class Spectral:
             if value == INFINITY:  # no step helps, however short
                 self.converged = True
                 break
+            stood = stood + 1 if same_support(length, x, trial) else 0
             x, trial = trial, x
             recent[self.n_iter % MEMORY] = value
             if value < self.objective:
                 self.objective, self.loss_value = value, self.last_loss
                 memcpy(best, x, length * sizeof(double))
-            self.converged, last = fabs(value - last) <= tolerance * fabs(last), value
+            self.converged = fabs(value - last) <= tolerance * fabs(last) or stood >= self.patience
+            last = value
             if not self.converged:
                 self.differentiate(x, trial)
                 add_scaled(length, trial, -1, gradient, self.turned)
@@ -141,52 +168,66 @@ cdef class Spectral:
         return 0
 
     cdef void choose_steps(self) noexcept nogil:
-        cdef int terms = self.columns.n_terms, t, c, j
-        cdef double ss = dot(self.length, self.moved, self.moved)
-        cdef double sy = dot(self.length, self.moved, self.turned)
-        cdef double yy = dot(self.length, self.turned, self.turned)
-        cdef double primal = 1, dual = 1
+        cdef int terms = self.columns.n_terms, t
+        cdef double ss = self.scaled_square(self.moved, False), yy = self.scaled_square(self.turned, True)
+        cdef double sy = dot(self.length, self.moved, self.turned), primal = 1, dual = 1, step
         if 0 < sy and 0 < yy < INFINITY:
             primal, dual = ss / sy, sy / yy
         elif ss > 0 and 0 < yy < INFINITY:
             primal = dual = sqrt(ss / yy)
-        self.steps[terms] = primal
+        step = dual if self.diagonal else primal
         if self.hybrid:
-            self.steps[terms] = dual if primal < 2 * dual else primal - dual / 2
-        if not self.diagonal:
-            return
-        self.steps[terms] = dual
-        for t in range(terms):
-            ss = sy = 0
-            for c in range(self.m):
-                for j in range(self.columns.start[t], self.columns.start[t + 1]):
-                    ss += self.moved[c * self.columns.n_columns + j] ** 2
-                    sy += self.moved[c * self.columns.n_columns + j] * self.turned[c * self.columns.n_columns + j]
-            self.metric[t] = (sy + self.inertia * self.metric[t]) / (ss + self.inertia)
-            self.metric[t] = min(max(self.metric[t], 1 / primal), 1 / dual)
-            self.steps[t] = 1 / self.metric[t]
+            step = dual if primal < 2 * dual else primal - dual / 2
+        self.steps[terms] = step
+        for t in range(terms if self.uneven else 0):
+            if self.diagonal:
+                self.metric[t] = min(max(self.secant_metric(t), 1 / primal), 1 / dual)
+                step = 1 / self.metric[t]
+            self.steps[t] = step / self.scales[t]
 
-    cdef double backtrack(self, const double* x, const double* gradient, double worst, double* trial) except? -1 nogil:
+    cdef double scaled_square(self, const double* vector, bint is_gradient) noexcept nogil:
+        """The squared length that `vector` would have on standardised columns."""
+        cdef double total = self.free_square(vector), square
+        cdef int t
+        if not self.uneven:
+            return dot(self.length, vector, vector)
+        for t in range(self.columns.n_terms):
+            square = squared_norm(self.columns, vector, self.m, t)
+            total += square / self.scales[t] if is_gradient else square * self.scales[t]
+        return total
+
+    cdef double secant_metric(self, int term) noexcept nogil:
+        """The least-squares solution of the term's secant equation, held near its last value."""
+        cdef double ss = self.scales[term] * squared_norm(self.columns, self.moved, self.m, term), sy = 0
+        cdef int c, j, row
+        for c in range(self.m):
+            row = c * self.columns.n_columns
+            for j in range(row + self.columns.start[term], row + self.columns.start[term + 1]):
+                sy += self.moved[j] * self.turned[j]
+        return (sy + self.inertia * self.metric[term]) / (ss + self.inertia)
+
+    cdef double backtrack(
+        self, const double* x, const double* gradient, double worst, double* trial
+    ) except? -1 nogil:
         """Shortens the steps until the trial beats the worst recent value. Returns its objective."""
         cdef int terms = self.columns.n_terms, t, _tries
-        cdef double* common = self.steps + terms
+        cdef double* used = self.steps + (0 if self.uneven else terms)
         cdef double value
         for _tries in range(MAX_BACKTRACKS):
-            add_scaled(self.length, x, -common[0], gradient, trial)
-            if self.diagonal:
-                self.step_each_term(x, gradient, trial)
-            self.rule.threshold(self.columns, trial, self.m, self.steps if self.diagonal else common, self.diagonal)
+            self.gradient_step(x, gradient, trial)
+            self.rule.threshold(self.columns, trial, self.m, used, self.uneven)
             add_scaled(self.length, trial, -1, x, self.moved)
             value = self.evaluate(trial)
             if value <= worst - SUFFICIENT / 2 * self.squared_distance():
                 return value
-            for t in range(0 if self.diagonal else terms, terms + 1):
+            for t in range(0 if self.uneven else terms, terms + 1):
                 self.steps[t] *= BACKTRACK
         return INFINITY
 
-    cdef void step_each_term(self, const double* x, const double* gradient, double* out) noexcept nogil:
+    cdef void gradient_step(self, const double* x, const double* gradient, double* out) noexcept nogil:
         cdef int t, c, j, row
-        for c in range(self.m):
+        add_scaled(self.length, x, -self.steps[self.columns.n_terms], gradient, out)
+        for c in range(self.m if self.uneven else 0):
             row = c * self.columns.n_columns
             for t in range(self.columns.n_terms):
                 for j in range(row + self.columns.start[t], row + self.columns.start[t + 1]):
@@ -195,8 +236,17 @@ cdef class Spectral:
     cdef double squared_distance(self) noexcept nogil:
         """The last move's squared length in the metric of the steps."""
         cdef double common = 1 / self.steps[self.columns.n_terms]
-        cdef double total = common * dot(self.length, self.moved, self.moved)
+        cdef double total = 0
         cdef int t
-        for t in range(self.columns.n_terms if self.diagonal else 0):
-            total += (1 / self.steps[t] - common) * squared_norm(self.columns, self.moved, self.m, t)
+        if not self.uneven:
+            return common * dot(self.length, self.moved, self.moved)
+        for t in range(self.columns.n_terms):
+            total += squared_norm(self.columns, self.moved, self.m, t) / self.steps[t]
+        return total + common * self.free_square(self.moved)
+
+    cdef double free_square(self, const double* vector) noexcept nogil:
+        cdef double total = 0
+        for _ in range(self.m):
+            total += dot(self.columns.n_free, vector, vector)
+            vector += self.columns.n_columns
         return total
