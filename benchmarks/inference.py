@@ -1,8 +1,8 @@
 """How often `inference()` calls an idle column significant, and how often it finds a real one.
 
-    python benchmarks/inference.py [--runs 200] [--riboflavin FILE]
+    python benchmarks/inference.py [--scenarios NAME ...] [--riboflavin FILE]
 
-Each run draws 100 rows of 1,000 columns with the correlation 0.5^|i - j|.
+Each run draws 100 rows of 1,000 columns with the correlation rho^|i - j|.
 """
 
 import argparse
@@ -15,8 +15,14 @@ import pandas as pd
 from l0reg import L0Warning, l0fit, l0glm
 from l0reg.datasets import simulate
 
-#: The family, the number of real columns, and their coefficient.
-SCENARIOS = [("gaussian", 5, 1.0), ("binomial", 2, 3.0), ("gaussian", 10, 0.5), ("binomial", 3, 2.0)]
+#: The family, the number of real columns, their coefficient, rho, and the number of runs.
+SCENARIOS = {
+    "gaussian": ("gaussian", 5, 1.0, 0.5, 200),
+    "binomial": ("binomial", 2, 3.0, 0.5, 200),
+    "weak": ("gaussian", 10, 0.5, 0.5, 100),
+    "correlated": ("gaussian", 5, 1.0, 0.75, 100),
+    "very-correlated": ("gaussian", 5, 1.0, 0.9, 100),
+}
 LEVEL = 0.05
 
 
@@ -29,8 +35,8 @@ def naive_error(fit, real):
     return (pvalues.drop(["Intercept", *real], errors="ignore") < LEVEL).any()
 
 
-def run(family, size, coef, seed):
-    data = simulate(100, 1000, size, family, correlation=0.5, coef=coef, random_state=seed)
+def run(family, size, coef, rho, seed):
+    data = simulate(100, 1000, size, family, correlation=rho, coef=coef, random_state=seed)
     real = [f"x{j}" for j in data.support]
     fit = l0fit(data.X, data.y, family, n_jobs=1, random_state=seed, progress=False)
     table = fit.inference()
@@ -54,14 +60,15 @@ def time_riboflavin(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--scenarios", nargs="*", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--riboflavin", help="a CSV file of the riboflavin data, with the response y")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", L0Warning)
     if arguments.riboflavin:
         time_riboflavin(arguments.riboflavin)
-    for scenario in SCENARIOS if arguments.runs else []:
-        runs = pd.DataFrame([run(*scenario, seed) for seed in range(arguments.runs)], dtype=float)
+    for scenario_name in arguments.scenarios:
+        *scenario, count = SCENARIOS[scenario_name]
+        runs = pd.DataFrame([run(*scenario, seed) for seed in range(count)], dtype=float)
         figures = (f"{name} {runs[name].mean():.3f} (of {runs[name].count()})" for name in runs)
         print(*scenario, *figures, sep=" | ", flush=True)
 

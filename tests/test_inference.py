@@ -161,6 +161,15 @@ def test_forced_noise_is_significant_only_to_the_naive_test():
     assert fit.inference(10)["pvalue"].min() > 0.2
 
 
+def test_a_stand_in_is_not_tested_without_the_term_it_stands_for():
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(100, 1)) + 0.15 * rng.normal(size=(100, 3))
+    fit = l0fit(np.hstack([Z, rng.normal(size=(100, 300))]), Z[:, 0] + rng.normal(size=100))
+    table = fit.inference(20)
+    assert table.loc[["x1", "x2"], "screened"].max() > 0.1
+    assert table["pvalue"].drop("x0").min() > 0.05
+
+
 def test_rows_are_terms_in_the_callers_words():
     data = pd.DataFrame(X[:, :8], columns=["a b", "c", "d", "e", "f", "g", "h", "age"])
     data["site"], data["arm"] = np.resize(list("pqr"), 120), np.repeat(list("uvw"), 40)

@@ -9,22 +9,19 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from l0reg.arrays import Floats, Ints
-from l0reg.engine import select
 from l0reg.exceptions import TuningWarning, warn
 from l0reg.families.binomial import Binomial
 from l0reg.families.squared_hinge import SquaredHinge
 from l0reg.options.checks import check_integer, check_number
-from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.problem import Problem
 from l0reg.results.halves import over_halves
 from l0reg.results.predictor import as_index
+from l0reg.results.screening import screen
 from l0reg.results.term_tests import TermTests, run_tests
 from l0reg.results.training import Training
 
 _LEAST_QUANTILE = 0.05  # the paper's gamma_min
-# The screen adds spare terms while the second half keeps this many rows, or events, for each column.
-_ROWS_PER_COLUMN, _EVENTS_PER_COLUMN = 5, 5
 
 
 def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFrame:
@@ -38,10 +35,11 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
     def split(first: Problem, second: Problem) -> tuple[Ints, TermTests]:
         if hinge:  # it has no likelihood, and the logistic model asks the same question of the same classes
             first, second = (replace(half, family=Binomial()) for half in (first, second))
-        screened = screen(first, second, search)
+        screened, beside = screen(first, second, search)
         columns = [*(terms.columns_of(screened[[j]]) for j in range(len(screened))), *kept.values()]
         tested = np.append(screened, len(terms) + np.arange(len(kept)))
-        return tested, run_tests(second, columns, free, 1 / max(len(tested), 1))
+        untested = np.append(free, terms.columns_of(beside))
+        return tested, run_tests(second, columns, untested, 1 / max(len(tested), 1))
 
     results = over_halves(training, "inference", splits, split)
     table = combine(results, len(terms) + len(kept), alpha)
@@ -69,37 +67,6 @@ def _kept_terms(training: Training) -> tuple[dict[Any, Ints], Ints]:
         else:
             free.append(column)
     return {name: np.array(columns) for name, columns in owned.items()}, np.array(free, np.intp)
-
-
-def screen(first: Problem, second: Problem, settings: Settings) -> Ints:
-    """The terms that the criterion selects in the first half, and spare ones that the second can afford.
-
-    A missed term breaks the guarantee, while a needless one only adds one to Bonferroni's factor.
-    """
-    terms = first.terms
-    if not len(terms):
-        return np.arange(0)
-    selection = select(first, settings)
-    screened = selection.models[selection.chosen].terms
-    room = _affordable_columns(second) - len(terms.kept)
-    testable = np.count_nonzero(second.weights) - len(terms.kept) - 2  # one term is worth testing on less
-    for row in np.argsort(-selection.sizes, kind="stable").tolist():
-        if selection.sizes[row] <= max(room, 1):
-            wider = np.union1d(screened, selection.models[row].terms)
-            if len(terms.columns_of(wider)) <= (room if len(wider) > 1 else testable):
-                return wider
-    return screened
-
-
-def _affordable_columns(half: Problem) -> float:
-    family, y, weights = half.family, half.y, half.weights
-    most = min(np.count_nonzero(weights) / 2, weights.sum() / _ROWS_PER_COLUMN)
-    if family.separable:
-        trials = weights * (y[:, 1] if y.ndim > 1 else 1)
-        counts = np.atleast_1d(trials @ family.observed(y))
-        events = trials.sum() - max(counts.max(), trials.sum() - counts.sum())
-        return min(most, events / family.n_predictors / _EVENTS_PER_COLUMN)
-    return min(most, family.sample_size(y, weights) / _EVENTS_PER_COLUMN)
 
 
 def combine(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float) -> pd.DataFrame:

@@ -225,7 +225,8 @@ class L0Results:
     def inference(self, splits: int = 50, *, alpha: float = 0.05) -> pd.DataFrame:
         """P-values and intervals that are valid after selection, by repeated sample splitting.
 
-        Each of B splits screens a set S of terms on half the rows and tests them on the other half.
+        Each of B splits screens a set S of terms on half the rows and tests them on the other half,
+        each given the rest and given the correlated terms that could have taken its place.
         A term's p-value is multiplied by ``|S|``, or is 1 outside S. With ``p(r)`` the r-th smallest
         of these, and g the least ``r / B`` that reaches 0.05, the result is ::
 

@@ -39,6 +39,8 @@ def run_tests(problem: Problem, terms: list[Ints], free: Ints, useless: float = 
 
     A p-value that is sure to be above `useless` may come back as 1, which saves its refit.
     """
+    if not terms:
+        return TermTests(np.empty(0), np.empty(0), np.empty(0), math.inf)
     rows, columns = np.flatnonzero(problem.weights), np.concatenate([*terms, free])
     family, y, weights = problem.family, problem.y[rows], problem.weights[rows]
     offset = np.zeros((family.n_predictors, len(rows)))
