@@ -8,7 +8,7 @@ import numpy as np
 from l0reg.options.subset import Auto
 from l0reg.paths.price_rows import PriceTracer, Row
 
-_STAGE = 12  # alphas that share one recheck
+_STAGE, _LAST_STAGES = 12, 3  # alphas that share one recheck
 _POINTS = 100
 # The last alpha over the first: with more columns than rows, otherwise, and if the path must go on.
 _WIDE_END, _TALL_END, _LAST_END = 1e-2, 1e-4, 1e-8
@@ -42,7 +42,7 @@ def _with_lead_in(top: float, given: Sequence[float]) -> list[float]:
     """A concave penalty reaches a better minimum, and any penalty a quicker one, by short steps."""
     alphas, last = [], top
     for alpha in given:
-        low = max(alpha, _TALL_END * top) if alpha else last
+        low = max(alpha, _LAST_END * top) if alpha else last
         if low < _LEAD_IN * last:
             count = math.ceil(math.log(low / last, _LEAD_IN))
             alphas += np.geomspace(last, low, count + 1)[1:-1].tolist()
@@ -61,12 +61,15 @@ def follow_grid(tracer: PriceTracer, ridges: Sequence[float]) -> None:
     wide = full.widths[full.usable].sum() >= np.count_nonzero(tracer.tuner.problem.weights)
     ratio = (_WIDE_END if wide else _TALL_END) ** (1 / (_POINTS - 1))
     alphas = (top * ratio ** np.arange(math.log(_LAST_END, ratio))).tolist()
-    stops = [*range(10, len(alphas), 10), len(alphas)]
-    for first, stop in zip([0, *stops], stops, strict=False):
+    first, stop = 0, _STAGE
+    while heads and first < len(alphas):
         runs = tracer.follow([(head, alphas[first:stop]) for head in heads])
         heads = [run[-1] for run in runs if _take(tracer, run) and _goes_on(tracer, run[-1], stop)]
-        if not heads:
-            return
+        # Large models are dear, so few are solved ahead of a decision to stop.
+        ending = all(tracer.near_end(head.fit.ridge) for head in heads)
+        first, stop = stop, stop + (_LAST_STAGES if ending else _STAGE)
+        if first < _POINTS < stop:
+            stop = _POINTS
 
 
 def ran_out(tracer: PriceTracer, row: Row) -> bool:

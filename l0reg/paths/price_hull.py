@@ -39,6 +39,21 @@ def follow_hull(tracer: PriceTracer, ridges: Sequence[float]) -> None:
     with progress.bar(False, "", ""):  # these models were counted as sizes
         for (row,) in tracer.follow(routes):
             tracer.keep(row)
+        for ridge in ridges if settings.alphas is None else ():
+            _reach_null(tracer, ridge)
+
+
+def _reach_null(tracer: PriceTracer, ridge: float) -> None:
+    """Where widths differ, a narrow term that no best subset holds may outlast the hull's first price."""
+    rows = tracer.rows(ridge)
+    if rows and not rows[0].size:
+        return
+    origin = tracer.origin(ridge)
+    alpha = rows[0].alpha if rows else origin.fit.objective
+    while alpha <= origin.fit.objective:  # no model can pay more
+        tracer.keep(row := tracer.step(origin, alpha := 2 * alpha))
+        if not row.size or not alpha:
+            return
 
 
 def offer_subsets(tracer: PriceTracer, ridges: Sequence[float], l1: float) -> None:

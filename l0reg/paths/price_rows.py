@@ -110,6 +110,11 @@ class PriceTracer:
         sizes = np.array([row.size for row in rows])
         return rows[self.tuner.choose(sizes, *self.tuner.judge(self.table(rows)))]
 
+    def near_end(self, ridge: float) -> bool:
+        """Whether an automatic path has gone so far past its best model that it may soon end."""
+        rows = self.rows(ridge)
+        return self.settings.max_size is None and _well_past(rows[-1], rows[self.values(rows).argmin()])
+
     def turned(self, ridge: float) -> bool:
         """Whether an automatic path may end, because its criterion is well past its least value."""
         rows = self.rows(ridge)
@@ -121,12 +126,20 @@ class PriceTracer:
             return True
         margin = 0.0 if errors is None else np.nan_to_num(errors[best])
         last, size = rows[-1], rows[best].size
-        if last.size < 1.5 * size + 10 or values[-3:].min() <= values[best] + margin:
+        # The folds differ far more than their curves do, so a steady rise counts within the margin too.
+        rising = len(rows) > best + 5 and (values[-5:] > values[-6:-1]).all()
+        if not _well_past(last, rows[best]) or not (rising or values[-3:].min() > values[best] + margin):
             return False
-        if isinstance(self.settings.penalty, L0):
+        if isinstance(self.settings.penalty, L0) or (
+            margin and values[-2:].min() > values[best] + 5 * margin
+        ):
             return True
         # Shrinkage hides a term's worth for a while after it enters, so such a path looks further.
         return last.alpha <= rows[best].alpha / 4 or last.size >= 2 * size + 50
+
+
+def _well_past(row: Row, best: Row) -> bool:
+    return row.size >= 1.5 * best.size + 10
 
 
 def _limit(tuner: Tuner, workspace: Workspace, settings: Settings) -> Limit:

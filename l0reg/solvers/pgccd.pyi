@@ -1,9 +1,9 @@
 from l0reg.arrays import Floats
 from l0reg.penalties.price import Price
-from l0reg.solvers.iterate import Iterate
+from l0reg.solvers.coordinate import Coordinate
 from l0reg.solvers.workspace import Workspace
 
-class Pgccd(Iterate):
+class Pgccd(Coordinate):
     def __init__(self, workspace: Workspace, ridge: float) -> None: ...
     def solve(self, price: Price, max_iter: int, tolerance: float) -> None: ...
     def improve(self, price: Price) -> bool: ...

@@ -8,18 +8,16 @@ cimport cython
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
-from l0reg.kernels.blas cimport dot
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.ranking cimport sort_largest_first
-from l0reg.kernels.rows cimport add_columns, add_scaled, weighted_square
+from l0reg.kernels.rows cimport add_scaled
 from l0reg.penalties.price cimport Price
 from l0reg.penalties.rule cimport squared_norm
-from l0reg.solvers.iterate cimport Iterate
+from l0reg.solvers.coordinate cimport Coordinate
 
 cdef int STABLE_PASSES = 10
 cdef int MAX_NEWTON_STEPS = 50
-cdef int MAX_DAMPINGS = 30
 # Beyond least squares: the exchanges tried in full for each term that might leave, and the share of
 # its price that a term must promise, by the quadratic model, to be tried.
 cdef int CANDIDATES = 16
@@ -27,27 +25,18 @@ cdef double PROMISING = 0.4
 
 
 @cython.final
-cdef class Pgccd(Iterate):
-    cdef int first, span  # the columns of the term in hand
-    cdef double root, own_ridge
-    cdef double* origin  # its coefficients (m x span) when it was taken up; `spare_eta` is eta then
-    cdef double* current
-    cdef double* trial
-    cdef double* pull  # minus the loss's gradient
+cdef class Pgccd(Coordinate):
     cdef double* scores
     cdef double* dropped  # the gradient without one term, m x width
     cdef int* order
     cdef int* labels
-    cdef Buffer term_store, label_store
+    cdef Buffer score_store, label_store
 
     def __init__(self, workspace, double ridge):
-        Iterate.__init__(self, workspace, ridge, 0)
-        cdef size_t length = <size_t>self.m * self.width
-        self.term_store, self.label_store = Buffer(), Buffer()
-        self.origin = self.term_store.doubles(5 * length + self.width)
-        self.current, self.trial = self.origin + length, self.origin + 2 * length
-        self.pull = self.origin + 3 * length
-        self.dropped, self.scores = self.origin + 4 * length, self.origin + 5 * length
+        Coordinate.__init__(self, workspace, ridge)
+        self.score_store, self.label_store = Buffer(), Buffer()
+        self.scores = self.score_store.doubles(<size_t>(self.m + 1) * self.width)
+        self.dropped = self.scores + self.width
         self.order = self.label_store.ints(2 * <size_t>self.width)
         self.labels = self.order + self.width
 
@@ -234,114 +223,5 @@ cdef class Pgccd(Iterate):
                 add_scaled(self.width, row, change, self.working.gram_row(self.first + j), row)
         return 0
 
-    # The rest works on the term in hand.
-
-    cdef inline void aim(self, int first, int span, double root) noexcept nogil:
-        self.first, self.span, self.root, self.own_ridge = first, span, root, self.ridge if root else 0
-
-    cdef inline void aim_at(self, int term) noexcept nogil:
-        cdef int first = self.working.start[term], span = self.working.start[term + 1] - first
-        self.aim(first, span, 1 if span == 1 else sqrt(span))
-
-    cdef inline double* own(self, int c) noexcept nogil:
-        """Its coefficients in predictor c."""
-        return self.coef + <size_t>c * self.width + self.first
-
-    cdef inline const double* column(self, int j) noexcept nogil:
-        return &self.working.z[self.first + j, 0]
-
-    cdef void take_up(self) noexcept nogil:
-        self.read(self.origin)
-        memcpy(self.spare_eta, self.eta, <size_t>self.m * self.n * sizeof(double))
-
-    cdef void take_term(self, int term) noexcept nogil:
-        self.aim_at(term)
-        self.take_up()
-
-    cdef void read(self, double* out) noexcept nogil:
-        cdef int c
-        for c in range(self.m):
-            memcpy(out + c * self.span, self.own(c), self.span * sizeof(double))
-
-    cdef void put(self, const double* values) noexcept nogil:
-        """Eta is always moved from where it was taken up, so that a wild trial leaves no rounding error."""
-        cdef int c, j
-        cdef double change
-        memcpy(self.eta, self.spare_eta, <size_t>self.m * self.n * sizeof(double))
-        for c in range(self.m):
-            for j in range(self.span):
-                self.own(c)[j] = values[c * self.span + j]
-                change = values[c * self.span + j] - self.origin[c * self.span + j]
-                add_columns(self.n, self.column(j), NULL, 1, &change, 1, self.eta + <size_t>c * self.n)
-        self.measure()
-
-    cdef void clear(self) noexcept nogil:
-        self.put_along_pull(0, 0)
-
-    cdef void put_along_pull(self, double norm, double length) noexcept nogil:
-        cdef int i
-        for i in range(self.m * self.span):
-            self.trial[i] = self.pull[i] * (norm / length) if norm > 0 else 0
-        self.put(self.trial)
-
-    cdef double find_pull(self, double v) noexcept nogil:
-        """Sets `pull` to v times the coefficients, less the loss's gradient. Returns its norm."""
-        cdef double total = 0, value
-        cdef int c, j
-        for c in range(self.m):
-            for j in range(self.span):
-                value = v * self.own(c)[j]
-                value -= dot(self.n, self.column(j), self.eta_gradient + <size_t>c * self.n)
-                self.pull[c * self.span + j] = value
-                total += value * value
-        return sqrt(total)
-
-    cdef double own_curvature(self) noexcept nogil:
-        cdef double total = 0
-        cdef int j
-        if self.loss.quadratic:
-            return self.working.mean_square[self.first]
-        for j in range(self.first, self.first + self.span):
-            total += weighted_square(self.n, &self.working.z[j, 0], self.curvature)
-        return max(total / self.span, 1e-10 * self.null_curvature * self.working.mean_square[self.first])
-
-    cdef inline double gain(self, Price price, double u, double v) noexcept nogil:
-        """What the quadratic model expects from a term that is zero, before its jump is paid."""
-        return max(u - price.level * self.root, 0) ** 2 / (2 * v) if v > 0 else 0
-
     cdef inline double bar(self, Price price) noexcept nogil:
         return price.jump * self.span * (1 + 1e-10 if self.loss.quadratic else PROMISING)
-
-    cdef double own_objective(self, Price price) noexcept nogil:
-        """The objective, less what the other terms pay."""
-        cdef double square = self.own_square()
-        return self.loss_value + self.own_ridge * square / 2 + price.cost(sqrt(square), self.root)
-
-    cdef double without_jump(self, Price price) noexcept nogil:
-        cdef double square = self.own_square()
-        return self.loss_value + self.own_ridge * square / 2 + price.level * self.root * sqrt(square)
-
-    cdef double own_square(self) noexcept nogil:
-        cdef double square = 0
-        cdef int c
-        for c in range(self.m):
-            square += dot(self.span, self.own(c), self.own(c))
-        return square
-
-    cdef void descend(self, Price price, int steps) noexcept nogil:
-        """Minimise over the term as if its jump were paid in any case."""
-        cdef double value = self.without_jump(price), last, v, u
-        cdef int _step, _tries
-        for _step in range(1 if self.loss.quadratic else steps):
-            self.read(self.current)
-            v, last = self.own_curvature(), value
-            for _tries in range(MAX_DAMPINGS):
-                u = self.find_pull(v)
-                self.put_along_pull(max(u - price.level * self.root, 0) / (v + self.own_ridge), u)
-                value = self.without_jump(price)
-                if self.loss.quadratic or value <= last * (1 + 1e-14) + self.negligible:
-                    break
-                self.put(self.current)
-                v, value = 4 * v, last
-            if last - value <= 1e-5 * price.jump + 1e-13 * last:
-                return
