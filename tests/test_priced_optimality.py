@@ -175,17 +175,19 @@ def test_no_price_equals_statsmodels(family, penalty, solver):
     np.testing.assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
 
 
-def test_the_default_l0_fit_is_the_global_minimum_of_a_small_problem():
-    X, y, _ = linear(4, 40, 10, 3, rho=0.9, snr=3)
-    subsets = (np.arange(2**10)[:, None] >> np.arange(10) & 1).astype(bool)
-    centred = y - y.mean()
-    halves = [
-        np.mean((centred - X[:, s] @ np.linalg.lstsq(X[:, s], centred, rcond=None)[0]) ** 2) / 2
-        for s in subsets
-    ]
-    for path in (l0fit(X, y, penalty="l0").path, l0fit(X, y, penalty="l0", alpha=[1, 0.02, 1e-3]).path):
+@pytest.mark.parametrize("widths", [[1] * 8, [1, 5, 1, 2, 5, 1, 2]])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_l0_fit_is_the_global_minimum_of_a_small_problem(widths, seed):
+    groups = np.repeat(np.arange(len(widths)), widths)
+    X, y, _ = linear(seed, 50, len(groups), 4, rho=0.7, snr=3)
+    subsets = (np.arange(2 ** len(widths))[:, None] >> groups & 1).astype(bool)
+    y -= y.mean()
+    halves = [np.mean((y - X[:, s] @ np.linalg.lstsq(X[:, s], y, rcond=None)[0]) ** 2) / 2 for s in subsets]
+    for alphas in (None, np.geomspace(1, 1e-3, 10)):
+        path = l0fit(X, y, penalty="l0", groups=groups, alpha=alphas).path
         best = [min(halves + alpha * subsets.sum(axis=1)) for alpha in path["alpha"]]
-        assert list(path["objective"]) == pytest.approx(best)
+        # Only subsets of one width are proved best; the search among wide terms is local.
+        assert list(path["objective"]) == pytest.approx(best, rel=1e-9 if max(widths) == 1 else 0.01)
 
 
 def test_the_default_with_a_lasso_is_no_worse_than_the_named_solver_or_the_truth():

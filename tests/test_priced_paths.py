@@ -95,6 +95,16 @@ def test_each_step_of_an_l0_path_changes_the_model(clear, path):
     assert given.selected == truth
 
 
+@pytest.mark.parametrize("solver", ["nspg", "vmnspg"])
+def test_a_path_from_a_crowded_model_still_reaches_the_sparse_ones(solver):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(80, 100)), rng.integers(0, 4, 80)
+    y = rng.poisson(np.exp(1 + X[:, 0] - X[:, 50] / 2))
+    path = l0fit(X, y, "poisson", penalty="l0", solver=solver, weights=weights).path
+    assert path["objective"].max() == path["objective"][0]
+    assert any({"x0", "x50"} <= set(selected) for selected in path["selected"] if len(selected) < 5)
+
+
 @pytest.mark.parametrize("penalty", ["lasso", "mcp", "scad"])
 def test_the_grid_starts_where_the_first_term_enters_and_runs_to_max_size(clear, penalty):
     X, y, _ = clear

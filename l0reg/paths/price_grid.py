@@ -98,7 +98,8 @@ def _goes_on(tracer: PriceTracer, row: Row, count: int) -> bool:
     if row.size >= np.count_nonzero(tracer.tuner.full.usable):
         return False
     if tracer.settings.max_size is not None:
-        return row.size < tracer.settings.max_size
+        distinct = np.count_nonzero(tracer.tuner.problem.weights)
+        return row.size < tracer.settings.max_size and row.fit.coef.shape[1] < distinct
     values = tracer.values(tracer.rows(row.fit.ridge))
     return bool(values[-5:].min() < values[:-5].min() - 1e-6 * abs(values.min()))
 

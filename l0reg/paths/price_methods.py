@@ -1,6 +1,7 @@
 """One fit at one price, on the terms that are now in the working set."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -11,6 +12,7 @@ from l0reg.options.subset import Auto
 from l0reg.penalties.price import L0Price, McpPrice, Price, ScadPrice
 from l0reg.solvers.accelerated import Accelerated
 from l0reg.solvers.descent import Descent
+from l0reg.solvers.exchange import Exchange
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.norm import largest_eigenvalue
 from l0reg.solvers.operator import WorkingSet
@@ -24,6 +26,7 @@ _MOST_SWEEPS = CD().max_iter
 _MOST_MOVES = 10_000
 # NSPG hands over to the refit once its support has stood for this many iterations.
 _PATIENCE = 100
+_NEARBY, _TRIALS = 2, 3  # sizes either side, and exchanges refitted where the quadratic model is not exact
 _LANCZOS_STEPS = 12
 
 
@@ -152,8 +155,7 @@ class L0Method:
         self.checked = not workspace.complete
         self.kernel = Pgccd(workspace, ridge)
         self.coordinatewise = not isinstance(solver, NSPG) or solver.cd
-        # The subset search compares terms of unequal width by another price than alpha.
-        self.exchanges = not workspace.working.all_single if isinstance(solver, Auto) else solver.exchanges
+        self.exchanges = not isinstance(solver, Auto) and solver.exchanges
         self._descent: Descent | None = None
 
     def solve(self, start: Fit, alpha: float, limit: Limit, nudge: bool) -> Solved:
@@ -185,7 +187,7 @@ class L0Method:
         if not (self.checked and limit.allows(fit)):
             return Solved(fit)
         probes = [Probe(*kernel.derivatives())]
-        if self.exchanges and alpha and not isinstance(self.solver, Auto):
+        if self.exchanges and alpha:
             probes += [Probe(gradient, total, rise) for rise, gradient, total in kernel.without_each(price)]
         return Solved(fit, probes)
 
@@ -218,7 +220,24 @@ class L0Method:
     def _move(self, price: Price) -> bool:
         if self.coordinatewise and self.kernel.improve(price):
             return True
+        if isinstance(self.solver, Auto) and not self.workspace.working.all_single:
+            return self._move_at_own_price(price)
         return self.exchanges and self.kernel.exchange(price)
+
+    def _move_at_own_price(self, price: Price) -> bool:
+        """The subset search charged wide terms by BIC. Search the sizes nearby again, charging alpha."""
+        fit, priced = self.kernel.fit(price), copy(self.workspace)
+        priced.column_rate, priced.log_scale = price.jump, False
+        size = len(fit.terms)
+        unbeaten = np.full(size + _NEARBY + 1, np.inf)
+        rivals = [Exchange(priced, priced.active(fit), _TRIALS).improved()]
+        for stop in (size + _NEARBY, max(size - _NEARBY, 0)):
+            rivals += Exchange(priced, priced.active(fit), _TRIALS).walk(stop, unbeaten, _NEARBY, True)
+        totals = [rival.objective + price.jump * priced.df(rival) for rival in rivals]
+        if not min(totals) < fit.objective * (1 - 1e-9) - priced.negligible:
+            return False
+        self.kernel.load(priced.working.spread(rivals[int(np.argmin(totals))]))
+        return True
 
     def _fit_all(self) -> tuple[int, bool]:
         """Without a price the problem is convex, and there is nothing to search."""

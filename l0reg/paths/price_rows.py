@@ -35,6 +35,9 @@ class Row:
     def fits(self) -> list[Fit | None]:
         return [self.fit, *self.folds]
 
+    def well_past(self, best: "Row") -> bool:
+        return self.size >= 1.5 * best.size + 10
+
 
 #: A row to start from, and the alphas to solve after it.
 Route = tuple[Row, Sequence[float]]
@@ -110,10 +113,13 @@ class PriceTracer:
         sizes = np.array([row.size for row in rows])
         return rows[self.tuner.choose(sizes, *self.tuner.judge(self.table(rows)))]
 
+    def best(self, ridge: float) -> Row:
+        rows = self.rows(ridge)
+        return rows[self.values(rows).argmin()]
+
     def near_end(self, ridge: float) -> bool:
         """Whether an automatic path has gone so far past its best model that it may soon end."""
-        rows = self.rows(ridge)
-        return self.settings.max_size is None and _well_past(rows[-1], rows[self.values(rows).argmin()])
+        return self.settings.max_size is None and self.rows(ridge)[-1].well_past(self.best(ridge))
 
     def turned(self, ridge: float) -> bool:
         """Whether an automatic path may end, because its criterion is well past its least value."""
@@ -128,18 +134,13 @@ class PriceTracer:
         last, size = rows[-1], rows[best].size
         # The folds differ far more than their curves do, so a steady rise counts within the margin too.
         rising = len(rows) > best + 5 and (values[-5:] > values[-6:-1]).all()
-        if not _well_past(last, rows[best]) or not (rising or values[-3:].min() > values[best] + margin):
+        if not last.well_past(rows[best]) or not (rising or values[-3:].min() > values[best] + margin):
             return False
-        if isinstance(self.settings.penalty, L0) or (
-            margin and values[-2:].min() > values[best] + 5 * margin
-        ):
+        hopeless = margin > 0 and values[-2:].min() > values[best] + 5 * margin
+        if hopeless or isinstance(self.settings.penalty, L0):
             return True
         # Shrinkage hides a term's worth for a while after it enters, so such a path looks further.
         return last.alpha <= rows[best].alpha / 4 or last.size >= 2 * size + 50
-
-
-def _well_past(row: Row, best: Row) -> bool:
-    return row.size >= 1.5 * best.size + 10
 
 
 def _limit(tuner: Tuner, workspace: Workspace, settings: Settings) -> Limit:

@@ -45,9 +45,21 @@ class PriceSteps:
         self._record(low)
         down = order == "adaptive" and self._value(high) <= self._value(low)
         self._sweep(high if down else low, down, may_turn=order == "adaptive")
+        self._fill_gap()
         # The low end may have been too high, or the turn too early, to see the criterion rise for good.
         if not self.tracer.turned(self.ridge):
             self._sweep(self.tracer.rows(self.ridge)[-1], down=True)
+
+    def _fill_gap(self) -> None:
+        """On its way up a path can leap from a crowded model to a bare one. Come down through that gap."""
+        rows, row = self.tracer.rows(self.ridge), self.tracer.best(self.ridge)
+        following = rows[rows.index(row) + 1 :]
+        for _ in range(_MOST_STEPS if following and following[0].well_past(row) else 0):
+            if (ahead := self._next(row, down=True)) is None:
+                return
+            self._record(row := ahead)
+            if row.well_past(self.tracer.best(self.ridge)):
+                return
 
     def _high_end(self) -> Row:
         """The null model, at a price just above that of the first entry."""
@@ -117,6 +129,8 @@ class PriceSteps:
     def _record(self, row: Row) -> None:
         """One row for each alpha and for each model. The null model takes the highest alpha it is met at."""
         known, terms = self.tracer.kept[self.ridge], set(row.fit.terms.tolist())
+        if row.size and row.fit.objective > self.origin.fit.objective:  # stuck: even the null model is better
+            return
         if row.alpha in known and known[row.alpha].fit.objective <= row.fit.objective:
             return
         for other in known.values():
