@@ -32,7 +32,7 @@ def screen(first: Problem, second: Problem, settings: Settings) -> tuple[Ints, I
     if not len(terms):
         return np.arange(0), np.arange(0)
     room = _affordable_columns(second) - len(terms.kept)
-    testable = np.count_nonzero(second.weights) - len(terms.kept) - 2
+    testable = int(np.count_nonzero(second.weights)) - len(terms.kept) - 2
     present = _generous_subset(first, settings, room, testable)
     used = len(terms.columns_of(present))
     most = max(min(max(_ROOM_WITH_RIVALS * room, used + _MOST_RIVALS), 0.75 * testable), used)
