@@ -6,7 +6,7 @@ Gaussian-mixture approximate message passing". A coefficient is zero or, with pr
 drawn from an equal mixture of N(mu, tau^2) and N(-mu, tau^2), so a column's sign does not matter.
 """
 
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport exp, fabs, log, sqrt
 
 from l0reg.kernels.blas cimport axpy, dot
 from l0reg.kernels.interrupt cimport check_interrupt
@@ -23,9 +23,6 @@ cdef double LEAST_SPREAD = 0.02
 # Changes below this share of the noise in an estimate wait for a later sweep.
 cdef double IGNORED = 0.003
 cdef double TOLERANCE = 1e-4
-# It gives up after so many sweeps in which the noise has not fallen by this share.
-cdef int MOST_IDLE = 15
-cdef double LEAST_PROGRESS = 0.003
 
 
 def inclusion_probabilities(WorkingSet columns, const double[::1] target, int size, double n, int sweeps):
@@ -45,18 +42,11 @@ def inclusion_probabilities(WorkingSet columns, const double[::1] target, int si
     cdef double mu = sqrt(0.4 * np.dot(share, np.square(target)) / size), spread = mu * mu, due = 0
     cdef double noise, total, prior, estimate, near, far, near_mean, far_mean, second, change, feedback
     cdef double included, magnitude, squares, variance, moved
-    cdef double least_noise = INFINITY
-    cdef int idle = 0
     with nogil:
         for _sweep in range(sweeps):
             multiply(rows, &residual[0], &share[0], &weighted[0])
             noise = dot(rows, &residual[0], &weighted[0]) / n
             if not noise > 1e-14 * spread:
-                break
-            if noise < (1 - LEAST_PROGRESS) * least_noise:
-                least_noise, idle = noise, 0
-            idle += 1
-            if idle > MOST_IDLE:
                 break
             total = spread + noise
             prior = log((p - size) * 2.0 / size) + 0.5 * log(total / noise)
