@@ -32,6 +32,10 @@ def follow_hull(tracer: PriceTracer, ridges: Sequence[float]) -> None:
         else:
             sizes.reach(range(min(settings.max_size, largest_size(tuner, settings.ridges)) + 1))
         sizes.settle()
+    # As under a size limit, a deeper search does not pay where ridges are tuned for prediction.
+    if not (settings.holds_out and len(ridges) > 1):
+        for search in tracer.searches:
+            search.nearby_up_to = max(sizes.sizes, default=0)
     routes = []
     for i, path in enumerate(sizes.searches[0].paths):
         alphas = settings.alphas or vertex_prices(path, 100 * tuner.full.negligible)

@@ -148,14 +148,18 @@ class L0Method:
     """NSPG, PGCCD or both, a refit, and exchanges.
 
     `Auto` runs neither: its start comes from the subset search, and is only made a coordinate-wise minimum.
+    A model of wide terms, of size at most `nearby_up_to`, also has the sizes nearby searched.
     """
 
-    def __init__(self, workspace: Workspace, ridge: float, penalty: L0, solver: Auto | CD | NSPG) -> None:
+    def __init__(
+        self, workspace: Workspace, ridge: float, penalty: L0, solver: Auto | CD | NSPG, nearby_up_to: int = 0
+    ) -> None:
         self.workspace, self.ridge, self.penalty, self.solver = workspace, ridge, penalty, solver
         self.checked = not workspace.complete
         self.kernel = Pgccd(workspace, ridge)
         self.coordinatewise = not isinstance(solver, NSPG) or solver.cd
         self.exchanges = not isinstance(solver, Auto) and solver.exchanges
+        self.nearby_up_to = 0 if workspace.working.all_single else nearby_up_to
         self._descent: Descent | None = None
 
     def solve(self, start: Fit, alpha: float, limit: Limit, nudge: bool) -> Solved:
@@ -220,7 +224,7 @@ class L0Method:
     def _move(self, price: Price) -> bool:
         if self.coordinatewise and self.kernel.improve(price):
             return True
-        if isinstance(self.solver, Auto) and not self.workspace.working.all_single:
+        if 0 < self.nearby_up_to >= len(self.workspace.working.support(self.kernel.values)):
             return self._move_at_own_price(price)
         return self.exchanges and self.kernel.exchange(price)
 

@@ -52,6 +52,7 @@ class PriceSearch:
         self.workspace, self.penalty, self.solver = workspace, penalty, solver
         self._methods: dict[float, L0Method | ShrinkingMethod] = {}
         self._latest: dict[float, tuple[Fit, Floats]] = {}  # for each ridge, a fit and its term scores
+        self.nearby_up_to = 0  # see `L0Method`
         square = workspace.scaling.mean_square
         self._square = 1.0 if square is None else square
         self._zero = gradient_tolerance(workspace, STATIONARY) ** 2 * self._square
@@ -118,7 +119,9 @@ class PriceSearch:
         if ridge not in self._methods:
             if isinstance(self.penalty, L0):
                 assert not isinstance(self.solver, AG)
-                self._methods[ridge] = L0Method(self.workspace, ridge, self.penalty, self.solver)
+                self._methods[ridge] = L0Method(
+                    self.workspace, ridge, self.penalty, self.solver, self.nearby_up_to
+                )
             else:
                 self._methods[ridge] = ShrinkingMethod(self.workspace, ridge, self.penalty, self.solver)
         return self._methods[ridge]
