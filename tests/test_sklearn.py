@@ -27,18 +27,12 @@ Y = 2 * X[:, 3] - 2 * X[:, 7] + RNG.normal(size=150)
 NOISY = Y + 2 * RNG.logistic(size=150)
 
 
-def expected_failures(estimator):
-    tie = "Its 9 distinct rows are fitted exactly by any 8 of its 30 columns, so rounding picks the subset."
-    checks = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
-    return dict.fromkeys(checks, tie) if isinstance(estimator, L0Regressor) else {}
-
-
 @pytest.mark.parametrize(
     "estimator", [L0Regressor(), L0Classifier(), L0Classifier("squared_hinge")], ids=repr
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_the_estimator_checks(estimator):
-    estimator_checks.check_estimator(estimator, expected_failed_checks=expected_failures(estimator))
+    estimator_checks.check_estimator(estimator)
     for check in ("dataframe_column_names_consistency", "transformer_get_feature_names_out_pandas"):
         getattr(estimator_checks, f"check_{check}")(type(estimator).__name__, estimator)
 

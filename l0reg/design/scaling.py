@@ -44,10 +44,10 @@ class Scaling:
         spread = np.sqrt(variance)
         varies = spread > _CONSTANT * np.abs(mean)
         self._mean = mean
-        self._unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+        self.unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
         self._in_order = terms.all_single and len(terms) == len(mean)
         order = slice(None) if self._in_order else terms.columns
-        self._centre, self._factor = mean[order], self._unit[order]
+        self._centre, self._factor = mean[order], self.unit[order]
         first = slice(None) if terms.all_single else terms.starts[:-1]
         #: For each term: its rank (at least 1), whether it can be selected, and its columns' mean square.
         self.widths = np.ones(len(terms), np.intp)
@@ -64,7 +64,7 @@ class Scaling:
         self._kept_map = np.empty((0, 0))
         if len(terms.kept):
             maps, ranks = self._whiteners(terms.kept[None])
-            self._kept_map = maps[0, :, : ranks[0]] * self._unit[terms.kept, None]
+            self._kept_map = maps[0, :, : ranks[0]] * self.unit[terms.kept, None]
         self.n_free = self.intercept + self._kept_map.shape[1]
 
     def _whiten_terms(self) -> None:
@@ -91,8 +91,8 @@ class Scaling:
         else:
             for gram, some in zip(grams, columns, strict=True):
                 gram[:] = self.design.gram(some, self.share, self._mean[some])
-        grams *= self._unit[columns][:, :, None]
-        grams *= self._unit[columns][:, None, :]
+        grams *= self.unit[columns][:, :, None]
+        grams *= self.unit[columns][:, None, :]
         return whiten(grams, _REDUNDANT)
 
     def positions(self, terms: Ints) -> Ints:

@@ -76,7 +76,9 @@ class SizeTracer:
         """To n / log n, unless the criterion turns earlier or is still falling there."""
         n, holds_out = self.tuner.sample_size, self.settings.holds_out
         # Held-out error cannot be fooled by a model that nearly interpolates; a criterion can.
-        room = (n - len(self.tuner.full.free)) * (0.75 if holds_out else 0.5)
+        room = (min(n, self.tuner.rows_to_interpolate()) - len(self.tuner.full.free)) * (
+            0.75 if holds_out else 0.5
+        )
         most = min(largest_size(self.tuner), max(int(room), 1))
         usual = min(max(int(n / math.log(max(n, 3))), 1), most)
         horizon = min(_FIRST_HELD_OUT_HORIZON if holds_out else _FIRST_HORIZON, most)

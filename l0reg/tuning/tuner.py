@@ -28,6 +28,7 @@ Table = Sequence[Sequence[Fit | None]]
 # second, threads would only wait for each other.
 _SHARED_PASSES, _THREADED = 2**23, 2**18
 _MOST_FOLDS_IN_STEP = 16
+_SEARCHED_FOR_REPEATS = 2**18
 _PREDICTIONS_AT_ONCE = 2**21
 
 
@@ -83,6 +84,20 @@ class Tuner:
     @property
     def sample_size(self) -> float:
         return self.problem.family.sample_size(self.problem.y, self.problem.weights)
+
+    def rows_to_interpolate(self) -> float:
+        """The distinct rows, if the columns outnumber them; otherwise inf.
+
+        Repeating or weighting a row makes an exact fit no more telling. Only a small design is read
+        for repeats.
+        """
+        problem = self.problem
+        rows, p = problem.weights > 0, problem.design.shape[1]
+        count = int(rows.sum())
+        if self._entries <= _SEARCHED_FOR_REPEATS:
+            sums = problem.design.times(np.cos(np.arange(1.0, p + 1))[None] * self.full.scaling.unit)[0, rows]
+            count = 1 + np.count_nonzero(np.diff(np.sort(sums)) > 1e-9)
+        return count if p >= count else np.inf
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Apply `function` to an item for each of some workspaces, on threads that share their passes."""
