@@ -1,0 +1,74 @@
+"""The simulated problems of the speed comparison, and how an answer to one is scored."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, xlogy
+
+from l0reg.datasets import Simulation, simulate
+
+
+def _li(n: int, p: int, size: int, family: str, random_state: int) -> Simulation:
+    low = 5 * np.sqrt(2 * np.log(p) / n)
+    return simulate(
+        n, p, size, family, correlation=0.5, structure="banded", normalize=True, positions="random",
+        coef=lambda rng, count: rng.uniform(low, 100 * low, count), random_state=random_state,
+    )  # fmt: skip
+
+
+def _signs(strength: float) -> Callable[[np.random.Generator, int], np.ndarray]:
+    return lambda rng, count: strength * rng.choice([-1, 1], count)
+
+
+def _yang(rng: np.random.Generator, count: int) -> np.ndarray:
+    return rng.normal(np.repeat([0.5, 5, 10, 20, 50], 10), np.repeat(np.sqrt([1, 2, 3, 4, 5]), 10))
+
+
+_she = partial(simulate, positions=range(0, 100, 10), correlation=0.9)
+_glm = partial(simulate, 1000, 10_000, correlation=0.5, positions="random")
+
+#: For each name: what draws the problem, given `random_state`, and the size asked for.
+PROBLEMS: dict[str, tuple[Callable[..., Simulation], int]] = {
+    "banded": (partial(_li, 800, 5000, 100, "gaussian"), 100),
+    "banded-logistic": (partial(_li, 240, 5000, 10, "binomial"), 10),
+    "toeplitz": (partial(_she, 150, 5000), 15),
+    "equal": (partial(_she, 150, 5000, structure="equal"), 15),
+    "separable": (partial(_she, 500, 2000, family="binomial", separable=True), 15),
+    "dense-truth": (partial(simulate, 500, 2000, 100, correlation=0.5, snr=10), 100),
+    "small-equal": (partial(simulate, 250, 1000, 20, correlation=0.9, structure="equal", snr=300), 20),
+    "logistic": (partial(_glm, 20, "binomial", coef=_signs(1.0)), 20),
+    "poisson": (partial(_glm, 15, "poisson", coef=_signs(0.25)), 15),
+    "wide": (partial(simulate, 1000, 100_000, 50, correlation=0.5, snr=10), 50),
+    "tall": (partial(simulate, 100_000, 500, 25, correlation=0.7, snr=1), 25),
+    "blocks": (
+        partial(
+            simulate, 1000, 2050, correlation=0.5, coef=_yang, snr=9,
+            positions=[510 * block + j for block in range(5) for j in range(10)],
+        ),
+        50,
+    ),
+}  # fmt: skip
+
+
+def refitted_loss(data: Simulation, coef: np.ndarray) -> float:
+    """Half the deviance of SciPy's own fit on the selected columns; for classes, with a ridge of 0.1."""
+    chosen, y = data.X[:, np.flatnonzero(coef)], data.y
+    Z = np.column_stack([np.ones(len(y)), (chosen - chosen.mean(0)) / chosen.std(0)])
+    if data.family == "gaussian":
+        return float(np.linalg.lstsq(Z, y, rcond=None)[1][0] / 2)
+
+    def objective(b: np.ndarray) -> tuple[float, np.ndarray]:
+        eta, slopes = Z @ b, np.r_[0, b[1:]]
+        if data.family == "poisson":
+            return np.sum(np.exp(eta) - y * eta + xlogy(y, y) - y), Z.T @ (np.exp(eta) - y)
+        loss = np.sum(np.logaddexp(0, eta) - y * eta) + 0.05 * slopes @ slopes
+        return loss, Z.T @ (expit(eta) - y) + 0.1 * slopes
+
+    return float(minimize(objective, np.zeros(Z.shape[1]), jac=True, method="BFGS").fun)
+
+
+def f1(data: Simulation, coef: np.ndarray) -> float:
+    chosen = np.flatnonzero(coef)
+    return 2 * np.isin(chosen, data.support).sum() / (len(chosen) + len(data.support))

@@ -1,0 +1,66 @@
+"""Clocks, memory and tables for the benchmarks. Import it before NumPy: it holds BLAS to one thread."""
+
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def best_time(call: Callable[[], Any], runs: int = 5, budget: float = 2.0) -> tuple[float, Any]:
+    """The least wall time of up to `runs` calls, and the last result."""
+    seconds: list[float] = []
+    while len(seconds) < runs and sum(seconds) < budget:
+        start = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def status_bytes(field: str) -> int:
+    """A line of Linux's /proc/self/status."""
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def extra_memory(call: Callable[[], Any]) -> int:
+    """How far the resident size rises during the call, in bytes (Linux)."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status_bytes("VmRSS")
+    call()
+    return status_bytes("VmHWM") - before
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
+
+
+def machine(*packages: str) -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = ", ".join(
+        f"{package} {version(package)}" for package in ("l0reg", "numpy", "scipy", *packages)
+    )
+    processor = name[1] if name else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores, {platform.system()}; Python {platform.python_version()}, {versions}."
+
+
+def publish(page: str, section: str, text: str) -> None:
+    """Print `text`, and put it between the page's two comments that name `section`."""
+    print(f"\n{section}\n{text}", flush=True)
+    path, start, end = DOCS / page, f"<!-- {section} -->", f"<!-- end {section} -->"
+    before, rest = path.read_text().split(start)
+    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
