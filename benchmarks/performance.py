@@ -126,7 +126,8 @@ def glmnet_seconds(X, y, family):
     with tempfile.TemporaryDirectory() as folder:
         np.column_stack([y, X]).astype(float).tofile(path := Path(folder) / "data")
         script = (
-            f'suppressMessages(library(glmnet)); d <- matrix(readBin("{path}", "double", 1e8), {len(y)}, byrow=TRUE);'
+            f'suppressMessages(library(glmnet)); d <- matrix(readBin("{path}", "double", 1e8), '
+            f"{len(y)}, byrow=TRUE);"
             "x <- d[, -1]; cat(min(replicate(5, system.time(suppressWarnings("
             f'cv.glmnet(x, d[, 1], family="{family}")))[["elapsed"]])))'
         )

@@ -55,7 +55,8 @@ def machine(*packages: str) -> str:
         f"{package} {version(package)}" for package in ("l0reg", "numpy", "scipy", *packages)
     )
     processor = name[1] if name else platform.processor()
-    return f"{processor}, {os.cpu_count()} cores, {platform.system()}; Python {platform.python_version()}, {versions}."
+    hardware = f"{processor}, {os.cpu_count()} cores, {platform.system()}"
+    return f"{hardware}; Python {platform.python_version()}, {versions}."
 
 
 def publish(page: str, section: str, text: str) -> None:

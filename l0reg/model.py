@@ -25,6 +25,8 @@ class Model:
     optimal: bool = False
     #: The coefficients minimise the objective on these columns to full precision.
     polished: bool = False
+    #: A priced fit that was running off to infinity, of which its path has warned.
+    saturated: bool = False
     #: The coefficients minimise the deviance on these columns. Set by `engine.report`.
     unpenalised: bool = False
     #: No unpenalised fit exists on these columns. Set by `engine.report`.

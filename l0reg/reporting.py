@@ -10,6 +10,7 @@ from l0reg.design.dense import DenseDesign
 from l0reg.design.view import ColumnView
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
 from l0reg.model import Model
+from l0reg.options.priced import L0
 from l0reg.options.settings import Settings
 from l0reg.problem import Problem, Terms
 from l0reg.solvers.active import Active
@@ -30,7 +31,8 @@ def report(problem: Problem, settings: Settings, model: Model, columns: Design) 
     """
     family, total = model.family, float(problem.weights.sum())
     guarded = settings.ridges is None and family.separable and model.ridge == guard_ridge(total)
-    priced = bool(model.alpha) and settings.penalty is not None and settings.penalty.shrinks
+    penalty = settings.penalty
+    priced = penalty is not None and penalty.shrinks and (bool(model.alpha) or isinstance(penalty, L0))
     shrunken = len(model.terms) > 0 and (priced or (model.ridge > 0 and not guarded))
     if not shrunken:
         if not (model.polished and family.name == "gaussian"):
@@ -42,7 +44,7 @@ def report(problem: Problem, settings: Settings, model: Model, columns: Design) 
             "The selected terms separate the responses, so no maximum-likelihood fit exists. The "
             f"coefficients are those of a slight ridge ({model.ridge:.2g}), and have no p-values.",
         )
-    elif not model.converged:
+    elif not model.converged and not model.saturated:
         warn(ConvergenceWarning, "The solver stopped at its limit before it converged; the fit is its last.")
     if not family.free_scale:
         eta = model.intercept[:, None] + columns.times(model.coef)

@@ -9,6 +9,7 @@ from priced_checks import linear
 from scipy import sparse
 
 from l0reg import AG, CD, CV, L0, MCP, NSPG, SCAD, SDARL, Holdout, l0fit
+from l0reg.datasets import simulate
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, TuningWarning
 
 METHODS = [
@@ -197,3 +198,9 @@ def test_options_that_do_not_go_together(clear, options, message):
 def test_settings_are_checked(kind, name, value):
     with pytest.raises(ValueError, match=name):
         kind(**{name: value})
+
+
+def test_an_l1_part_shrinks_even_where_terms_are_free():
+    data = simulate(80, 6, 3)
+    free = l0fit(data.X, data.y, penalty=L0(l1=0.2), alpha=0)
+    np.testing.assert_allclose(free.coef, l0fit(data.X, data.y, penalty="lasso", alpha=0.2).coef, atol=1e-6)

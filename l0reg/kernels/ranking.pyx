@@ -52,7 +52,7 @@ cdef void sort_largest_first(double* scores, int* labels, int length, int count)
         length = place
 
 
-def largest(const double[:] scores, const unsigned char[::1] allowed, int count, double above):
+def largest(const double[::1] scores, const unsigned char[::1] allowed, int count, double above):
     """The positions, ascending, of the `count` largest allowed scores that exceed `above`."""
     count = max(min(count, scores.shape[0]), 0)
     cdef int room = 2 * count + 64, held = 0, i, j

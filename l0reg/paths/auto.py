@@ -1,14 +1,16 @@
 """The default search under a size limit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from l0reg import progress
+from l0reg.arrays import Floats
 from l0reg.options.subset import SDARL
 from l0reg.paths.refill import admit_by_exchange, admit_by_gradient
-from l0reg.paths.restarts import restarts
-from l0reg.paths.sdarl import sdarl
+from l0reg.paths.restarts import message_passing, restarts, suits_message_passing
+from l0reg.paths.sdarl import sdarl, weakest
 from l0reg.paths.sizes import SizePath, SubsetSearch
 from l0reg.solvers.exchange import Exchange
 from l0reg.solvers.fit import Fit
@@ -17,9 +19,11 @@ from l0reg.solvers.workspace import Workspace
 # With this few entries or terms, the working set holds every term.
 _WHOLE_ENTRIES, _WHOLE_TERMS = 2**16, 300
 # A subset is in doubt unless its weakest term is worth this many times the best one left out.
-_CLEAR = 2.5
+# Less will do where size log(p) is a small share of the rows, as local minima are then rare.
+_CLEAR, _CLEAR_WITH_AMPLE_ROWS, _AMPLE = 2.5, 1.4, 0.4
 # A start that lowers the objective by this share has found another basin, and ends the restarts.
-_DECISIVE = 0.02
+# Before any exchanges it takes the second share; and SDARL goes on while a step gains the third.
+_DECISIVE, _FAR_BETTER, _SDARL_GAIN = 0.02, 0.1, 0.15
 # How many of a GLM's best-ranked exchanges are refitted before it gives up.
 _TRIALS, _FINAL_TRIALS = 2, 8
 # Passes for one stage of a climb, and for the exchanges of one fit with the whole design.
@@ -84,8 +88,17 @@ class AutoSearch(SubsetSearch):
     def _search_alone(self, path: SizePath, size: int) -> None:
         """One size, without its neighbours."""
         workspace = self.workspace
-        fit, scores = sdarl(workspace, path.fits[0], size, path.ridge, SDARL(max_iter=3))
+        many = suits_message_passing(workspace, size)
+        options = SDARL(max_iter=20 if many else 3)
+        fit, scores = sdarl(workspace, path.fits[0], size, path.ridge, options, least_gain=_SDARL_GAIN)
         fit.converged = True  # the exchanges finish what SDARL began
+        # Exchanges among many terms are dear, so first see whether message passing is a far better start.
+        passed = many and scores is not None and _in_doubt(workspace, fit, scores)
+        if passed:
+            rival = message_passing(workspace, size, path.ridge, [fit])
+            if rival.size == size and rival.objective < (1 - _FAR_BETTER) * fit.objective:
+                path.offer([self._certified(rival.snapshot())])
+                return
         if scores is not None:
             workspace.admit(workspace.largest(scores, min(60 + 2 * size, workspace.budget // 2)), [fit])
         search = self._exchange(fit)
@@ -104,7 +117,7 @@ class AutoSearch(SubsetSearch):
             path.fits[size] = self._certified(path.fits[size])
             if self._clear(path.fits[size]):
                 return
-        self._restart(path, size)
+        self._restart(path, size, passed)
         path.fits[size] = self._certified(path.fits[size])
 
     def _climb(self, top: int) -> None:
@@ -173,14 +186,14 @@ class AutoSearch(SubsetSearch):
     def _clear(self, fit: Fit) -> bool:
         return _is_clear(self._exchange(fit), self.workspace)
 
-    def _restart(self, path: SizePath, size: int) -> None:
+    def _restart(self, path: SizePath, size: int, passed_messages: bool = False) -> None:
         """Try the other starts at this size, once, until one agrees with the best so far or wins outright."""
         reach = 1.5 if self._walked else 1  # the walk down from a restart has served the sizes below it
         if any(ridge == path.ridge and size <= other <= reach * size for ridge, other in self._restarted):
             return
         self._restarted.add((path.ridge, size))
         protected = [fit for other in self.paths for fit in other.fits.values()]
-        for model in restarts(self.workspace, path.fits[size], protected):
+        for model in restarts(self.workspace, path.fits[size], protected, passed_messages):
             search = Exchange(self.workspace, model, _TRIALS)
             search.walk(size, np.zeros(size + 1), _ALWAYS, False)
             fit, best = search.improved(), path.fits[size].score
@@ -226,8 +239,17 @@ class AutoSearch(SubsetSearch):
 
 
 def _is_clear(search: Exchange, workspace: Workspace) -> bool:
-    weakest, strongest = search.margins()
-    return weakest > _CLEAR * strongest or strongest <= workspace.negligible
+    least, strongest = search.margins()
+    information = workspace.total * (1 if workspace.loss.quadratic else 0.5)  # a class or count tells less
+    ample = search.model.size * math.log(len(workspace.usable)) < _AMPLE * information
+    return (
+        least > (_CLEAR_WITH_AMPLE_ROWS if ample else _CLEAR) * strongest or strongest <= workspace.negligible
+    )
+
+
+def _in_doubt(workspace: Workspace, fit: Fit, scores: Floats) -> bool:
+    """A rough `_is_clear` for least squares, from the gradient alone."""
+    return bool(weakest(workspace, fit) < _CLEAR * np.delete(scores, fit.terms).max())
 
 
 def _cliff(path: SizePath) -> int:

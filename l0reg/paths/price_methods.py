@@ -2,7 +2,7 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,12 +28,6 @@ _MOST_MOVES = 10_000
 _PATIENCE = 100
 _NEARBY, _TRIALS = 2, 3  # sizes either side, and exchanges refitted where the quadratic model is not exact
 _LANCZOS_STEPS = 12
-
-
-class Saturated(Fit):
-    """A fit that was stopped on its way to infinity, because its terms separate the responses."""
-
-    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -97,7 +91,7 @@ class ShrinkingMethod:
             fit, saturated = kernel.fit(price), kernel.saturated
         self._last, fit.alpha, fit.n_iter = fit, alpha, max(fit.n_iter, 1)
         if saturated:
-            return Solved(Saturated(*(getattr(fit, part.name) for part in fields(fit))))
+            return Solved(replace(fit, saturated=True))
         return Solved(fit, [Probe(*kernel.derivatives())] if self.checked and limit.allows(fit) else [])
 
     def _accelerate(self, price: Price, previous: float | None, solver: AG) -> tuple[Fit, bool]:
@@ -140,7 +134,7 @@ def _part_of(workspace: Workspace, places: Ints) -> WorkingSet:
     terms, columns = working.terms[places], working.columns_of(places)[working.n_free :]
     part = WorkingSet(workspace.share, workspace.free, len(columns))
     working.columns.take(columns, axis=0, out=part.vacant, mode="clip")
-    part.append(terms, workspace.widths[terms], np.ones(len(terms), np.uint8))
+    part.append(terms, workspace.widths[terms])
     return part
 
 

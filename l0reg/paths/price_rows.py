@@ -10,7 +10,7 @@ from l0reg import progress
 from l0reg.arrays import Floats
 from l0reg.options.priced import L0, Lasso, PricedPenalty, PricedSolver
 from l0reg.options.settings import Settings
-from l0reg.paths.price_methods import Limit, Saturated
+from l0reg.paths.price_methods import Limit
 from l0reg.paths.price_search import Leg, PriceSearch
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Workspace
@@ -29,7 +29,7 @@ class Row:
 
     @property
     def saturated(self) -> bool:
-        return isinstance(self.fit, Saturated)
+        return self.fit.saturated
 
     @property
     def fits(self) -> list[Fit | None]:

@@ -13,7 +13,6 @@ from l0reg.paths.price_methods import (
     L0Method,
     Limit,
     Probe,
-    Saturated,
     ShrinkingMethod,
     Solved,
     term_squares,
@@ -149,7 +148,7 @@ class PriceSearch:
         wanted = [leg.start.terms for leg in legs]
         for leg in legs:
             start, lowest = leg.start, min(leg.alphas)
-            if isinstance(start, Saturated) or (self._from_subsets and lowest):
+            if start.saturated or (self._from_subsets and lowest):
                 continue
             scores = self._scores_at(start)
             if isinstance(self.penalty, L0):
@@ -165,7 +164,7 @@ class PriceSearch:
         run: list[Solved] = []
         fit = leg.start
         for alpha in leg.alphas[len(leg.fits) :]:
-            if isinstance(fit, Saturated):  # no lower price can improve on it
+            if fit.saturated:  # no lower price can improve on it
                 run.append(Solved(replace(fit, alpha=alpha)))
             elif not self.workspace.working.n_terms:
                 run.append(Solved(replace(fit, alpha=alpha, judged=None)))

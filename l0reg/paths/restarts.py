@@ -11,7 +11,6 @@ from l0reg.penalties.rule import SizeLimit
 from l0reg.solvers.active import Active
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.message_passing import inclusion_probabilities
-from l0reg.solvers.operator import WorkingSet
 from l0reg.solvers.spectral import Spectral
 from l0reg.solvers.workspace import Workspace
 
@@ -19,42 +18,64 @@ _SLOW_KILL = SlowKill(steps=50)
 _SPECTRAL_STEPS, _SWEEPS = 40, 80
 # Message passing relies on averages over many true terms; with fewer, exchanges do as well.
 _MANY_TERMS = 40
+_ENTRIES_AT_ONCE = 2**18
 
 
-def restarts(workspace: Workspace, best: Fit, protected: Sequence[Fit]) -> Iterator[Active]:
+def restarts(
+    workspace: Workspace, best: Fit, protected: Sequence[Fit], passed_messages: bool
+) -> Iterator[Active]:
     """Fitted models of the size of `best`, or a little less. Use each before drawing the next."""
-    size = len(best.terms)
-    if size >= np.count_nonzero(workspace.usable):
+    size, ridge = len(best.terms), best.ridge
+    if size >= workspace.n_usable:
         return
-
-    def fitted(terms: Ints, pool: Ints) -> Active:
-        workspace.admit(pool, protected)
-        return Active(workspace, best.ridge).with_terms(terms[workspace.usable[terms]]).fitted()
-
-    pool_size = 100 + 4 * size
-    plain = workspace.loss.quadratic and workspace.loss.m == 1 and workspace.problem.terms.all_single
-    if plain and _MANY_TERMS <= size < workspace.budget // 2:
-        chances = _message_passing(workspace, size)
-        yield fitted(workspace.largest(chances, size), workspace.largest(chances, pool_size))
+    if suits_message_passing(workspace, size) and not passed_messages:
+        yield message_passing(workspace, size, ridge, protected)
 
     candidates = workspace.largest(workspace.null_scores, max(2 * workspace.budget, 4 * size))
     rho = lipschitz(workspace) * (1 + len(candidates) / workspace.total)
     survivors = slow_kill(workspace, size, _SLOW_KILL, rho, candidates, hasty=True)
-    yield fitted(survivors[-1], next(terms for terms in survivors if len(terms) <= pool_size))
+    pool = next(terms for terms in survivors if len(terms) <= _pool_size(size))
+    yield _fitted(workspace, survivors[-1], pool, ridge, protected)
 
+    if suits_message_passing(workspace, size):  # which finds whatever the last start would
+        return
     working = workspace.working
     coef = working.spread(workspace.null)
-    Spectral(working, workspace.loss, SizeLimit(size), best.ridge, "nspg").run(coef, _SPECTRAL_STEPS, 1e-4)
+    Spectral(working, workspace.loss, SizeLimit(size), ridge, "nspg").run(coef, _SPECTRAL_STEPS, 1e-4)
     terms = working.terms[working.support(coef)]
-    yield fitted(terms, terms)
+    yield _fitted(workspace, terms, terms, ridge, protected)
 
 
-def _message_passing(workspace: Workspace, size: int) -> np.ndarray:
-    terms = workspace.largest(workspace.null_scores, workspace.budget)
-    columns = workspace.working if workspace.complete else workspace.operator(terms)
-    assert isinstance(columns, WorkingSet)
+def suits_message_passing(workspace: Workspace, size: int) -> bool:
+    plain = workspace.loss.quadratic and workspace.loss.m == 1 and workspace.problem.terms.all_single
+    most = min(workspace.budget, workspace.n_usable) // 2
+    return plain and _MANY_TERMS <= size < most and workspace.null.loss > 0
+
+
+def message_passing(workspace: Workspace, size: int, ridge: float, protected: Sequence[Fit]) -> Active:
+    terms, root = workspace.largest(workspace.null_scores, 2 * workspace.budget), np.sqrt(workspace.share)
+    columns = np.empty((len(terms), len(root)), np.float32)
+    batch = np.empty((max(_ENTRIES_AT_ONCE // len(root), 1), len(root)))
+    for first in range(0, len(terms), len(batch)):
+        some = terms[first : first + len(batch)]
+        workspace.scaling.columns(some, block := batch[: len(some)])
+        if workspace.scaling.mean_square is not None:
+            block /= np.sqrt(workspace.scaling.mean_square[some, None])
+        np.multiply(block, root, out=columns[first : first + len(some)])
     gradient = workspace.active(workspace.null).derivatives()[0][0]
-    residual = np.divide(-gradient, workspace.share, out=np.zeros_like(gradient), where=workspace.share > 0)
+    residual = np.divide(-gradient, root, out=np.zeros_like(root), where=root > 0)
+    target = (residual / np.linalg.norm(residual)).astype(np.float32)
     chances = np.full(len(workspace.usable), -np.inf)
-    chances[columns.terms] = inclusion_probabilities(columns, residual, size, workspace.total, _SWEEPS)
-    return chances
+    chances[terms] = inclusion_probabilities(columns, target, size, workspace.total, _SWEEPS)
+    pool = workspace.largest(chances, _pool_size(size))
+    return _fitted(workspace, workspace.largest(chances, size), pool, ridge, protected)
+
+
+def _pool_size(size: int) -> int:
+    """How many of a start's runners-up join the working set for its exchanges."""
+    return 100 + 2 * size
+
+
+def _fitted(workspace: Workspace, terms: Ints, pool: Ints, ridge: float, protected: Sequence[Fit]) -> Active:
+    workspace.admit(pool, protected)
+    return Active(workspace, ridge).with_terms(terms[workspace.usable[terms]]).fitted()

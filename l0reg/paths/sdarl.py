@@ -13,11 +13,18 @@ SMALL_DESIGN = 2**15
 
 
 def sdarl(
-    workspace: Workspace, start: Fit, size: int, ridge: float, options: SDARL, scores: Floats | None = None
+    workspace: Workspace,
+    start: Fit,
+    size: int,
+    ridge: float,
+    options: SDARL,
+    scores: Floats | None = None,
+    least_gain: float = 0.0,
 ) -> tuple[Fit, Floats | None]:
     """The fit of `size` terms from a `start` with no more, and its `term_scores` if they were needed.
 
-    `scores` are those of `start`, if known.
+    `scores` are those of `start`, if known. With `least_gain`, it stops going back to the design
+    once a step lowers the objective by less than that share.
     """
 
     def kernel(fit: Fit) -> Sdarl:
@@ -30,12 +37,15 @@ def sdarl(
         fit, scores = steps.model.snapshot(taken + 1), None
     else:
         _admit_strongest(workspace, start, size, workspace.null_scores if scores is None else scores, -1.0)
-        steps, taken = kernel(start), 0
+        steps, taken, previous = kernel(start), 0, np.inf
         steps.start(size)
         while True:
             fit = steps.model.snapshot(taken + 1)
             scores = workspace.term_scores([steps.model.derivatives()[0]])[0]
-            if _admit_strongest(workspace, fit, size, scores, _weakest(workspace, fit)):
+            if least_gain and fit.objective > (1 - least_gain) * previous:
+                break
+            previous = fit.objective
+            if _admit_strongest(workspace, fit, size, scores, weakest(workspace, fit)):
                 steps = kernel(fit)
             if taken == options.max_iter or not steps.run(1):
                 break
@@ -44,7 +54,7 @@ def sdarl(
     return fit, scores
 
 
-def _weakest(workspace: Workspace, fit: Fit) -> float:
+def weakest(workspace: Workspace, fit: Fit) -> float:
     """The least mean squared coefficient of a term: no outsider with a lower score can replace it."""
     squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
     if len(squares) > len(fit.terms):

@@ -88,13 +88,13 @@ class SlowKillSearch(SubsetSearch):
     def reach(self, sizes: Sequence[int]) -> None:
         workspace = self.workspace
         for size in filter(None, sizes):
-            if size > workspace.usable.sum():
+            if size > workspace.n_usable:
                 return
             self._rho = self._rho or first_rho(workspace)
             terms = slow_kill(workspace, size, self.options, self._rho)[-1]
             workspace.admit(terms)
             # A twin, or a gradient of exactly zero, leaves a place for the next strongest term.
-            while len(terms := terms[workspace.usable[terms]]) < min(size, workspace.usable.sum()):
+            while len(terms := terms[workspace.usable[terms]]) < min(size, workspace.n_usable):
                 fit = Active(workspace, 0.0).with_terms(terms).fitted()
                 scores = workspace.term_scores([fit.derivatives()[0]])[0]
                 scores[terms] = -1

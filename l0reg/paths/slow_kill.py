@@ -61,7 +61,7 @@ def slow_kill(
     columns = workspace.operator(terms)
     coef = np.zeros((workspace.loss.m, columns.n_columns))
     coef[:, : columns.n_free] = workspace.null.coef
-    survivors = []
+    survivors: list[Ints] = []
     for start, end in zip([0, *ends], ends, strict=False):
         if survivors:
             columns, coef = _squeezed(workspace, columns, coef)

@@ -43,15 +43,15 @@ def trace_sizes(tuner: Tuner, settings: Settings) -> Traced:
         tracer.reach_until_turned()
     tracer.settle()
     sizes = tracer.sizes
-    cut_short = len(sizes) > 1 and sizes[-1] < tuner.full.usable.sum() and not tracer.exhausted
+    cut_short = len(sizes) > 1 and sizes[-1] < tuner.full.n_usable and not tracer.exhausted
     return Traced(tracer.table(), "subset", _solver_name(settings.solver, len(sizes)), cut_short)
 
 
 def largest_size(tuner: Tuner, ridges: Sequence[float] | None = None) -> int:
     """The most terms that there are, or that the rows can determine where a ridge does not."""
     full = tuner.full
-    rows = np.count_nonzero(tuner.problem.weights) - len(full.free)
-    terms = int(np.count_nonzero(full.usable))
+    rows = int(np.count_nonzero(tuner.problem.weights)) - len(full.free)
+    terms = full.n_usable
     return terms if ridges and min(ridges) > 0 else max(min(terms, rows), 0)
 
 
@@ -161,8 +161,8 @@ def _check_size(tuner: Tuner, size: int, ridges: Sequence[float] | None) -> None
     full, terms = tuner.full, len(tuner.problem.terms)
     if size > terms:
         raise ValueError(f"size={size} is more than the {terms} candidate terms.")
-    if size > full.usable.sum():
-        raise ValueError(f"size={size} is more than the {full.usable.sum()} terms that are not constant.")
+    if size > full.n_usable:
+        raise ValueError(f"size={size} is more than the {full.n_usable} terms that are not constant.")
     if size > (most := largest_size(tuner, ridges)):
         raise ValueError(
             f"size={size} is above the rank of the data: its rows can determine at most {most} terms. "

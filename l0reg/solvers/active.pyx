@@ -50,7 +50,7 @@ cdef class Active:
         cdef int j, c
         self.size, self.k = 0, self.working.n_free
         for term in fit.terms.tolist():
-            self.add(self.working.place_of[term])
+            self.add(self.working.index()[term])
         if coef.shape[1] != self.k:
             raise ValueError("The coefficients do not match the terms.")
         for j in range(self.k):
@@ -65,7 +65,7 @@ cdef class Active:
     def with_terms(self, terms):
         """Add the problem's `terms`, with zero coefficients."""
         for term in terms.tolist():
-            self.add(self.working.place_of[term])
+            self.add(self.working.index()[term])
         return self
 
     def fitted(self, bint polish=False):

@@ -23,5 +23,7 @@ class Fit:
     polished: bool = False
     singular: bool = False
     optimal: bool = False
+    #: The loss falls without end, and the penalty no longer holds the coefficients back.
+    saturated: bool = False
     #: The criterion's value on this fit's rows, once it is known.
     judged: float | None = None

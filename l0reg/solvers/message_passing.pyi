@@ -1,6 +1,8 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from l0reg.arrays import Floats
-from l0reg.solvers.operator import WorkingSet
 
 def inclusion_probabilities(
-    columns: WorkingSet, target: Floats, size: int, n: float, sweeps: int
+    columns: NDArray[np.float32], target: NDArray[np.float32], size: int, n: float, sweeps: int
 ) -> Floats: ...

@@ -7,11 +7,9 @@ drawn from an equal mixture of N(mu, tau^2) and N(-mu, tau^2), so a column's sig
 """
 
 from libc.math cimport exp, fabs, log, sqrt
+from scipy.linalg.cython_blas cimport saxpy, sdot
 
-from l0reg.kernels.blas cimport axpy, dot
 from l0reg.kernels.interrupt cimport check_interrupt
-from l0reg.kernels.rows cimport multiply
-from l0reg.solvers.operator cimport WorkingSet
 
 import numpy as np
 
@@ -21,38 +19,34 @@ cdef double MOST_FEEDBACK = 0.95
 # tau^2 stays above this share of mu^2, or the prior would fix on its first guess.
 cdef double LEAST_SPREAD = 0.02
 # Changes below this share of the noise in an estimate wait for a later sweep.
-cdef double IGNORED = 0.003
+cdef double IGNORED = 0.001
 cdef double TOLERANCE = 1e-4
 
 
-def inclusion_probabilities(WorkingSet columns, const double[::1] target, int size, double n, int sweeps):
-    """For each single column, after at most `sweeps` sweeps.
+def inclusion_probabilities(float[:, ::1] columns, const float[::1] target, int size, double n, int sweeps):
+    """For each row of `columns`, after at most `sweeps` sweeps. `n` is the sum of the weights.
 
-    `target` is the residual of the free columns, and `n` the sum of the weights.
+    The columns and `target`, the residual of the free columns, have unit length. Single precision is
+    ample for a start, and halves the time.
     """
-    cdef int rows = columns.n, p = columns.n_terms, free = columns.n_free, j, _sweep
+    cdef int rows = columns.shape[1], p = columns.shape[0], one = 1, j, _sweep
     chances = np.zeros(p)
     cdef double[::1] chance = chances, mean = np.zeros(p), correction = np.zeros(rows)
-    cdef double[::1] residual = np.array(target), weighted = np.empty(rows)
-    cdef double[::1] scale = 1 / np.sqrt(columns.mean_square[free : free + p])
-    cdef double[::1] share = np.array(columns.share)
-    cdef bint uniform = np.ptp(share) == 0
-    cdef double* pull = &residual[0] if uniform else &weighted[0]
-    cdef double unit = share[0] if uniform else 1
-    cdef double mu = sqrt(0.4 * np.dot(share, np.square(target)) / size), spread = mu * mu, due = 0
+    cdef float[::1] residual = np.array(target)
+    cdef float step
+    cdef double mu = sqrt(0.7 / size), spread = 0.1 / size, due = 0
     cdef double noise, total, prior, estimate, near, far, near_mean, far_mean, second, change, feedback
     cdef double included, magnitude, squares, variance, moved
     with nogil:
         for _sweep in range(sweeps):
-            multiply(rows, &residual[0], &share[0], &weighted[0])
-            noise = dot(rows, &residual[0], &weighted[0]) / n
-            if not noise > 1e-14 * spread:
+            noise = sdot(&rows, &residual[0], &one, &residual[0], &one) / n
+            if not noise > 1e-11 * spread:
                 break
             total = spread + noise
             prior = log((p - size) * 2.0 / size) + 0.5 * log(total / noise)
             included = magnitude = squares = variance = moved = 0
             for j in range(p):
-                estimate = mean[j] + unit * scale[j] * dot(rows, &columns.z[free + j, 0], pull)
+                estimate = mean[j] + sdot(&rows, &columns[j, 0], &one, &residual[0], &one)
                 # The odds of the slab on the estimate's own side, and of the other.
                 near = estimate * estimate / (2 * noise) - (fabs(estimate) - mu) ** 2 / (2 * total) - prior
                 near = exp(min(near, 200.0))
@@ -71,9 +65,8 @@ def inclusion_probabilities(WorkingSet columns, const double[::1] target, int si
                 if change * change > IGNORED * IGNORED * noise:
                     mean[j] += change
                     moved += change * change
-                    axpy(rows, -change * scale[j], &columns.z[free + j, 0], &residual[0])
-                    if not uniform:
-                        multiply(rows, &residual[0], &share[0], &weighted[0])
+                    step = -change
+                    saxpy(&rows, &step, &columns[j, 0], &one, &residual[0], &one)
             if moved < TOLERANCE * noise * size or not included > 0:
                 break
             mu = magnitude / included

@@ -27,6 +27,8 @@ cdef class WorkingSet(Operator):
     cdef int n_slots, gram_columns
     cdef Buffer gram, slot_columns, weighted
 
+    # From the problem's terms to their places. Built on demand, as most scratch sets never need it.
+    cdef dict index(self)
     # Makes `gram_row` valid for these columns, and may forget others.
     cdef int need_gram(self, const int* columns, int count) except -1 nogil
     # sum(share * z[column] * z[j]) for every column j.

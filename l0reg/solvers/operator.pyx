@@ -142,17 +142,16 @@ cdef class WorkingSet(Operator):
         """The rows of `z` not yet used: write new columns here, then `append` their terms."""
         return np.asarray(self.z)[self.n_columns : self.z.shape[0] - 1]
 
-    def append(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, const unsigned char[::1] wanted):
+    def append(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, const unsigned char[::1] wanted=None):
         """Take in those of the terms just written to `vacant` that are `wanted`."""
         cdef int t, j, source = self.n_columns
         for t in range(terms.shape[0]):
-            if wanted[t]:
+            if wanted is None or wanted[t]:
                 if source != self.n_columns:
                     memmove(&self.z[self.n_columns, 0], &self.z[source, 0], widths[t] * self.n * sizeof(double))
                 for j in range(self.n_columns, self.n_columns + widths[t]):
                     self.mean_square[j] = weighted_square(self.n, &self.z[j, 0], &self.share[0])
                 self.ids[self.n_terms] = terms[t]
-                self.place_of[terms[t]] = self.n_terms
                 self.n_terms += 1
                 self.n_columns += widths[t]
                 self.start[self.n_terms] = self.n_columns
@@ -177,11 +176,17 @@ cdef class WorkingSet(Operator):
         self.n_terms, self.n_slots, self.gram_columns = places.shape[0], 0, 0
         self.start[self.n_terms] = self.n_columns
         self.slot_of[:] = -1
-        self.place_of = dict(zip(self.terms.tolist(), range(self.n_terms)))
+        self.place_of = {}
+
+    cdef dict index(self):
+        cdef int t
+        for t in range(len(self.place_of), self.n_terms):
+            self.place_of[self.ids[t]] = t
+        return self.place_of
 
     def held(self, term):
         """The columns of the problem's `term`, or None if it is not here."""
-        if term not in self.place_of:
+        if term not in self.index():
             return None
         cdef int place = self.place_of[term]
         return self.columns[self.start[place] : self.start[place + 1]]
@@ -191,8 +196,9 @@ cdef class WorkingSet(Operator):
         found = np.empty(terms.shape[0], np.intp)
         cdef Py_ssize_t[::1] view = found
         cdef Py_ssize_t i
+        cdef dict place_of = self.index()
         for i in range(terms.shape[0]):
-            view[i] = self.place_of[terms[i]]
+            view[i] = place_of[terms[i]]
         return found
 
     def spread(self, fit):

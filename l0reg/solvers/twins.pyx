@@ -11,12 +11,22 @@ import numpy as np
 
 # Two columns are twins if their squared correlation is this close to 1.
 cdef double TOLERANCE = 1e-13
-cdef double BUCKETS = 1e8
+cdef double BUCKETS = 1e7
+cdef double EDGE = 0.1
 
 
 @lru_cache(maxsize=1)
 def _random_vector(length):
     return np.random.default_rng(0).standard_normal(length)
+
+
+cdef among(Py_ssize_t term, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, block):
+    cdef Py_ssize_t t, first = 0
+    for t in range(terms.shape[0]):
+        if terms[t] == term:
+            return block[first : first + widths[t]]
+        first += widths[t]
+    return None
 
 
 cdef class Twins:
@@ -40,6 +50,8 @@ cdef class Twins:
         cdef double[::1] lengths = np.zeros(terms.shape[0])
         cdef int n = share.shape[0], t, j, first = 0
         cdef long long bucket
+        cdef double position
+        cdef tuple suspects
         with nogil:
             for t in range(terms.shape[0]):
                 for j in range(first, first + widths[t]):
@@ -47,18 +59,23 @@ cdef class Twins:
                         n, &columns[j, 0], &share[0]
                     )
                 first += widths[t]
-        wanted, starts, first = np.ones(terms.shape[0], np.uint8), {}, 0
+        wanted, first = np.ones(terms.shape[0], np.uint8), 0
         for t in range(terms.shape[0]):
-            bucket = <long long>(sqrt(lengths[t]) * BUCKETS) if lengths[t] < 1e10 else 0
-            if bucket in self.buckets or bucket - 1 in self.buckets or bucket + 1 in self.buckets:
-                for other in [term for near in (-1, 0, 1) for term in self.buckets.get(bucket + near, ())]:
-                    theirs = block[slice(*starts[other])] if other in starts else held(other)
-                    if theirs is not None and self.same_span(block[first : first + widths[t]], theirs):
-                        wanted[t] = 0
-                        break
-            if wanted[t]:
-                self.buckets[bucket] = (*self.buckets.get(bucket, ())[:8], terms[t])
-                starts[terms[t]] = first, first + widths[t]
+            # Twins' lengths differ by rounding, so they share a bucket unless they lie at its very edge.
+            position = sqrt(lengths[t]) * BUCKETS if lengths[t] < 1e10 else 0
+            bucket = <long long>position
+            suspects = self.buckets.get(bucket, ())
+            if position - bucket < EDGE or position - bucket > 1 - EDGE:
+                suspects += self.buckets.get(bucket + (1 if position - bucket > 0.5 else -1), ())
+            for other in suspects:
+                theirs = held(other)
+                if theirs is None:
+                    theirs = among(other, terms[:t], widths, block)
+                if theirs is not None and self.same_span(block[first : first + widths[t]], theirs):
+                    wanted[t] = 0
+                    break
+            else:
+                self.buckets[bucket] = suspects[:8] + (terms[t],)
             first += widths[t]
         return wanted
 

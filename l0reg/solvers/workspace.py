@@ -49,6 +49,7 @@ class Workspace:
         self.free = self.scaling.free_columns()
         self.working = WorkingSet(self.share, self.free, min(self.budget, p))
         self.admitted = np.zeros(len(self.usable), bool)
+        self._all_single = problem.terms.all_single
         self._twins = Twins(self.share)
         #: Subsets of one size compare by BIC: each column beyond one a term adds this rate to the
         #: objective, or to its logarithm.
@@ -79,9 +80,13 @@ class Workspace:
         return self._null_scores
 
     @property
+    def n_usable(self) -> int:
+        return int(np.count_nonzero(self.usable))
+
+    @property
     def complete(self) -> bool:
         """Whether every usable term is in the working set."""
-        return self.working.n_terms >= np.count_nonzero(self.usable)
+        return self.working.n_terms >= self.n_usable
 
     def admit_all(self, most_entries: float = math.inf) -> bool:
         """Put every term in the working set, if that is within the budget and `most_entries`."""
@@ -101,20 +106,20 @@ class Workspace:
             return 0
         new = distinct(new)
         widths = self.widths[new]
-        needed = int(widths.sum())
+        needed = len(new) if self._all_single else int(widths.sum())
         if needed > len(self.working.vacant):
             self.retain(np.concatenate([terms, *(fit.terms for fit in protected)]))
         if needed > len(self.working.vacant):
             old = self.working
             self.working = WorkingSet(self.share, self.free, old.n_columns + needed * 3 // 2)
             self.working.vacant[: old.n_columns - old.n_free] = old.columns[old.n_free :]
-            self.working.append(old.terms, self.widths[old.terms], np.ones(old.n_terms, np.uint8))
+            self.working.append(old.terms, self.widths[old.terms])
         block = self.working.vacant[:needed]
         self.scaling.columns(new, block)
         wanted = self._twins.first_of_their_kind(new, widths, block, self.working.held)
         self.working.append(new, widths, wanted)
         self.admitted[new] = self.usable[new] = wanted
-        return int(wanted.sum())
+        return int(np.count_nonzero(wanted))
 
     def retain(self, terms: Ints) -> None:
         """Drop every other term from the working set."""
@@ -125,11 +130,10 @@ class Workspace:
 
     def active(self, fit: Fit, ridge: float | None = None) -> Active:
         """`fit` as a kernel's model; its terms are admitted again if they had to make room."""
-        if not self.admitted[fit.terms].all():
-            self.admit(fit.terms)
+        self.admit(fit.terms)
         model = Active(self, fit.ridge if ridge is None else ridge)
-        present = self.admitted[fit.terms]
-        return model.load(fit) if present.all() else model.with_terms(fit.terms[present]).fitted()
+        present = fit.terms[self.admitted[fit.terms]]
+        return model.load(fit) if len(present) == len(fit.terms) else model.with_terms(present).fitted()
 
     def operator(self, terms: Ints) -> Operator:
         """`terms` apart from the working set: in memory if the budget allows, otherwise streamed."""
@@ -142,7 +146,7 @@ class Workspace:
             self.working.columns.take(rows, axis=0, out=columns.vacant, mode="clip")
         else:
             self.scaling.columns(terms, columns.vacant)
-        columns.append(terms, widths, np.ones(len(terms), np.uint8))
+        columns.append(terms, widths)
         return columns
 
     def term_scores(self, gradients: Sequence[Floats]) -> Floats:
@@ -160,7 +164,8 @@ class Workspace:
                 rows = self.share > 0
                 noise = np.sum(gradient[:, rows] ** 2 / self.share[rows]) / self.total
                 row[self.bulky & (row < _ABOVE_NOISE * noise)] = -1
-        scores[:, ~self.usable] = -1
+        if self.n_usable < len(self.usable):
+            scores[:, ~self.usable] = -1
         return scores
 
     def largest(self, scores: Floats, count: int, above: float = -1.0) -> Ints:
@@ -213,4 +218,5 @@ class Units:
             fit.n_iter,
             fit.optimal,
             polished=fit.polished and not fit.singular,
+            saturated=fit.saturated,
         )

@@ -64,7 +64,8 @@ def _split_by(splitter: Any, problem: Problem) -> list[Fold]:
         )
     except ValueError as error:
         raise ValueError(
-            f"folds={splitter!r} could not split the rows: {error} For grouped folds, give a label for each row."
+            f"folds={splitter!r} could not split the rows: {error} "
+            "For grouped folds, give a label for each row."
         ) from error
     for split in splits:
         train, test = (weights * np.bincount(part, minlength=len(first))[member] for part in split)

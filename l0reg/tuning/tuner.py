@@ -96,7 +96,7 @@ class Tuner:
         count = int(rows.sum())
         if self._entries <= _SEARCHED_FOR_REPEATS:
             sums = problem.design.times(np.cos(np.arange(1.0, p + 1))[None] * self.full.scaling.unit)[0, rows]
-            count = 1 + np.count_nonzero(np.diff(np.sort(sums)) > 1e-9)
+            count = 1 + int(np.count_nonzero(np.diff(np.sort(sums)) > 1e-9))
         return count if p >= count else np.inf
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -172,7 +172,7 @@ class Tuner:
 def predictions(
     workspace: Workspace, fits: Sequence[Fit], read: Callable[[Ints], Floats], offset: Floats | None
 ) -> Iterator[Floats]:
-    """The linear predictors of `fits` (f x m x n, a batch at a time) on the rows whose columns `read` gives."""
+    """The linear predictors of `fits`, f x m x n at a time, on the rows whose columns `read` gives."""
     columns, coef, intercepts = workspace.stacked(fits)
     block = read(columns)
     step = max(_PREDICTIONS_AT_ONCE // (block.shape[1] * coef.shape[1]), 1)
