@@ -41,13 +41,13 @@ cdef bint try_factor(int k, const double* a, double damping, double* r) noexcept
 
 
 cdef int factor(int k, const double* a, double* out) noexcept nogil:
-    cdef int i
+    cdef int i, _attempt
     cdef double damping = 1e-290
     if try_factor(k, a, 0, out):
         return 0
     for i in range(k):
         damping += FIRST_DAMPING * a[<size_t>i * k + i] / k
-    for i in range(8):
+    for _attempt in range(8):
         if try_factor(k, a, damping, out):
             return 1
         damping *= 100

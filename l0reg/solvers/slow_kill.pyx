@@ -40,7 +40,9 @@ cdef class SlowKillSteps:
     cdef double* eta_gradient
     cdef double* difference
 
-    def __init__(self, Loss loss, int size, double rho, double shrinkage, double sparsity, bint crowded, bint hasty=False):
+    def __init__(
+        self, Loss loss, int size, double rho, double shrinkage, double sparsity, bint crowded, bint hasty=False
+    ):
         self.loss, self.size, self.rho, self.shrinkage = loss, size, rho, shrinkage
         self.sparsity, self.crowded, self.hasty = sparsity, crowded, hasty
         self.limit, self.store = SizeLimit(size), Buffer()
