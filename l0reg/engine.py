@@ -12,11 +12,13 @@ from l0reg.exceptions import TuningWarning, muted_warnings, warn
 from l0reg.model import Model, Selection
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
+from l0reg.options.subset import Auto
 from l0reg.paths.exact import one_time_limit
 from l0reg.paths.subset import trace_sizes
 from l0reg.paths.traced import Traced
 from l0reg.problem import Problem
 from l0reg.reporting import report
+from l0reg.solvers.absorbed import large_factor
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Units
 from l0reg.tuning.tuner import Tuner
@@ -50,7 +52,10 @@ def _select_in_rounds(problem: Problem, settings: Settings) -> Selection:
 
 
 def _select_once(problem: Problem, settings: Settings) -> Selection:
-    tuner = Tuner(problem, settings)
+    absorbs = settings.penalty is None and isinstance(settings.solver, Auto)
+    tuner = Tuner(problem, settings, large_factor(problem) if absorbs else None)
+    if not math.isfinite(tuner.full.null.loss):
+        raise ValueError("The deviance of the null model overflows. Rescale the response or the offset.")
     if settings.penalty is None:
         traced = trace_sizes(tuner, settings)
     else:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from l0reg.arrays import Floats, Ints, ranges
+from l0reg.design.factor import check_dense_block
 from l0reg.kernels.cholesky import whiten
 from l0reg.kernels.rows import standardise_products, standardise_rows
 from l0reg.problem import Problem
@@ -63,6 +64,7 @@ class Scaling:
             self._factor[terms.starts[:-1][single]] = 1.0
         self._kept_map = np.empty((0, 0))
         if len(terms.kept):
+            check_dense_block(len(share), len(terms.kept))
             maps, ranks = self._whiteners(terms.kept[None])
             self._kept_map = maps[0, :, : ranks[0]] * self.unit[terms.kept, None]
         self.n_free = self.intercept + self._kept_map.shape[1]
@@ -78,6 +80,7 @@ class Scaling:
 
     def _whiteners(self, columns: Ints) -> tuple[Floats, Ints]:
         count, width = columns.shape
+        check_dense_block(0, width)
         grams = np.empty((count, width, width))
         step = _GATHER_ENTRIES // (width * len(self.share))
         if step:  # many small blocks are read together

@@ -10,10 +10,13 @@ from l0reg.arrays import Floats
 from l0reg.kernels.cholesky import whiten
 from l0reg.options.settings import Settings
 from l0reg.options.subset import SDARL, Exact, SlowKill
+from l0reg.paths.absorbing import AbsorbingSearch
 from l0reg.paths.auto import AutoSearch
 from l0reg.paths.exact import proving
-from l0reg.paths.sizes import SdarlSearch, SlowKillSearch, SubsetSearch
+from l0reg.paths.sizes import SdarlSearch, SizePath, SlowKillSearch, SubsetSearch
 from l0reg.paths.traced import Traced
+from l0reg.solvers.absorbed import FactorWorkspace
+from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Workspace
 from l0reg.tuning.ridges import automatic_ridges
 from l0reg.tuning.tuner import Table, Tuner
@@ -43,15 +46,15 @@ def trace_sizes(tuner: Tuner, settings: Settings) -> Traced:
         tracer.reach_until_turned()
     tracer.settle()
     sizes = tracer.sizes
-    cut_short = len(sizes) > 1 and sizes[-1] < tuner.full.n_usable and not tracer.exhausted
+    cut_short = len(sizes) > 1 and sizes[-1] < tuner.full.n_selectable and not tracer.exhausted
     return Traced(tracer.table(), "subset", _solver_name(settings.solver, len(sizes)), cut_short)
 
 
 def largest_size(tuner: Tuner, ridges: Sequence[float] | None = None) -> int:
     """The most terms that there are, or that the rows can determine where a ridge does not."""
     full = tuner.full
-    rows = int(np.count_nonzero(tuner.problem.weights)) - len(full.free)
-    terms = full.n_usable
+    rows = int(np.count_nonzero(tuner.problem.weights)) - full.n_free
+    terms = full.n_selectable
     return terms if ridges and min(ridges) > 0 else max(min(terms, rows), 0)
 
 
@@ -61,7 +64,7 @@ class SizeTracer:
     def __init__(self, tuner: Tuner, settings: Settings, ridges: Sequence[float]) -> None:
         self.tuner, self.settings = tuner, settings
         searches = [_search(workspace, ridges, settings, tuner.sample_size) for workspace in tuner.workspaces]
-        self.searches = proving(searches, settings.solver)
+        self.searches = searches if tuner.factor else proving(searches, settings.solver)
         self.sizes: list[int] = []
         self.exhausted = False  # no further term is independent of those selected
 
@@ -76,7 +79,7 @@ class SizeTracer:
         """To n / log n, unless the criterion turns earlier or is still falling there."""
         n, holds_out = self.tuner.sample_size, self.settings.holds_out
         # Held-out error cannot be fooled by a model that nearly interpolates; a criterion can.
-        room = (min(n, self.tuner.rows_to_interpolate()) - len(self.tuner.full.free)) * (
+        room = (min(n, self.tuner.rows_to_interpolate()) - self.tuner.full.n_free) * (
             0.75 if holds_out else 0.5
         )
         most = min(largest_size(self.tuner), max(int(room), 1))
@@ -119,7 +122,11 @@ class SizeTracer:
 
     def table(self) -> Table:
         rows = self._rows()
-        return [[search.paths[i].fits.get(size) for i, size in rows] for search in self.searches]
+        return [[self._fit(search.paths[i], size) for i, size in rows] for search in self.searches]
+
+    def _fit(self, path: SizePath, size: int) -> Fit | None:
+        """A fold with too few terms for even the least size asked for uses all that it has."""
+        return path.fits.get(size) or (path.fits[path.top] if size == self.sizes[0] else None)
 
     def _best_by_size(self) -> tuple[Floats, float]:
         """The criterion at each size's best ridge, and the standard error of the least (0 if it has none)."""
@@ -146,7 +153,8 @@ def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings, n
         return SlowKillSearch(workspace, ridges, solver)
     for_prediction = settings.holds_out and len(ridges) > 1
     few_rows = n < min(_ROWS_TO_JUDGE_DEPTH, 2 * len(workspace.usable))
-    return AutoSearch(workspace, ridges, for_prediction, for_prediction and few_rows)
+    search = AutoSearch(workspace, ridges, for_prediction, for_prediction and few_rows)
+    return AbsorbingSearch(workspace, search) if isinstance(workspace, FactorWorkspace) else search
 
 
 def _solver_name(solver: object, n_sizes: int) -> str:
@@ -161,8 +169,8 @@ def _check_size(tuner: Tuner, size: int, ridges: Sequence[float] | None) -> None
     full, terms = tuner.full, len(tuner.problem.terms)
     if size > terms:
         raise ValueError(f"size={size} is more than the {terms} candidate terms.")
-    if size > full.n_usable:
-        raise ValueError(f"size={size} is more than the {full.n_usable} terms that are not constant.")
+    if size > full.n_selectable:
+        raise ValueError(f"size={size} is more than the {full.n_selectable} terms that are not constant.")
     if size > (most := largest_size(tuner, ridges)):
         raise ValueError(
             f"size={size} is above the rank of the data: its rows can determine at most {most} terms. "

@@ -13,6 +13,7 @@ from l0reg.families.concordance import concordance
 from l0reg.families.cox import Cox
 from l0reg.families.gaussian import Gaussian
 from l0reg.model import Model
+from l0reg.results.absorbed import MOST_COEFFICIENTS, FactorBasis
 from l0reg.results.covariance import Basis
 from l0reg.results.newton import minimise
 from l0reg.results.record import Statistics
@@ -32,7 +33,9 @@ def compute_statistics(
     eta = np.where(weights > 0, eta, 0)  # a row that does not count may hold anything
 
     centred = problem.intercept or not family.has_intercept
-    basis = Basis(columns, weights, problem.intercept, centred, in_memory or not isinstance(family, Gaussian))
+    basis = FactorBasis.of(columns, family, weights, problem.intercept) or Basis(
+        columns, weights, problem.intercept, centred, in_memory or not isinstance(family, Gaussian)
+    )
     llf = family.log_likelihood(y, weights, eta, basis.rank)
     n_params = m * basis.rank + family.has_nuisance
 
@@ -47,7 +50,13 @@ def compute_statistics(
 
     covariance: Any = None
     reason = _why_no_covariance(dataset, model, total - basis.rank)
-    if reason is None and dispersion is None:
+    if isinstance(basis, FactorBasis):
+        if reason is None and len(model.columns) > MOST_COEFFICIENTS:
+            reason = f"They are not computed for a model of more than {MOST_COEFFICIENTS:,} coefficients."
+        elif reason is None:
+            covariance = basis.covariance(family, y, eta)
+            covariance *= 1 if dispersion is None else dispersion[0, 0]
+    elif reason is None and dispersion is None:
         assert basis.vectors is not None
         covariance = basis.covariance(family.information(y, weights, eta, basis.vectors), family.as_params, m)
     elif reason is None and dispersion is not None:

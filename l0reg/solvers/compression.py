@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 
 from l0reg.arrays import Floats
 from l0reg.design.dense import DenseDesign
+from l0reg.design.factor import check_dense_block
 from l0reg.families.gaussian import Gaussian
 from l0reg.problem import Problem
 
@@ -29,6 +30,7 @@ def compress(problem: Problem, mean: Floats, variance: Floats) -> Problem:
 
     Least squares depends on nothing else, so every solver gives it the same fit.
     """
+    check_dense_block(0, int(np.diff(problem.terms.starts).max(initial=0)))
     design, total = problem.design, problem.weights.sum()
     share, p = problem.weights / total, design.shape[1]
     target = problem.y.reshape(len(share), -1).T - (0 if problem.offset is None else problem.offset)

@@ -27,3 +27,5 @@ class Fit:
     saturated: bool = False
     #: The criterion's value on this fit's rows, once it is known.
     judged: float | None = None
+    #: In the data's units, the coefficients of an absorbed factor's dummies, if the fit has it.
+    effects: Floats | None = None

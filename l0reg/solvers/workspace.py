@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from l0reg.arrays import Floats, Ints, distinct
+from l0reg.design.factor import MANY_COLUMNS, check_dense_block
 from l0reg.design.scaling import Scaling
 from l0reg.families.base import Family
 from l0reg.kernels.ranking import largest
@@ -20,7 +21,7 @@ from l0reg.solvers.twins import Twins
 # A working set may hold this share of the design's entries, within these bounds. All limits go
 # by shape alone, so that every kind of design gives the same fit.
 _SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
-_NEVER_BULKY, _ABOVE_NOISE = 200, 1.5
+_ABOVE_NOISE = 1.5
 
 
 class Workspace:
@@ -45,20 +46,16 @@ class Workspace:
         self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MOST_ENTRIES) // n), 1)
         #: Terms too wide for that budget, such as a factor with thousands of levels. They stay out of
         #: memory for as long as they explain no more than noise would.
-        self.bulky = self.widths > max(self.budget, _NEVER_BULKY)
+        self.bulky = self.widths > max(self.budget, MANY_COLUMNS)
         self.free = self.scaling.free_columns()
-        self.working = WorkingSet(self.share, self.free, min(self.budget, p))
+        self.working = WorkingSet(self.share, self.free, min(self.budget, len(problem.terms.columns)))
         self.admitted = np.zeros(len(self.usable), bool)
         self._all_single = problem.terms.all_single
         self._twins = Twins(self.share)
         #: Subsets of one size compare by BIC: each column beyond one a term adds this rate to the
         #: objective, or to its logarithm.
         self.log_scale = family.free_scale
-        self.column_rate = 0.0
-        if not problem.terms.all_single:
-            self.column_rate = math.log(max(family.sample_size(problem.y, weights), 1)) / self.total
-            if not self.log_scale:
-                self.column_rate *= self.loss.m * family.deviance_unit / 2
+        self.column_rate = 0.0 if self._all_single else self.width_rate()
         self.negligible = 0.0
         start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
         null = Active(self, 0.0).fitted(True)
@@ -66,6 +63,11 @@ class Workspace:
         self.null = null.snapshot()
         self._null_derivatives = null.derivatives()
         self._null_scores: Floats | None = None
+
+    def width_rate(self) -> float:
+        problem, family = self.problem, self.problem.family
+        rate = math.log(max(family.sample_size(problem.y, problem.weights), 1)) / self.total
+        return rate if self.log_scale else rate * (self.loss.m * family.deviance_unit / 2)
 
     @property
     def curvature(self) -> float:
@@ -82,6 +84,16 @@ class Workspace:
     @property
     def n_usable(self) -> int:
         return int(np.count_nonzero(self.usable))
+
+    @property
+    def n_selectable(self) -> int:
+        """The usable terms, and any that a subclass fits by other means."""
+        return self.n_usable
+
+    @property
+    def n_free(self) -> int:
+        """The coefficients of one linear predictor that are in every model."""
+        return len(self.free)
 
     @property
     def complete(self) -> bool:
@@ -106,6 +118,8 @@ class Workspace:
             return 0
         new = distinct(new)
         widths = self.widths[new]
+        if not self._all_single:
+            check_dense_block(len(self.share), int(widths.max()))
         needed = len(new) if self._all_single else int(widths.sum())
         if needed > len(self.working.vacant):
             self.retain(np.concatenate([terms, *(fit.terms for fit in protected)]))
@@ -134,6 +148,10 @@ class Workspace:
         model = Active(self, fit.ridge if ridge is None else ridge)
         present = fit.terms[self.admitted[fit.terms]]
         return model.load(fit) if len(present) == len(fit.terms) else model.with_terms(present).fitted()
+
+    def with_every_term(self, ridge: float) -> Active:
+        """The model of the whole working set, not yet fitted."""
+        return Active(self, ridge).with_terms(self.working.terms)
 
     def operator(self, terms: Ints) -> Operator:
         """`terms` apart from the working set: in memory if the budget allows, otherwise streamed."""

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
+from l0reg.design.factor import Factor
 from l0reg.design.lockstep import LockstepDesign
+from l0reg.design.view import ColumnView
 from l0reg.options.criteria import CV, Holdout
 from l0reg.options.settings import Settings
 from l0reg.parallel import thread_map
 from l0reg.problem import NonFiniteColumnError, Problem
+from l0reg.solvers.absorbed import FactorWorkspace
 from l0reg.solvers.compression import compress, worth_compressing
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Workspace
@@ -33,10 +37,13 @@ _PREDICTIONS_AT_ONCE = 2**21
 
 
 class Tuner:
-    """``workspaces[0]`` has all the rows. Under cross-validation, one for each fold follows."""
+    """``workspaces[0]`` has all the rows. Under cross-validation, one for each fold follows.
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.criterion = problem, settings.criterion
+    With a `factor` to absorb, they are of the class `FactorWorkspace`.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, factor: Factor | None = None) -> None:
+        self.problem, self.criterion, self.factor = problem, settings.criterion, factor
         criterion, family = settings.criterion, problem.family
         self.folds = []
         if isinstance(criterion, CV):
@@ -46,7 +53,7 @@ class Tuner:
             self.folds = make_folds(problem, criterion.folds, settings.random_state)
         design = problem.design
         self._entries = design.shape[0] * design.shape[1]
-        small = worth_compressing(problem)
+        small = factor is None and worth_compressing(problem)
         if self.folds and self._entries >= _SHARED_PASSES and not small:
             design = LockstepDesign(design)
         self._design = design
@@ -58,6 +65,8 @@ class Tuner:
 
         def prepare(i: int) -> Workspace:
             part = replace(problem, design=design, weights=weights[i])
+            if factor is not None:
+                return FactorWorkspace(part, factor, means[i], variances[i], settings.standardize)
             part = compress(part, means[i], variances[i]) if small else part
             return Workspace(part, means[i], variances[i], settings.standardize)
 
@@ -65,7 +74,7 @@ class Tuner:
         self.full = full = self.workspaces[0]
         self._information = None
         if not isinstance(criterion, CV | Holdout):
-            n_kept = len(full.free) - problem.intercept
+            n_kept = full.n_free - problem.intercept
             self._information = InformationCriterion(
                 criterion,
                 problem,
@@ -161,6 +170,10 @@ class Tuner:
             rows = self.criterion.data
             train, test, y, metric = rows.weights * 0, rows.weights, rows.y, "deviance"
             batches = predictions(workspace, fits, lambda some: _all_columns(rows.encode(some)), rows.offset)
+        if self.factor is not None:
+            dummies = self.factor.columns
+            design = ColumnView(problem.design, dummies) if self.folds else rows.encode(dummies)
+            batches = _with_effects(batches, fits, design)
         if metric == "deviance":
             return (
                 np.concatenate([family.held_out_deviance(y, train, test, eta) for eta in batches])
@@ -181,6 +194,14 @@ def predictions(
         eta = some.reshape(len(some) * some.shape[1], len(columns)) @ block
         eta = eta.reshape(*some.shape[:2], -1) + intercepts[first : first + step, :, None]
         yield eta if offset is None else eta + offset
+
+
+def _with_effects(batches: Iterator[Floats], fits: Sequence[Fit], dummies: Design) -> Iterator[Floats]:
+    """Add the absorbed factor to the predictions of the fits that have it."""
+    remaining, absent = iter(fits), np.zeros(dummies.shape[1])
+    for eta in batches:
+        effects = [absent if fit.effects is None else fit.effects for fit in islice(remaining, len(eta))]
+        yield eta + dummies.times(np.array(effects))[:, None]
 
 
 def _all_columns(design: Design) -> Floats:
