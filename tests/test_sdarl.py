@@ -32,6 +32,18 @@ def test_it_visits_the_papers_active_sets(family, p, line_search):
     assert moves > 0 or family == "binomial"
 
 
+@pytest.mark.parametrize("p", [60, 400])
+def test_a_longer_first_step_moves_a_logistic_search(p):
+    moves = 0
+    for seed in range(4):
+        data = draw("binomial", p, seed)
+        (visited,) = sdarl_sets("binomial", data.X, data.y, [8], first_tau=200)
+        fit = l0fit(data.X, data.y, "binomial", size=8, solver=SDARL(tau=200), ridge=0)
+        assert (support(fit).tolist(), fit.n_iter) == (visited[-1].tolist(), len(visited))
+        moves += len(visited) - 1
+    assert moves >= 4
+
+
 @pytest.mark.parametrize("family", STRENGTH)
 def test_asdarl_starts_each_size_from_the_last(family):
     data, sizes = draw(family, 400, 0), [2, 4, 6, 8, 10]

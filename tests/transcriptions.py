@@ -43,7 +43,7 @@ def largest(values, count):
     return np.sort(np.argsort(-np.abs(values[1:]), kind="stable")[:count]) + 1
 
 
-def sdarl_sets(family, X, y, sizes, line_search=True, max_iter=100, nu=0.9, sigma=0.1):
+def sdarl_sets(family, X, y, sizes, line_search=True, max_iter=100, nu=0.9, sigma=0.1, first_tau=1.0):
     """For each size in turn, warm started: the active sets visited."""
     Z, n = with_intercept(X), len(y)
 
@@ -59,7 +59,7 @@ def sdarl_sets(family, X, y, sizes, line_search=True, max_iter=100, nu=0.9, sigm
         visited = [largest(b + d, size)]
         while True:
             b, d = refit(visited[-1])
-            tau = 1.0
+            tau = first_tau
             while True:
                 active = largest(b + tau * d, size)
                 trial = np.zeros_like(b)

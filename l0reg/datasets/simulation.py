@@ -142,7 +142,7 @@ def simulate(
         By default 1 for ``"gaussian"`` and ``"huber"``, and 0 for the other families.
     snr : float, optional
         Sets `noise` so that the population variance of ``x @ coef`` is `snr` times ``noise**2``. Square
-        a paper's ratio of standard deviations, such as Yang, Asgharian and Bhatnagar's.
+        a paper's ratio of standard deviations.
     separable : bool
         Give each row its most probable class.
     dispersion : float, default 0.5

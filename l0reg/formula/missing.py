@@ -51,7 +51,8 @@ class Gaps:
             dropped = int((~self.used).sum())
             warn(
                 DataWarning,
-                f"{dropped} of {len(self.used)} {rows} were dropped for missing values ({self._worst()}).",
+                f"{dropped} of {len(self.used)} {rows} {'was' if dropped == 1 else 'were'} dropped for "
+                f"missing values ({self._worst()}).",
             )
 
     def _worst(self) -> str:

@@ -20,7 +20,8 @@ class PIC:
     Parameters
     ----------
     weight : float, optional
-        A. By default 2 for gaussian and 2.4 for other families.
+        A. By default 2 for gaussian and 2.4 for other families. With several responses 2 is too
+        little, and the choice runs to the limit; try 3.
     form : {"log", "fractional"}, default "log"
         "fractional" is ``RSS / (m n - A P)``, for the gaussian family.
 

@@ -115,7 +115,7 @@ class CD:
         For "l0", the relative change in the objective at which passes stop: 1e-7. Otherwise the
         distance from stationarity, relative to the null model's gradient: 1e-10.
     max_iter : int, default 100000
-        The most passes for one alpha.
+        The most passes in one run. An alpha is run again if a check admits more columns.
 
     References
     ----------
@@ -200,7 +200,7 @@ class AG:
     tol : float, default 1e-9
         The distance from stationarity at which it stops, relative to the null model's gradient.
     max_iter : int, default 100000
-        The most iterations for one alpha.
+        The most iterations in one run. An alpha is run again if a check admits more columns.
 
     References
     ----------

@@ -30,7 +30,7 @@ class SDARL:
     """Support detection and root finding with a line search: ``solver="sdarl"``.
 
     With F the mean loss and d = -grad F, it refits on the active set A and moves to the largest
-    entries A' of ``|b + tau d|``, for the first tau in 1, nu, nu^2, ... with ::
+    entries A' of ``|b + tau d|``, for the first tau in 1, nu, nu^2, ... (times `tau`) with ::
 
         F((b + tau d) on A') - F(b) <= -sigma tau |d on A' minus A|^2
 
@@ -39,11 +39,14 @@ class SDARL:
     Parameters
     ----------
     line_search : bool, default True
-        False holds tau at 1. That is SDAR, or GSDAR for a GLM, and it can cycle.
+        False holds the step at `tau`. That is SDAR, or GSDAR for a GLM, and it can cycle.
     nu : float, default 0.9
     sigma : float, default 0.1
     max_iter : int, default 100
         The most active sets to visit at one size.
+    tau : float, default 1
+        The first step tried. The gradient of a mean logistic loss is small, so from 1 a binomial search
+        seldom leaves its first active set; ``tau=n`` steps on the summed loss, and moves further.
 
     References
     ----------
@@ -55,12 +58,14 @@ class SDARL:
     nu: float = 0.9
     sigma: float = 0.1
     max_iter: int = 100
+    tau: float = 1.0
 
     def __post_init__(self) -> None:
         check_flag("line_search", self.line_search)
         check_number("nu", self.nu, high=1, strict=True)
         check_number("sigma", self.sigma, high=0.5, strict=True)
         check_integer("max_iter", self.max_iter, 1)
+        check_number("tau", self.tau, low=1e-12, high=1e12)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,9 @@ def sdarl(
     """
 
     def kernel(fit: Fit) -> Sdarl:
-        return Sdarl(workspace.active(fit, ridge), options.line_search, options.nu, options.sigma)
+        return Sdarl(
+            workspace.active(fit, ridge), options.line_search, options.nu, options.sigma, options.tau
+        )
 
     if workspace.admit_all(SMALL_DESIGN):
         steps = kernel(start)
@@ -45,7 +47,7 @@ def sdarl(
             if least_gain and fit.objective > (1 - least_gain) * previous:
                 break
             previous = fit.objective
-            if _admit_strongest(workspace, fit, size, scores, weakest(workspace, fit)):
+            if _admit_strongest(workspace, fit, size, scores, weakest(workspace, fit) / options.tau**2):
                 steps = kernel(fit)
             if taken == options.max_iter or not steps.run(1):
                 break

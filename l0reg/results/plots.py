@@ -110,7 +110,10 @@ def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, infe
     if inference is not None:
         table = rows_to_show(inference, [*search.kept, *search.units])
         table = table[table["lower"].notna()]
-        names, order = table.index, np.arange(len(table))
+        # In the rows of the plain plot, so that the two line up; the smallest p-values are shown.
+        place = {name: i for i, name in enumerate(predictor.param_names())}
+        table = table.iloc[np.argsort([place.get(name, len(place)) for name in table.index], kind="stable")]
+        names, order = table.index, np.argsort(table["pvalue"].to_numpy(), kind="stable")
         estimates, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T[:, None]
         meaning = "Coefficient, with interval valid after selection"
     else:

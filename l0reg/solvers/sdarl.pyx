@@ -25,7 +25,7 @@ cdef class Sdarl:
     cdef readonly Active model
     cdef WorkingSet working
     cdef bint line_search
-    cdef double shrink, sigma, due
+    cdef double first_tau, shrink, sigma, due
     cdef Buffer value_store, label_store, row_store
     cdef double* gradient  # m x columns of the working set
     # Outsiders from the strongest, and the model's terms (by their order in it) from the weakest.
@@ -35,7 +35,8 @@ cdef class Sdarl:
     cdef int* inner
     cdef int n_outer
 
-    def __init__(self, Active model, bint line_search, double shrink, double sigma):
+    def __init__(self, Active model, bint line_search, double shrink, double sigma, double first_tau=1):
+        self.first_tau = first_tau
         self.model, self.working = model, model.working
         self.line_search, self.shrink, self.sigma = line_search, shrink, sigma
         self.value_store, self.label_store, self.row_store = Buffer(), Buffer(), Buffer()
@@ -108,14 +109,14 @@ cdef class Sdarl:
 
     cdef int searched_count(self) except -1 nogil:
         """How many terms trade places at the first tau that passes the line search."""
-        cdef int length = self.model.n * self.model.m, count = self.overtaking(1), held = 0, _trial
+        cdef int length = self.model.n * self.model.m, count = self.overtaking(self.first_tau), held = 0, _trial
         if not self.line_search or count == 0:
             return count
         # The trial's eta is `rest` + tau `entry`; both change only when the count does.
         cdef double* rest = self.row_store.doubles(3 * <size_t>length)
         cdef double* entry = rest + length
         cdef double* eta = entry + length
-        cdef double tau = 1, entering = 0, leaving = 0, value
+        cdef double tau = self.first_tau, entering = 0, leaving = 0, value
         memcpy(rest, self.model.eta, length * sizeof(double))
         memset(entry, 0, length * sizeof(double))
         for _trial in range(MAX_TRIALS):
