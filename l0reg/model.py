@@ -25,11 +25,11 @@ class Model:
     optimal: bool = False
     #: The coefficients minimise the objective on these columns to full precision.
     polished: bool = False
-    #: A priced fit that was running off to infinity, of which its path has warned.
+    #: A priced fit that was running off to infinity.
     saturated: bool = False
     #: The coefficients minimise the deviance on these columns. Set by `engine.report`.
     unpenalised: bool = False
-    #: No unpenalised fit exists on these columns. Set by `engine.report`.
+    #: No unpenalised fit exists on these columns, and no penalty supplies one. Set by `engine.report`.
     separated: bool = False
 
     def linear_predictor(self, columns: Floats, offset: Floats | None) -> Floats:

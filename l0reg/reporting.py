@@ -5,21 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from l0reg.arrays import Ints
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.view import ColumnView
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
 from l0reg.model import Model
-from l0reg.options.priced import L0
+from l0reg.options.priced import L0, MCP, SCAD
 from l0reg.options.settings import Settings
 from l0reg.problem import Problem, Terms
-from l0reg.solvers.active import Active
+from l0reg.separation import separates, unpenalised_fit
+from l0reg.solvers.absorbed import FactorWorkspace, large_factor
 from l0reg.solvers.compression import compress
 from l0reg.solvers.workspace import Workspace
 from l0reg.tuning.ridges import guard_ridge
 
-# A fit that exists has stopped moving when Newton's tolerance is tightened; one that runs off has not.
-_DRIFT = 0.02
+# A linear predictor that varies less than this has not run off, so no penalised fit needs a test.
+_MODERATE = 5.0
 _MOST_NUISANCE_ROUNDS = 100
 _MOST_ENTRIES_COPIED = 2**21
 
@@ -38,19 +40,65 @@ def report(problem: Problem, settings: Settings, model: Model, columns: Design) 
         if not (model.polished and family.name == "gaussian"):
             model = _unpenalised(_restricted(problem, model, columns), settings, model)
         model = replace(model, unpenalised=not model.separated, ridge=model.ridge * model.separated)
-    if model.separated:
-        warn(
-            SeparationWarning,
-            "The selected terms separate the responses, so no maximum-likelihood fit exists. The "
-            f"coefficients are those of a slight ridge ({model.ridge:.2g}), and have no p-values.",
-        )
-    elif not model.converged and not model.saturated:
-        warn(ConvergenceWarning, "The solver stopped at its limit before it converged; the fit is its last.")
     if not family.free_scale:
         eta = model.intercept[:, None] + columns.times(model.coef)
+        extreme = not model.converged or np.ptp(eta) > _MODERATE or np.abs(eta).max() > 2 * _MODERATE
+        if model.separated or (shrunken and extreme):
+            model = _review_separation(problem, settings, model, columns, shrunken)
         eta = eta if problem.offset is None else eta + problem.offset
         model.family.diagnose(problem.y, problem.weights, eta, len(model.columns) + problem.intercept)
+    if not (model.converged or model.separated):
+        warn(ConvergenceWarning, "The solver stopped at its limit before it converged; the fit is its last.")
     return model
+
+
+def _review_separation(
+    problem: Problem, settings: Settings, model: Model, columns: Design, shrunken: bool
+) -> Model:
+    """Warn of coefficients that run off. A penalty prevents that only for those it holds back."""
+
+    def runs_off(terms: Ints) -> bool:
+        return separates(_restricted(problem, replace(model, terms=terms), columns))
+
+    if len(problem.terms.kept) and runs_off(model.terms[:0]):
+        message = (
+            "The terms in keep separate the responses, so no maximum-likelihood fit exists. They are never "
+            "penalised, so the size of their coefficients is arbitrary. Take them out of keep."
+        )
+    elif not shrunken:
+        message = (
+            "The selected terms separate the responses, so no maximum-likelihood fit exists. The "
+            f"coefficients are those of a slight ridge ({model.ridge:.2g}), and have no p-values."
+        )
+    elif model.saturated or (
+        len(loose := _unshrunken(problem, settings, model, columns)) and runs_off(loose)
+    ):
+        message = (
+            "The selected terms separate the responses, and the penalty does not hold their coefficients "
+            "back, so the objective has no minimum. A positive ridge gives it one."
+        )
+    else:
+        return model
+    warn(SeparationWarning, message)
+    return replace(model, separated=True)
+
+
+def _unshrunken(problem: Problem, settings: Settings, model: Model, columns: Design) -> Ints:
+    """The model's terms that lie where MCP or SCAD is flat."""
+    penalty = settings.penalty
+    if model.ridge or not isinstance(penalty, MCP | SCAD):
+        return model.terms[:0]
+    share, flat = problem.weights / problem.weights.sum(), []
+    for term in model.terms:
+        own = np.searchsorted(model.columns, problem.terms.columns_of(np.array([term])))
+        square = np.square(model.coef[:, own]).sum()
+        if settings.standardize or len(own) > 1:
+            part = model.coef[:, own] @ columns.columns(own)
+            if problem.intercept or not problem.family.has_intercept:
+                part -= (part @ share)[:, None]
+            square = (np.square(part) @ share).sum()
+        flat.append(square >= len(own) * (penalty.gamma * (model.alpha or 0)) ** 2)
+    return model.terms[flat]
 
 
 def _restricted(problem: Problem, model: Model, columns: Design) -> Problem:
@@ -68,16 +116,20 @@ def _restricted(problem: Problem, model: Model, columns: Design) -> Problem:
 def _unpenalised(problem: Problem, settings: Settings, model: Model) -> Model:
     n, k = problem.design.shape
     weights = problem.weights
-    large = problem.family.name == "gaussian" and n * k > _MOST_ENTRIES_COPIED and n > 8 * k
-    if isinstance(problem.design, ColumnView) and not large:
+    factor = large_factor(problem)
+    large = not factor and problem.family.name == "gaussian" and n * k > _MOST_ENTRIES_COPIED and n > 8 * k
+    if isinstance(problem.design, ColumnView) and not (large or factor):
         problem = replace(problem, design=DenseDesign(problem.design.columns(np.arange(k)).T))
     (mean,), (variance,) = problem.design.moments(weights[None] / weights.sum())
     if large:
         problem = compress(problem, mean, variance)
     for _ in range(_MOST_NUISANCE_ROUNDS):
-        workspace = Workspace(problem, mean, variance, settings.standardize)
+        scaling = mean, variance, settings.standardize
+        workspace = FactorWorkspace(problem, factor, *scaling) if factor else Workspace(problem, *scaling)
         workspace.admit(np.arange(len(problem.terms)))
-        fitted, separated = _maximum_likelihood(workspace)
+        fitted, separated = unpenalised_fit(workspace)
+        if separated:
+            fitted = workspace.with_every_term(guard_ridge(workspace.total)).fitted(True)
         own = workspace.units.model(fitted.snapshot())
         if separated or not problem.family.has_nuisance:
             break
@@ -98,20 +150,3 @@ def _unpenalised(problem: Problem, settings: Settings, model: Model) -> Model:
         converged=model.converged and own.converged,
         separated=separated,
     )
-
-
-def _maximum_likelihood(workspace: Workspace) -> tuple[Active, bool]:
-    """The fit on every term of the workspace, and whether it had to be a ridge fit."""
-    terms, loss = workspace.working.terms, workspace.loss
-    fitted = Active(workspace, 0.0).with_terms(terms).fitted(loss.quadratic)
-    if loss.quadratic:
-        return fitted, False
-    before = fitted.linear_predictor()
-    drift = np.abs(fitted.fitted(True).linear_predictor() - before)[:, workspace.share > 0].max()
-    family = workspace.problem.family
-    perfect = (
-        family.separable and fitted.objective < 1e-10 * workspace.null.objective and not family.has_likelihood
-    )
-    if not (perfect or (family.has_likelihood and drift > _DRIFT)):
-        return fitted, False
-    return Active(workspace, guard_ridge(workspace.total)).with_terms(terms).fitted(True), True

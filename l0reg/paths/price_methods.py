@@ -94,6 +94,12 @@ class ShrinkingMethod:
             return Solved(replace(fit, saturated=True))
         return Solved(fit, [Probe(*kernel.derivatives())] if self.checked and limit.allows(fit) else [])
 
+    def repriced(self, fit: Fit, alpha: float) -> Fit:
+        """The same coefficients, with their objective at `alpha`."""
+        self.kernel.load(spread(self.workspace, fit))
+        self._last = None
+        return replace(fit, alpha=alpha, objective=self.kernel.fit(price_of(self.penalty, alpha)).objective)
+
     def _accelerate(self, price: Price, previous: float | None, solver: AG) -> tuple[Fit, bool]:
         """On the strong set of this alpha alone: the fewer the columns, the longer the steps may be."""
         kernel, workspace, working = self.kernel, self.workspace, self.workspace.working

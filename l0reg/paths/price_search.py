@@ -165,7 +165,9 @@ class PriceSearch:
         fit = leg.start
         for alpha in leg.alphas[len(leg.fits) :]:
             if fit.saturated:  # no lower price can improve on it
-                run.append(Solved(replace(fit, alpha=alpha)))
+                method = self._method(fit.ridge)
+                assert isinstance(method, ShrinkingMethod)
+                run.append(Solved(method.repriced(fit, alpha)))
             elif not self.workspace.working.n_terms:
                 run.append(Solved(replace(fit, alpha=alpha, judged=None)))
             else:

@@ -172,6 +172,6 @@ def compare_with_cold_start(tracer: PriceTracer) -> None:
     warm = tracer.chosen()
     if warm.size and len(tracer.rows(warm.fit.ridge)) > 1:
         cold = tracer.step(tracer.origin(warm.fit.ridge), warm.alpha)
-        before, after = tracer.values([warm, cold])
+        before, after = tracer.values([warm, cold]).tolist()  # as floats, inf - inf is silent
         if after < before - 1e-9 * abs(before):
             tracer.keep(cold)

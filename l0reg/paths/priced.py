@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l0reg.exceptions import SeparationWarning, TuningWarning, warn
+from l0reg.exceptions import TuningWarning, warn
 from l0reg.options.priced import AG, CD, L0, MCP, NSPG, SCAD, SPECTRAL_VARIANTS, PricedPenalty, PricedSolver
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
@@ -73,12 +73,6 @@ def _saturation(tracer: PriceTracer) -> tuple[str, ...]:
         warn(
             TuningWarning,
             f"{note} {left} of the {len(given)} alphas were left out; a ridge would reach them.",
-        )
-    if tracer.chosen().saturated:
-        warn(
-            SeparationWarning,
-            "The selected terms separate the responses, and the penalty does not hold their coefficients "
-            "back, so the objective has no minimum. A positive ridge gives it one.",
         )
     return (note,)
 
