@@ -95,3 +95,9 @@ def test_a_constant_response_gets_the_null_model_and_a_perfect_fit_the_smallest(
     X = simulate(n, 30, 1, correlation=0.5).X
     assert l0fit(X, np.full(n, 0.1), **options).size == 0
     assert l0fit(X, 3 + X[:, 4] - 0.001 * X[:, 9], **options).selected == ["x4", "x9"]
+
+
+def test_a_response_too_large_to_square_is_an_error():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    with pytest.raises(ValueError, match="Rescale the response"):
+        l0fit(X, 1e170 * X[:, 0])

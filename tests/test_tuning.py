@@ -178,3 +178,12 @@ def test_nearly_separated_classes_still_get_their_maximum_likelihood_fit():
     fit = l0fit(x[:, None], y, "binomial", size=1)
     assert fit.ridge == 0
     assert abs(x @ fit.resid_response) < 1e-9
+
+
+@pytest.mark.parametrize("solver", ["auto", "sdarl", "slowkill", "exact"])
+def test_a_fixed_size_is_tuned_although_one_fold_has_too_few_terms(solver):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(60, 2)), np.arange(60) == 0])
+    fit = l0fit(X, X[:, 0] + 0.1 * rng.normal(size=60), size=3, criterion="cv", solver=solver)
+    assert (fit.size, fit.ridge) == (3, 0)
+    assert fit.path["criterion"].min() < 0.03

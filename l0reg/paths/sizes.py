@@ -88,7 +88,7 @@ class SlowKillSearch(SubsetSearch):
     def reach(self, sizes: Sequence[int]) -> None:
         workspace = self.workspace
         for size in filter(None, sizes):
-            if size > workspace.n_usable:
+            if (size := min(size, workspace.n_usable)) <= self.paths[0].top:
                 return
             self._rho = self._rho or first_rho(workspace)
             terms = slow_kill(workspace, size, self.options, self._rho)[-1]

@@ -11,7 +11,7 @@ from l0reg.kernels.cholesky import whiten
 from l0reg.options.settings import Settings
 from l0reg.options.subset import SDARL, Exact, SlowKill
 from l0reg.paths.absorbing import AbsorbingSearch
-from l0reg.paths.auto import AutoSearch
+from l0reg.paths.auto import MANY_ROWS, AutoSearch
 from l0reg.paths.exact import proving
 from l0reg.paths.sizes import SdarlSearch, SizePath, SlowKillSearch, SubsetSearch
 from l0reg.paths.traced import Traced
@@ -94,7 +94,8 @@ class SizeTracer:
             values, noise = self._best_by_size()
             best = int(values.argmin())
             if horizon < usual and not _turned(values, best, noise):
-                horizon = min(2 * horizon, usual)
+                nearly = len(self.tuner.full.share) >= MANY_ROWS and best + 4 < horizon
+                horizon = min(max(int(1.25 * best) + 6, horizon + 4) if nearly else 2 * horizon, usual)
             elif values[: horizon - horizon // 4].min() > values[best] + noise / 2:
                 horizon = min(horizon + max(4, horizon // 2), most)
             elif best == horizon:
