@@ -32,6 +32,8 @@ _ROUNDS, _CHECKS = 2, 50
 _PATIENCE = 2
 _FEW_COLUMNS, _CHEAP_STEP, _WANDER_STEPS = 64, 2**15, 100
 _ALWAYS = 2**30
+#: From this many rows each move is dear, and effort that seldom pays is spared.
+MANY_ROWS = 20_000
 
 
 class AutoSearch(SubsetSearch):
@@ -167,7 +169,10 @@ class AutoSearch(SubsetSearch):
         if low > 1 and improved:
             improved += self._walk(path, path.fits[low], 1, _PATIENCE)
         self._keep_falling(path)
-        if not self.for_prediction and not self._clear(path.fits[_cliff(path)]):
+        # With very many rows a restart is dear and seldom gains, so it waits for `settle`.
+        rows = len(self.workspace.share)
+        waits = rows >= MANY_ROWS and 10 * top * math.log(len(self.workspace.usable)) < rows
+        if not (self.for_prediction or waits or self._clear(path.fits[_cliff(path)])):
             self._restart(path, top)
 
     def _spread(self, path: SizePath, improved: list[Fit]) -> None:
