@@ -187,3 +187,11 @@ def test_a_fixed_size_is_tuned_although_one_fold_has_too_few_terms(solver):
     fit = l0fit(X, X[:, 0] + 0.1 * rng.normal(size=60), size=3, criterion="cv", solver=solver)
     assert (fit.size, fit.ridge) == (3, 0)
     assert fit.path["criterion"].min() < 0.03
+
+
+def test_every_fold_keeps_the_last_term_of_a_complete_l0_path():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    y = X @ [3, 2] + rng.normal(size=200)
+    priced, limited = (l0fit(X, y, penalty=penalty, criterion="cv") for penalty in ("l0", "subset"))
+    assert priced.path["criterion"].min() == pytest.approx(limited.path["criterion"].min())

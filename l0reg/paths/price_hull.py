@@ -38,7 +38,8 @@ def follow_hull(tracer: PriceTracer, ridges: Sequence[float]) -> None:
             search.nearby_up_to = max(sizes.sizes, default=0)
     routes = []
     for i, path in enumerate(sizes.searches[0].paths):
-        alphas = settings.alphas or vertex_prices(path, 100 * tuner.full.negligible)
+        complete = path.top >= tuner.full.n_usable
+        alphas = settings.alphas or vertex_prices(path, 100 * tuner.full.negligible, complete)
         routes += _routes(sizes, i, alphas)
     with progress.bar(False, "", ""):  # these models were counted as sizes
         for (row,) in tracer.follow(routes):
@@ -86,8 +87,8 @@ def _routes(sizes: SizeTracer, ridge: int, alphas: Sequence[float], l1: float = 
     return [(Row(alpha, full, folds), [alpha]) for alpha, full, *folds in zip(alphas, *starts, strict=True)]
 
 
-def vertex_prices(path: SizePath, negligible: float) -> list[float]:
-    """An alpha for each vertex of the hull, descending from the null model's."""
+def vertex_prices(path: SizePath, negligible: float, complete: bool) -> list[float]:
+    """An alpha for each vertex of the hull, descending from the null model's. A `complete` path has every term."""
     points = sorted((fit.coef.shape[1], fit.objective) for fit in path.fits.values())
     hull = points[:1]
     for point in points[1:]:
@@ -98,9 +99,10 @@ def vertex_prices(path: SizePath, negligible: float) -> list[float]:
     falls = [_fall(*pair) for pair in pairwise(hull)]
     if not falls:
         return [2 * path.fits[0].objective]  # no model can pay this
-    # Nothing is known of the slope after the last vertex, so its alpha stays close to the one before.
+    # While terms are left, the slope after the last vertex is unknown, so its alpha stays close to the one
+    # before. Otherwise it lies well below: at the brink, half the folds would drop the last term.
     inner = [math.sqrt(before) * math.sqrt(after) for before, after in pairwise(falls)]
-    return [2 * falls[0], *inner, 0.999 * falls[-1]]
+    return [2 * falls[0], *inner, (0.1 if complete else 0.999) * falls[-1]]
 
 
 def _fall(left: tuple[int, float], right: tuple[int, float]) -> float:
