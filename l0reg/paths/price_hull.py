@@ -88,7 +88,7 @@ def _routes(sizes: SizeTracer, ridge: int, alphas: Sequence[float], l1: float = 
 
 
 def vertex_prices(path: SizePath, negligible: float, complete: bool) -> list[float]:
-    """An alpha for each vertex of the hull, descending from the null model's. A `complete` path has every term."""
+    """An alpha for each vertex of the hull, from the null model down. A `complete` path has every term."""
     points = sorted((fit.coef.shape[1], fit.objective) for fit in path.fits.values())
     hull = points[:1]
     for point in points[1:]:
