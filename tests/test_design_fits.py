@@ -28,6 +28,15 @@ CASES = {
         for penalty in ("l0", "mcp", "scad", "lasso")
     },
     "mcp-cv": {"family": "binomial", "penalty": "mcp", "alpha": [0.12, 0.08], "criterion": CV(folds=3)},
+    **{
+        f"{penalty}-cv": {
+            "family": "gaussian",
+            "penalty": penalty,
+            "alpha": [1, 0.3],
+            "criterion": CV(folds=3),
+        }
+        for penalty in ("l0", "scad", "lasso")
+    },
 }
 # `l0fit` takes the caller's matrices; the two composite designs are made inside the package.
 MATRICES = [kind for kind in KINDS if kind not in ("stacked", "view")]

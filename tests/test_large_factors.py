@@ -166,6 +166,8 @@ def test_nine_thousand_levels_are_never_dense():
     assert fit.selected == ["a", "b", "zip"]
     assert "more than 5,000 coefficients" in summary
     assert_allclose((data.y - predicted).groupby(data.zip, observed=True).mean(), 0, atol=1e-9)
+    with pytest.raises(ValueError, match="too many to fit as a dense block"):
+        l0glm("y ~ zip", data, keep=["zip"]).inference(splits=1)
     for options in ({"penalty": "mcp"}, {"solver": "sdarl"}, {"family": "huber"}):
         with pytest.raises(ValueError, match="8,999 columns, too many"):
             l0glm("y ~ .", data, **options)

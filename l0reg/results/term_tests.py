@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from scipy.special import chdtrc, fdtrc
 
 from l0reg.arrays import Floats, Ints
+from l0reg.design.factor import check_dense_block
 from l0reg.design.kinds import as_design
 from l0reg.families.base import Family
 from l0reg.families.binomial import Binomial
@@ -42,6 +43,7 @@ def run_tests(problem: Problem, terms: list[Ints], free: Ints, useless: float = 
     if not terms:
         return TermTests(np.empty(0), np.empty(0), np.empty(0), math.inf)
     rows, columns = np.flatnonzero(problem.weights), np.concatenate([*terms, free])
+    check_dense_block(len(rows), max(map(len, [*terms, free])))
     family, y, weights = problem.family, problem.y[rows], problem.weights[rows]
     offset = np.zeros((family.n_predictors, len(rows)))
     if problem.offset is not None:
