@@ -51,9 +51,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 def machine(*packages: str) -> str:
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    versions = ", ".join(
-        f"{package} {version(package)}" for package in ("l0reg", "numpy", "scipy", *packages)
-    )
+    from l0reg import __version__  # a tree that is built in place has no package metadata
+
+    others = (f"{package} {version(package)}" for package in ("numpy", "scipy", *packages))
+    versions = ", ".join([f"l0reg {__version__}", *others])
     processor = name[1] if name else platform.processor()
     hardware = f"{processor}, {os.cpu_count()} cores, {platform.system()}"
     return f"{hardware}; Python {platform.python_version()}, {versions}."
