@@ -28,20 +28,21 @@ reference: $(VENV)/built
 benchmark: $(VENV)/built $(VENV)/with-benchmark
 	$(BIN)/python benchmarks/performance.py
 
-# Bounds checks and AddressSanitizer (gcc on Linux). It tests an installed copy, hence no `python -m`.
+# Bounds checks and AddressSanitizer (gcc on Linux). This target and the next test an installed
+# copy, so they run in tests/, where no child process can import the unbuilt sources instead.
 test-checked:
 	$(PYTHON) -m venv .venv-checked
 	rm -rf build/lib.* build/temp.*
 	L0REG_CHECKED=1 .venv-checked/bin/pip install -q ".[test]"
 	rm -rf build/lib.* build/temp.*
-	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 .venv-checked/bin/pytest -q -n auto
+	cd tests && LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 ../.venv-checked/bin/pytest -q -n auto
 
 # The lower bounds that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q ".[test]" -c tests/oldest.txt
-	.venv-oldest/bin/pytest -q -n auto
+	cd tests && ../.venv-oldest/bin/pytest -q -n auto
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -95,8 +95,8 @@ class DaskDesign(Design):
     def _tasks(self, work: Callable[..., Any], operand: Any, strips: list[int]) -> NDArray[Any]:
         """`work` on each chunk of these strips, as a bands x strips array of delayed results."""
         # Through `map_blocks`, Dask fuses the reading of a chunk with its use, so no chunk is stored or sent.
-        # The names spare Dask from hashing the operand.
-        shared = dask.delayed((operand, self._bands, self._strips), f"l0reg-{uuid4().hex}", traverse=False)
+        # The names spare Dask from hashing the operand. Older versions fail on a tuple led by an array.
+        shared = dask.delayed((self._bands, self._strips, operand), f"l0reg-{uuid4().hex}", traverse=False)
         results = self.matrix.map_blocks(
             _on_chunk,
             work=work,
@@ -137,7 +137,7 @@ def _pool(operator: Callable[[Any, Any], Any], *parts: Any) -> Any:
 
 
 def _on_chunk(chunk: Any, work: Callable[..., Any], shared: Any, block_id: Any = None) -> Any:
-    operand, bands, strips = shared
+    bands, strips, operand = shared
     rows, columns = bands[block_id[0]], strips[block_id[1]]
     expected = (rows.stop - rows.start, columns.stop - columns.start)
     if chunk.shape != expected:
