@@ -91,11 +91,14 @@ class Huber(RowFamily):
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.robust.robust_linear_model import RLM
+        from statsmodels.robust.scale import HuberScale
 
         rows = repeated_rows(weights, "RLM")
         endog = pd.Series(y if offset is None else y - offset, exog.index, name=name)
         model = RLM(endog.iloc[rows], exog.iloc[rows])
-        return model.fit(maxiter=500, tol=1e-12, scale_est=lambda *_: self.scale)
+        # statsmodels 0.14.2 calls no other kind of scale estimate.
+        fixed = type("FixedScale", (HuberScale,), {"__call__": lambda *_: self.scale})()
+        return model.fit(maxiter=500, tol=1e-12, scale_est=fixed)
 
 
 def _median_error(y: Floats, weights: Floats, errors: Floats) -> float:
