@@ -48,6 +48,9 @@ class Matrix:
             return self
         if isinstance(values, pd.DataFrame):
             return Matrix(values.iloc[:, positions], self.named, self.index)
+        if hasattr(values, "dask") and len(positions):  # its fancy indexing can fail on sparse chunks
+            slices = [values[:, j : j + 1] for j in positions.tolist()]
+            return Matrix(np.concatenate(slices, axis=1), self.named, self.index)
         if hasattr(values, "tocsc") and values.format != "csr":
             values = values.tocsc()
         return Matrix(values[:, positions], self.named, self.index)
