@@ -20,6 +20,7 @@ from l0reg import CV, l0fit
 from l0reg.datasets import load_khan, load_leukemia, simulate
 
 SEED = 1
+LIMIT = 60  # seconds for one contestant on one problem
 
 
 def draw(name):
@@ -28,6 +29,15 @@ def draw(name):
 
 @cache
 def entry(contestant, name):
+    """`measure`, in a process of its own, since a peer does not always finish. None if it did not."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(measure, (contestant, name)).get(LIMIT)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def measure(contestant, name):
     """The time, the score, and the time of one product of X with a vector."""
     data, size = draw(name), PROBLEMS[name][1]
     contestant(simulate(100, 20, 2, data.family), 2)  # imports and compilation are not timed
@@ -40,7 +50,11 @@ def races():
     for race in RACES.values():
         rows, ratios, scores = [], [], []
         for name in race.problems:
-            (ours, score, one_pass), (theirs, rival, _) = entry(race.ours, name), entry(race.theirs, name)
+            ours, score, one_pass = entry(race.ours, name)
+            if entry(race.theirs, name) is None:
+                rows.append([name, duration(ours), round(ours / one_pass), f"no answer in {LIMIT} s", "", ""])
+                continue
+            theirs, rival, _ = entry(race.theirs, name)
             ratios.append(theirs / ours)
             scores.append(score / rival)
             rows.append(

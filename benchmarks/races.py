@@ -30,6 +30,10 @@ def our_size(data: Simulation, size: int, solver: str = "auto"):
     return lambda: refitted_loss(data, fit.coef)
 
 
+def our_sdarl(data: Simulation, size: int):
+    return our_size(data, size, "sdarl")
+
+
 def our_path(data: Simulation, size: int):
     fit = ours(data, max_size=size * 3 // 2)
     return lambda: refitted_loss(data, fit.at(size=size).coef)
@@ -103,7 +107,7 @@ _SUBSETS = tuple(name for name in PROBLEMS if name != "blocks")
 RACES = {
     "size": Race("One size", "abess", our_size, abess_size, _SUBSETS),
     "path": Race("Every size", "abess", our_path, abess_path, _SUBSETS),
-    "sdarl": Race("SDARL alone", "abess", lambda *job: our_size(*job, "sdarl"), abess_size, _SUBSETS),
+    "sdarl": Race("SDARL alone", "abess", our_sdarl, abess_size, _SUBSETS),
     "l0": Race(
         "L0 path",
         "L0Learn",

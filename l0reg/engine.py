@@ -107,12 +107,11 @@ def _warn_of_edges(
             "The best model may be larger: try criterion='auto' or 'cv'.",
         )
     elif traced.cut_short and size == sizes.max() and size > sizes.min():
-        warn(
-            TuningWarning,
-            f"The criterion chose the largest model tried, of {size} terms. Either a larger one is better "
-            "(widen size, alpha or max_size), or the criterion is rewarding a fit to noise (criterion='auto' "
-            "and 'cv' resist that).",
-        )
+        wider = "size" if settings.sizes else "alpha" if settings.alphas else "max_size"
+        message = f"The criterion chose the largest model tried, of {size} terms; {wider} can allow larger ones."
+        if not (settings.holds_out or settings.criterion == "auto"):
+            message += " It may also be rewarding a fit to noise, which criterion='auto' and 'cv' resist."
+        warn(TuningWarning, message)
     if not settings.holds_out and len(settings.ridges or ()) > 1:
         warn(TuningWarning, "An information criterion favours the least ridge; tune it with criterion='cv'.")
 
