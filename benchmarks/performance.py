@@ -2,6 +2,7 @@
 
 import timing  # isort: skip
 
+import compileall
 import multiprocessing
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from problems import PROBLEMS
 from races import RACES
 from timing import best_time, duration, extra_memory, table
 
+import l0reg
 from l0reg import CV, l0fit
 from l0reg.datasets import load_khan, load_leukemia, simulate
 
@@ -205,6 +207,7 @@ def growth():
         call = partial(l0fit, data.X, data.y, n_jobs=1)
         peak = extra_memory(call)
         rows.append([f"{n:,} x {p:,}", duration(best_time(call)[0]), f"{peak / 2**20:.0f} MB"])
+    compileall.compile_dir(Path(l0reg.__file__).parent, quiet=1)  # as pip does
     base = "import pandas, scipy.linalg, formulaic"
     code = f"{base}; import time; t = time.perf_counter(); import l0reg; print(time.perf_counter() - t)"
     extra = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))

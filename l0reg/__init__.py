@@ -1,12 +1,17 @@
 """Best-subset and L0-penalised regression: the few variables that matter, the number chosen for you."""
 
-from l0reg import datasets
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
 from l0reg.options.criteria import CV, PIC, Holdout
 from l0reg.options.priced import AG, CD, L0, MCP, NSPG, SCAD
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill
 from l0reg.results import L0Results, load
+
+if TYPE_CHECKING:
+    from l0reg import datasets
 
 __version__ = "0.1.0"
 
@@ -35,3 +40,10 @@ __all__ = [
     "l0glm",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`datasets` loads on first use, which keeps ``import l0reg`` quick."""
+    if name == "datasets":
+        return import_module("l0reg.datasets")
+    raise AttributeError(f"module 'l0reg' has no attribute {name!r}")

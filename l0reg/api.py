@@ -12,7 +12,6 @@ from l0reg.coding import Dataset
 from l0reg.engine import select
 from l0reg.exceptions import collected_warnings
 from l0reg.families import resolve_family
-from l0reg.formula import dataset_from_formula
 from l0reg.inputs import dataset_from_arrays, held_out_rows, non_finite_error, row_values
 from l0reg.options.checks import check_flag
 from l0reg.options.criteria import CV, Criterion, Holdout
@@ -116,6 +115,8 @@ def l0glm(
     settings = resolve_settings(
         penalty, size, alpha, max_size, ridge, solver, criterion, standardize, n_jobs, random_state, progress
     )
+    from l0reg.formula import dataset_from_formula  # a quarter of the import time, and l0fit needs none of it
+
     caller = sys._getframe(1)
     with collected_warnings():
         dataset = dataset_from_formula(

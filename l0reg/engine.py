@@ -56,6 +56,8 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     tuner = Tuner(problem, settings, large_factor(problem) if absorbs else None)
     if not math.isfinite(tuner.full.null.loss):
         raise ValueError("The deviance of the null model overflows. Rescale the response or the offset.")
+    if tuner.full.null.loss < 1e-290 and 0 < np.ptp(problem.y) < 1e-140:
+        raise ValueError("The response has values too small to square. Rescale it.")
     if settings.penalty is None:
         traced = trace_sizes(tuner, settings)
     else:
@@ -108,7 +110,9 @@ def _warn_of_edges(
         )
     elif traced.cut_short and size == sizes.max() and size > sizes.min():
         wider = "size" if settings.sizes else "alpha" if settings.alphas else "max_size"
-        message = f"The criterion chose the largest model tried, of {size} terms; {wider} can allow larger ones."
+        message = (
+            f"The criterion chose the largest model tried, of {size} terms; {wider} can allow larger ones."
+        )
         if not (settings.holds_out or settings.criterion == "auto"):
             message += " It may also be rewarding a fit to noise, which criterion='auto' and 'cv' resist."
         warn(TuningWarning, message)

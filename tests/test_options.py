@@ -101,3 +101,10 @@ def test_a_response_too_large_to_square_is_an_error():
     X = np.random.default_rng(0).normal(size=(30, 3))
     with pytest.raises(ValueError, match="Rescale the response"):
         l0fit(X, 1e170 * X[:, 0])
+
+
+def test_values_whose_squares_underflow_are_refused():
+    with pytest.raises(ValueError, match=r"'x0' has values too small"):
+        l0fit(DATA.X * 1e-170, DATA.y)
+    with pytest.raises(ValueError, match="response has values too small"):
+        l0fit(DATA.X, DATA.y * 1e-170)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, gammaln, logit, ndtr, ndtri, xlogy
+import scipy  # which loads scipy.special on first use
 
 from l0reg.arrays import Floats, Ints
 from l0reg.exceptions import DataWarning, warn
@@ -25,9 +25,13 @@ class Link(NamedTuple):
     in_statsmodels: str
 
 
+def _special(name: str) -> Callable[[Any], Any]:
+    return lambda values: getattr(scipy.special, name)(values)
+
+
 LINKS = {
-    "logit": Link(LogitLoss, 0.25, logit, expit, "Logit"),
-    "probit": Link(ProbitLoss, 1.0, ndtri, ndtr, "Probit"),
+    "logit": Link(LogitLoss, 0.25, _special("logit"), _special("expit"), "Logit"),
+    "probit": Link(ProbitLoss, 1.0, _special("ndtri"), _special("ndtr"), "Probit"),
     "cloglog": Link(
         CloglogLoss,
         math.inf,
@@ -148,8 +152,12 @@ class Binomial(TwoClasses):
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         proportion, trials = self._split(y)
         hits, misses = trials * proportion, trials * (1 - proportion)
-        ways = gammaln(trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
-        saturated = ways + xlogy(hits, proportion) + xlogy(misses, 1 - proportion)
+        ways = (
+            scipy.special.gammaln(trials + 1)
+            - scipy.special.gammaln(hits + 1)
+            - scipy.special.gammaln(misses + 1)
+        )
+        saturated = ways + scipy.special.xlogy(hits, proportion) + scipy.special.xlogy(misses, 1 - proportion)
         return float(weights @ saturated - self.deviance(y, weights, eta) / 2)
 
     def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
+import scipy  # which loads scipy.special on first use
 
 from l0reg.arrays import Floats, Ints
 from l0reg.families.base import Family
@@ -114,7 +114,7 @@ class Cox(Family):
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         expected = self.variance(y, weights, eta)
-        return 2 * np.maximum(expected - y[:, 1] - xlogy(y[:, 1], expected), 0)
+        return 2 * np.maximum(expected - y[:, 1] - scipy.special.xlogy(y[:, 1], expected), 0)
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         return self.loss(y, weights, eta).saturated() - self.deviance(y, weights, eta) / 2

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy  # which loads scipy.special on first use
 from scipy.linalg import helmert
-from scipy.special import log_softmax, softmax
 
 from l0reg.arrays import Floats, Ints
 from l0reg.families.base import Family
@@ -96,7 +96,7 @@ class Multinomial(Family):
         return {"Link": "logit", "Classes": f"{len(self.levels)}, each against {self.levels[0]}"}
 
     def mean(self, eta: Floats) -> Floats:
-        return softmax(self.by_label(eta), axis=0).T
+        return scipy.special.softmax(self.by_label(eta), axis=0).T
 
     def observed(self, y: Floats) -> Floats:
         return np.eye(len(self.levels))[y.astype(np.intp)]
@@ -109,7 +109,9 @@ class Multinomial(Family):
         return mean * (1 - mean)
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        return -2 * log_softmax(self.by_label(eta), axis=0)[y.astype(np.intp), np.arange(len(y))]
+        return (
+            -2 * scipy.special.log_softmax(self.by_label(eta), axis=0)[y.astype(np.intp), np.arange(len(y))]
+        )
 
     def resid_deviance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return np.sqrt(self.unit_deviances(y, weights, eta))

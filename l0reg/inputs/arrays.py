@@ -128,6 +128,6 @@ def column_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
         if found.any():
             row = shown(index[int(np.argmax(found))])
             return ValueError(f"Column {shown(name)} has {what} in row {row}. {advice}")
-    return ValueError(
-        f"Column {shown(name)} has values too large to square ({np.abs(values).max():.3g}). Rescale it."
-    )
+    largest = np.abs(values).max()
+    extreme = "large" if largest > 1 else "small"
+    return ValueError(f"Column {shown(name)} has values too {extreme} to square ({largest:.3g}). Rescale it.")

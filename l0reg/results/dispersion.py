@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import gammaln
+import scipy  # which loads scipy.special on first use
 
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.poisson import Poisson, overdispersion
@@ -28,7 +28,9 @@ def review_dispersion(training: Training) -> None:
 
     def scale_free_ebic(model: Model) -> float:
         k, df = len(model.terms), len(model.columns)
-        subsets = gammaln(p + 1) - gammaln(k + 1) - gammaln(p - k + 1)
+        subsets = (
+            scipy.special.gammaln(p + 1) - scipy.special.gammaln(k + 1) - scipy.special.gammaln(p - k + 1)
+        )
         return (
             (n - df - 1) * math.log(max(model.deviance / reference, 1e-300)) + df * math.log(n) + 2 * subsets
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+import scipy  # which loads scipy.special on first use
 
 from l0reg.arrays import Floats, Ints
 from l0reg.exceptions import TuningWarning, warn
@@ -88,7 +88,12 @@ def combine(results: list[tuple[Ints, TermTests]], n_terms: int, alpha: float) -
     lower, upper = np.full(len(met), -np.inf), np.full(len(met), np.inf)
     for rank, factor in zip(ranks, factors, strict=True):
         tail = alpha / factor / sizes / 2
-        reach = -np.where(np.isinf(df), ndtri(tail), stdtrit(np.minimum(df, 1e15), tail))[:, None] * errors
+        reach = (
+            -np.where(
+                np.isinf(df), scipy.special.ndtri(tail), scipy.special.stdtrit(np.minimum(df, 1e15), tail)
+            )[:, None]
+            * errors
+        )
         # NaN sorts last, so a bound needs `rank` splits that gave one.
         lower = np.fmax(lower, -np.sort(reach - estimates, axis=0)[rank - 1])
         upper = np.fmin(upper, np.sort(reach + estimates, axis=0)[rank - 1])

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads scipy.special on first use
 from scipy.linalg import null_space
-from scipy.special import chdtrc, fdtrc
 
 from l0reg.arrays import Floats, Ints
 from l0reg.design.factor import check_dense_block
@@ -104,7 +104,9 @@ class _LeastSquares:
         log_ratio = np.log1p(np.linalg.svd(self.whitened @ directions, compute_uv=False) ** 2).sum()
         power = math.sqrt((m * m * q * q - 4) / (m * m + q * q - 5)) if m * q > 2 else 1.0
         below = (self.df - (m - q + 1) / 2) * power - (m * q - 2) / 2
-        return float(fdtrc(m * q, below, math.expm1(min(log_ratio / power, 700)) * below / (m * q)))
+        return float(
+            scipy.special.fdtrc(m * q, below, math.expm1(min(log_ratio / power, 700)) * below / (m * q))
+        )
 
 
 class _Likelihood:
@@ -182,4 +184,8 @@ class _Likelihood:
 
     def _tail(self, statistic: float, count: int) -> float:
         scaled = max(statistic, 0) / self.dispersion
-        return float(chdtrc(count, scaled) if self.df == math.inf else fdtrc(count, self.df, scaled / count))
+        return float(
+            scipy.special.chdtrc(count, scaled)
+            if self.df == math.inf
+            else scipy.special.fdtrc(count, self.df, scaled / count)
+        )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+import scipy  # which loads scipy.special on first use
 
 from l0reg.arrays import Floats
 from l0reg.results.predictor import Predictor
@@ -37,10 +37,12 @@ class Wald:
     @property
     def pvalues(self) -> Floats:
         below = -np.abs(self.ratios)
-        return 2 * (ndtr(below) if self.df is None else stdtr(self.df, below))
+        return 2 * (scipy.special.ndtr(below) if self.df is None else scipy.special.stdtr(self.df, below))
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha}.")
-        reach = -self.errors * (ndtri(alpha / 2) if self.df is None else stdtrit(self.df, alpha / 2))
+        reach = -self.errors * (
+            scipy.special.ndtri(alpha / 2) if self.df is None else scipy.special.stdtrit(self.df, alpha / 2)
+        )
         return self.estimates - reach, self.estimates + reach

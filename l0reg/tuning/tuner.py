@@ -31,6 +31,8 @@ Table = Sequence[Sequence[Fit | None]]
 # From this many entries a pass is bound by memory, and folds gain by sharing it; below the
 # second, threads would only wait for each other.
 _SHARED_PASSES, _THREADED = 2**23, 2**18
+# Smaller values lose their squares to underflow, and would pass for a constant.
+_TINY = 1e-150
 _MOST_FOLDS_IN_STEP = 16
 _SEARCHED_FOR_REPEATS = 2**18
 _PREDICTIONS_AT_ONCE = 2**21
@@ -59,9 +61,7 @@ class Tuner:
         self._design = design
         weights = np.array([problem.weights, *(train for train, _ in self.folds)])
         means, variances = design.moments(weights / weights.sum(axis=1, keepdims=True))
-        if not np.isfinite(means[0].sum() + variances[0].sum()):
-            for column in np.flatnonzero(~(np.isfinite(means[0]) & np.isfinite(variances[0])))[:1]:
-                raise NonFiniteColumnError(int(column))
+        _check_moments(means[0], variances[0])
 
         def prepare(i: int) -> Workspace:
             part = replace(problem, design=design, weights=weights[i])
@@ -180,6 +180,14 @@ class Tuner:
                 / test.sum()
             )
         return np.concatenate([family.held_out_score(metric, y, test, eta) for eta in batches])
+
+
+def _check_moments(mean: Floats, variance: Floats) -> None:
+    if np.isfinite(mean.sum() + variance.sum()) and variance.min(initial=1) > _TINY**2:
+        return
+    underflows = (variance <= _TINY**2) & (mean != 0) & (np.abs(mean) < _TINY)
+    for column in np.flatnonzero(underflows | ~np.isfinite(mean) | ~np.isfinite(variance))[:1]:
+        raise NonFiniteColumnError(int(column))
 
 
 def predictions(
