@@ -16,7 +16,7 @@ test: $(VENV)/built $(VENV)/with-test
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(KERNELS)
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(KERNELS)  # it runs pycodestyle by name
 	$(BIN)/mypy
 
 vignettes: $(VENV)/built $(VENV)/with-test
