@@ -99,7 +99,7 @@ def column_values(table: pd.DataFrame, position: int) -> Any:
     second. Its private accessor is twenty times quicker, and is used while it exists.
     """
     if hasattr(pd.DataFrame, "_get_column_array"):
-        return table._get_column_array(position)  # type: ignore[operator]
+        return table._get_column_array(position)
     column = table.iloc[:, position]
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
