@@ -1,14 +1,15 @@
 """The default search against brute force."""
 
 import itertools
+import os
 
 import numpy as np
 import pytest
 from transcriptions import newton, with_intercept
 from workspaces import support
 
-from l0reg import Auto, l0fit
-from l0reg.datasets import simulate
+from l0reg import Auto, l0fit, l0glm
+from l0reg.datasets import fetch_libsvm, simulate
 from l0reg.solvers import workspace as workspace_module
 from l0reg.tuning import tuner
 
@@ -115,3 +116,11 @@ def test_many_rows_give_the_same_fit_through_their_gram_matrix(options, monkeypa
     direct = l0fit(X, data.y, **options)
     np.testing.assert_allclose(compressed.coef, direct.coef, rtol=1e-6)
     np.testing.assert_allclose(compressed.path.criterion, direct.path.criterion, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.skipif("L0REG_DATA" not in os.environ, reason="needs LIBSVM's files in L0REG_DATA")
+@pytest.mark.parametrize("size", [None, 2])
+def test_the_best_pair_of_colon_genes_does_not_hold_the_best_gene(size):
+    colon = fetch_libsvm("colon-cancer")
+    assert l0glm("y ~ .", colon, "binomial", size=size).selected == ["x576", "x1843"]
+    assert l0glm("y ~ .", colon, "binomial", size=1).selected == ["x377"]

@@ -12,6 +12,7 @@ from l0reg.paths.refill import admit_by_exchange, admit_by_gradient
 from l0reg.paths.restarts import message_passing, restarts, suits_message_passing
 from l0reg.paths.sdarl import sdarl, weakest
 from l0reg.paths.sizes import SizePath, SubsetSearch
+from l0reg.solvers.active import Active
 from l0reg.solvers.exchange import Exchange
 from l0reg.solvers.fit import Fit
 from l0reg.solvers.workspace import Workspace
@@ -31,6 +32,8 @@ _ROUNDS, _CHECKS = 2, 50
 # A walk that carries an improvement ends after this many sizes that it does not improve.
 _PATIENCE = 2
 _FEW_COLUMNS, _CHEAP_STEP, _WANDER_STEPS = 64, 2**15, 100
+# Up to this size and this many entries, so many single terms each start a climb.
+_SMALL_SIZE, _SMALL_ENTRIES, _LEADERS = 5, 2**19, 12
 _ALWAYS = 2**30
 #: From this many rows each move is dear, and effort that seldom pays is spared.
 MANY_ROWS = 20_000
@@ -75,6 +78,7 @@ class AutoSearch(SubsetSearch):
         if not (size and self._walked) or self.for_prediction:
             return False
         before = dict(path.fits)
+        self._from_other_leaders(path, min(size + 1, path.top))
         if not self._clear(path.fits[size]):
             self._restart(path, min(size + (size + 1) // 2, path.top))
         self._spread(path, path.offer([self._certified(path.fits[size])]))
@@ -120,6 +124,7 @@ class AutoSearch(SubsetSearch):
             if self._clear(path.fits[size]):
                 return
         self._restart(path, size, passed)
+        self._from_other_leaders(path, size)
         path.fits[size] = self._certified(path.fits[size])
 
     def _climb(self, top: int) -> None:
@@ -212,6 +217,29 @@ class AutoSearch(SubsetSearch):
                 self._keep_falling(path)
             if agrees or fit.score < best * (1 - _DECISIVE):
                 return
+
+    def _from_other_leaders(self, path: SizePath, top: int) -> None:
+        """Climb from each of the strongest single terms: the best pair need not hold the best one."""
+        workspace = self.workspace
+        n, p = workspace.problem.design.shape
+        if not 2 <= top <= _SMALL_SIZE or n * p > _SMALL_ENTRIES or self._few_columns(top):
+            return
+        protected = [fit for other in self.paths for fit in other.fits.values()]
+        leaders = workspace.largest(workspace.null_scores, _LEADERS)
+        workspace.admit(leaders, protected)
+        models = [
+            Active(workspace, path.ridge).with_terms(np.array([t])).fitted()
+            for t in leaders
+            if workspace.usable[t]
+        ]
+        starts = [model.snapshot() for model in models]
+        if models and not workspace.complete:
+            scores = workspace.term_scores([model.derivatives()[0] for model in models])
+            workspace.admit(np.concatenate([workspace.largest(row, _LEADERS) for row in scores]), protected)
+        for start in starts:
+            improved = self._walk(path, start, top, _ALWAYS)
+            if self._walked:
+                self._spread(path, improved)
 
     def _few_columns(self, size: int) -> bool:
         """Whether an exchange at this size is so cheap that effort need not be rationed."""
