@@ -18,7 +18,7 @@ SECTIONS = {
     "Fitting": ("l0reg.api",),
     "Results": ("l0reg", "l0reg.results"),
     "Criteria": ("l0reg.options.criteria",),
-    "Penalties and solvers": ("l0reg.options.priced", "l0reg.options.subset"),
+    "Penalties and solvers": ("l0reg.options.penalised", "l0reg.options.subset"),
     "Warnings": ("l0reg.exceptions",),
     "Data sets": ("l0reg.datasets",),
     "scikit-learn": ("l0reg.sklearn",),

@@ -3,22 +3,24 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from l0reg import _built  # noqa: F401
+from l0reg._version import __version__ as __version__
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
-from l0reg.options.criteria import CV, PIC, Holdout
-from l0reg.options.priced import AG, CD, L0, MCP, NSPG, SCAD
-from l0reg.options.subset import SDARL, Auto, Exact, SlowKill
-from l0reg.results import L0Results, load
+from l0reg.options.criteria import CV, EBIC, PIC, Holdout
+from l0reg.options.penalised import AG, CD, L0, MCP, NSPG, SCAD
+from l0reg.options.subset import SDARL, Auto, Exact, SlowKill, Thorough
+from l0reg.results import L0Results, Posterior, load
 
 if TYPE_CHECKING:
     from l0reg import datasets
 
-__version__ = "0.1.0"
 
 __all__ = [
     "AG",
     "CD",
     "CV",
+    "EBIC",
     "L0",
     "MCP",
     "NSPG",
@@ -32,8 +34,10 @@ __all__ = [
     "Holdout",
     "L0Results",
     "L0Warning",
+    "Posterior",
     "SeparationWarning",
     "SlowKill",
+    "Thorough",
     "TuningWarning",
     "datasets",
     "l0fit",

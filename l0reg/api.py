@@ -2,25 +2,27 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from l0reg import progress as progress_bar
-from l0reg.coding import Dataset
-from l0reg.engine import select
+from l0reg.core.problem import NonFiniteColumnError
 from l0reg.exceptions import collected_warnings
 from l0reg.families import resolve_family
-from l0reg.inputs import dataset_from_arrays, held_out_rows, non_finite_error, row_values
+from l0reg.inputs import HeldOut, dataset_from_arrays, held_out_rows, non_finite_error, row_values
+from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_flag
 from l0reg.options.criteria import CV, Criterion, Holdout
-from l0reg.options.priced import PricedPenalty, PricedSolver
-from l0reg.options.settings import Settings, resolve_settings
+from l0reg.options.penalised import AlphaPenalty, PenalisedSolver
+from l0reg.options.settings import Settings, check_penalty_options, resolve_settings
 from l0reg.options.subset import SubsetSolver
-from l0reg.parallel import threads
-from l0reg.problem import NonFiniteColumnError
 from l0reg.results import L0Results, make_results
+from l0reg.search.select import select
+from l0reg.utils import progress as progress_bar
+from l0reg.utils.parallel import threads
+
+Interval = tuple[float | None, float | None]
 
 
 def l0glm(
@@ -29,15 +31,18 @@ def l0glm(
     family: Any = "gaussian",
     *,
     missing: str = "drop",
-    penalty: str | PricedPenalty = "subset",
+    penalty: str | AlphaPenalty = "subset",
     size: int | Sequence[int] | None = None,
     alpha: float | Sequence[float] | None = None,
     max_size: int | None = None,
     ridge: str | float | Sequence[float] = "auto",
-    solver: str | SubsetSolver | PricedSolver = "auto",
+    solver: str | SubsetSolver | PenalisedSolver = "auto",
     criterion: Criterion = "auto",
     keep: Any = None,
     groups: Mapping[Any, Any] | Sequence[Any] | None = None,
+    bounds: Interval | Mapping[Any, Interval] | None = None,
+    penalty_factor: Any = None,
+    hierarchy: bool = False,
     weights: Any = None,
     offset: Any = None,
     standardize: bool = True,
@@ -51,17 +56,19 @@ def l0glm(
 
         deviance / (2N) + ridge/2 |b|^2 + penalty(b)
 
-    for each size or price on a path, and reports the model that the criterion prefers.
+    for each size or alpha on a path, and reports the model that the criterion prefers.
 
     Parameters
     ----------
     formula : str
         As in R, such as ``"y ~ ."`` or ``"Surv(time, event) ~ . - id"``. A factor or a spline is one
-        term, which enters and leaves whole.
+        term, which enters and leaves whole. ``cluster(id)`` names the rows of one subject, and
+        ``strata(a, b)`` those that share a baseline hazard.
     data : DataFrame
         Or a Polars or Arrow table.
     family : str or statsmodels family, default "gaussian"
-        "binomial", "poisson", "gamma", "negbin", "multinomial", "cox", "huber" or "squared_hinge".
+        "binomial", "quasibinomial", "poisson", "quasipoisson", "negbin", "gamma", "tweedie", "multinomial",
+        "ordinal", "cox", "huber" or "squared_hinge".
     missing : {"drop", "raise"}, default "drop"
         What to do about rows with a missing value.
     penalty : str or L0, MCP, SCAD, default "subset"
@@ -69,24 +76,34 @@ def l0glm(
     size : int or sequence of int, optional
         For "subset": exactly that many terms, or the sizes to choose among. By default a path from 0.
     alpha : float or sequence of float, optional
-        For the other penalties: the price, or the prices to choose among. By default a path.
+        For the other penalties: its value, or the values to choose among. By default a path.
     max_size : int, optional
         An automatic path runs to this size, with no early stop.
     ridge : "auto", float or sequence of float, default "auto"
         For "subset" and "l0", "auto" tunes it when the criterion holds data out, and otherwise only
         guards against separated classes. For the other penalties "auto" is 0.
     solver : str or solver object, default "auto"
-        For "subset": "sdarl", "slowkill", "iht" or "exact". For "l0": "cd", "nspg", "nspgh", "vmnspg"
-        or "nspg+cd". For the rest: "ag", "ista" or "cd". A named solver runs that published method alone.
-    criterion : str or CV, PIC, Holdout, default "auto"
+        For "subset": "thorough" searches much longer, and "exact" seeks a proof. The others run one
+        published method alone. For "subset": "sdarl", "slowkill" or "iht". For "l0": "cd", "nspg", "nspgh",
+        "vmnspg" or "nspg+cd". For the rest: "ag", "ista" or "cd".
+    criterion : str or CV, EBIC, PIC, Holdout, default "auto"
         "hbic", "pic", "ebic", "bic", "aic" or "cv". The default is a form of EBIC, which aims at the
         true terms; use "cv" for prediction.
     keep : list, optional
         Terms that are always in the model, unpenalised and not counted in `size`.
     groups : sequence or dict, optional
         A label for each column, or ``{group: [terms]}``. A group is selected whole and counts as one.
+    bounds : (low, high) or dict, optional
+        Limits on the coefficients in the data's units, for every term of one column or as
+        ``{term: (low, high)}``. None is no limit, and zero must lie within: ``(0, None)`` is non-negative.
+    penalty_factor : dict or sequence, optional
+        Multiplies each term's `alpha`, and is not rescaled. 0 leaves a term unpenalised and inf leaves it
+        out. A dict gives 1 to the terms that it does not name. Not for "subset".
+    hierarchy : bool, default False
+        For "subset": an interaction enters only with the terms that it contains. Each counts in `size`.
     weights, offset : array-like or column name, optional
-        Weights are frequencies: a weight of 2 is the row twice.
+        Weights are frequencies: a weight of 2 is the row twice. Beside a rate they are its exposures, and
+        beside a proportion its trials.
     standardize : bool, default True
         Whether penalties act on columns scaled to mean square 1. Coefficients are always reported in
         the data's own units.
@@ -115,7 +132,9 @@ def l0glm(
     settings = resolve_settings(
         penalty, size, alpha, max_size, ridge, solver, criterion, standardize, n_jobs, random_state, progress
     )
-    from l0reg.formula import dataset_from_formula  # a quarter of the import time, and l0fit needs none of it
+    check_penalty_options(settings, penalty_factor, hierarchy)
+    # Formulas take a quarter of the import time, and l0fit needs none of it.
+    from l0reg.formula import dataset_from_formula, held_out_table
 
     caller = sys._getframe(1)
     with collected_warnings():
@@ -128,10 +147,13 @@ def l0glm(
             groups=groups,
             weights=weights,
             offset=offset,
+            bounds=bounds,
+            penalty_factor=penalty_factor,
+            hierarchy=hierarchy,
             context=ChainMap(caller.f_locals, caller.f_globals),
             reserved=[criterion.folds] if isinstance(criterion, CV) else [],
         )
-        return _fit(dataset, settings)
+        return _fit(dataset, settings, held_out_table)
 
 
 def l0fit(
@@ -140,17 +162,21 @@ def l0fit(
     family: Any = "gaussian",
     *,
     intercept: bool = True,
-    penalty: str | PricedPenalty = "subset",
+    penalty: str | AlphaPenalty = "subset",
     size: int | Sequence[int] | None = None,
     alpha: float | Sequence[float] | None = None,
     max_size: int | None = None,
     ridge: str | float | Sequence[float] = "auto",
-    solver: str | SubsetSolver | PricedSolver = "auto",
+    solver: str | SubsetSolver | PenalisedSolver = "auto",
     criterion: Criterion = "auto",
     keep: Any = None,
     groups: Mapping[Any, Any] | Sequence[Any] | None = None,
+    bounds: Interval | Mapping[Any, Interval] | None = None,
+    penalty_factor: Any = None,
     weights: Any = None,
     offset: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
     standardize: bool = True,
     n_jobs: int | None = None,
     random_state: Any = 0,
@@ -167,10 +193,15 @@ def l0fit(
         a SciPy sparse matrix or a Dask array. Missing values are an error.
     y : array-like of shape (n,) or (n, m)
         Several columns are several responses for "gaussian", successes and failures for "binomial",
-        and time and event for "cox".
+        and (time, event) or (start, stop, event) for "cox".
     intercept : bool, default True
     keep : list, optional
         Labels for a DataFrame, positions for an array.
+    strata : array-like of shape (n,) or (n, k), optional
+        For "cox": rows with the same labels share a baseline hazard.
+    cluster : array-like of shape (n,), optional
+        Each row's subject. Folds and resamples keep a subject's rows together, and standard errors are
+        the cluster sandwich.
 
     Returns
     -------
@@ -188,6 +219,7 @@ def l0fit(
     settings = resolve_settings(
         penalty, size, alpha, max_size, ridge, solver, criterion, standardize, n_jobs, random_state, progress
     )
+    check_penalty_options(settings, penalty_factor)
     with collected_warnings():
         dataset = dataset_from_arrays(
             X,
@@ -198,14 +230,16 @@ def l0fit(
             groups=groups,
             weights=weights,
             offset=offset,
+            bounds=bounds,
+            penalty_factor=penalty_factor,
+            strata=strata,
+            cluster=cluster,
         )
-        return _fit(dataset, settings)
+        return _fit(dataset, settings, held_out_rows)
 
 
-def _fit(dataset: Dataset, settings: Settings) -> L0Results:
-    settings = replace(settings, criterion=_on_the_problems_rows(settings.criterion, dataset))
-    if dataset.row_groups is not None:
-        dataset = replace(dataset, problem=replace(dataset.problem, row_groups=dataset.row_groups))
+def _fit(dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut]) -> L0Results:
+    settings = replace(settings, criterion=_on_the_problems_rows(settings.criterion, dataset, read_held_out))
     with threads(settings.n_jobs), progress_bar.bar(settings.progress, "Searching", " models"):
         try:
             selection = select(dataset.problem, settings)
@@ -214,10 +248,12 @@ def _fit(dataset: Dataset, settings: Settings) -> L0Results:
         return make_results(dataset, settings, selection)
 
 
-def _on_the_problems_rows(criterion: Criterion, dataset: Dataset) -> Criterion:
+def _on_the_problems_rows(
+    criterion: Criterion, dataset: Dataset, read_held_out: Callable[..., HeldOut]
+) -> Criterion:
     """Fold labels without the dropped rows; a hold-out set coded as the training rows were."""
     if isinstance(criterion, Holdout):
-        return Holdout(held_out_rows(dataset, criterion.data, criterion.weights, criterion.offset))
+        return Holdout(read_held_out(dataset, criterion.data, criterion.weights, criterion.offset))
     if isinstance(criterion, CV) and not isinstance(criterion.folds, Integral):
         folds = criterion.folds
         if isinstance(folds, str) or not hasattr(folds, "split"):

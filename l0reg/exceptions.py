@@ -22,7 +22,7 @@ class SeparationWarning(L0Warning):
 
 
 class TuningWarning(L0Warning):
-    """The choice of model may be an artefact of the sizes or prices tried."""
+    """The choice of model may be an artefact of the sizes or alphas tried."""
 
 
 class DataWarning(L0Warning):

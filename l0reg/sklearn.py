@@ -12,10 +12,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from l0reg.api import l0fit
-from l0reg.arrays import Bools, Floats
-from l0reg.families import resolve_family
-from l0reg.families.concordance import concordance
-from l0reg.families.two_classes import TwoClasses
+from l0reg.families import Family, resolve_family
+from l0reg.inputs.tables import sparse_table
+from l0reg.options.checks import check_flag
+from l0reg.utils.arrays import Bools, Floats
 
 __all__ = ["L0Classifier", "L0Regressor"]
 
@@ -24,7 +24,11 @@ _SHARED_DOC = """
     penalty, size, alpha, max_size, ridge, solver, criterion, keep, groups, standardize
         As in `l0reg.l0glm`. "subset" ignores `alpha`, the other penalties ignore `size`, and
         `max_size` is ignored unless the path is automatic.
+    bounds, penalty_factor
+        As in `l0reg.l0fit`.
     fit_intercept : bool, default True
+    average : bool, default False
+        Predict from the posterior over subsets. `coef_` is then its mean; `transform` is unchanged.
     n_jobs, random_state, progress
         As in `l0reg.l0glm`: by default every core is used, and the seed is 0.
 
@@ -32,6 +36,8 @@ _SHARED_DOC = """
     ----------
     results_ : L0Results
         The fit, with its path, summary and inference.
+    posterior_ : Posterior
+        With `average`.
     coef_, intercept_ : ndarray
         In the shapes of scikit-learn's linear models.
     support_ : ndarray of bool
@@ -54,8 +60,11 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         criterion: Any = "auto",
         keep: Any = None,
         groups: Any = None,
+        bounds: Any = None,
+        penalty_factor: Any = None,
         standardize: bool = True,
         fit_intercept: bool = True,
+        average: bool = False,
         n_jobs: int | None = None,
         random_state: Any = 0,
         progress: bool | str = "auto",
@@ -70,14 +79,23 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         self.criterion = criterion
         self.keep = keep
         self.groups = groups
+        self.bounds = bounds
+        self.penalty_factor = penalty_factor
         self.standardize = standardize
         self.fit_intercept = fit_intercept
+        self.average = average
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progress = progress
 
-    def _fit(self, X: Any, y: Any, family: Any, weights: Any, offset: Any) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An estimator that was pickled before a parameter existed gets its default.
+        defaults = {name: part.default for name, part in signature(type(self)).parameters.items()}
+        super().__setstate__(defaults | state)
+
+    def _fit(self, X: Any, y: Any, family: Any, weights: Any, offset: Any, **rows: Any) -> None:
         options = {name: getattr(self, name) for name in signature(_L0Estimator).parameters}
+        average = check_flag("average", options.pop("average"))
         options["alpha" if self.penalty == "subset" else "size"] = None
         if options["size"] is not None or options["alpha"] is not None:
             options["max_size"] = None
@@ -86,18 +104,32 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             X = _frame(X, self.feature_names_in_)
         if weights is not None and np.ndim(weights := np.asarray(weights)) == 0:
             weights = np.full(X.shape[0], weights)
-        self.results_ = l0fit(X, y, weights=weights, offset=_by_position(offset), **options)
-        self.coef_ = self.results_.coef.to_numpy(copy=True).T
-        intercept = self.results_.intercept
+        rows = {name: _by_position(values) for name, values in (rows | {"offset": offset}).items()}
+        self.results_ = l0fit(X, y, weights=weights, **rows, **options)
+        self.__dict__.pop("posterior_", None)
+        if average:
+            self.posterior_ = self.results_.posterior()
+        self.coef_, intercept = self._model.coef.to_numpy(copy=True).T, self._model.intercept
         self.intercept_ = intercept.to_numpy(copy=True) if isinstance(intercept, pd.Series) else intercept
         self.support_ = np.zeros(X.shape[1], bool)
         self.support_[self.results_._source.predictor.columns] = True
         self.n_iter_ = max(self.results_.n_iter, 1)  # scikit-learn counts a direct solution as one
 
+    @property
+    def _model(self) -> Any:
+        """What predicts."""
+        check_is_fitted(self, "results_")
+        return getattr(self, "posterior_", self.results_)
+
+    @property
+    def _family(self) -> Family:
+        source = self._model._source
+        return (source.average if hasattr(self, "posterior_") else source).predictor.family
+
     def _predict(self, X: Any, which: str, offset: Any) -> Any:
         check_is_fitted(self, "results_")
         X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
-        return self.results_.predict(X, which, _by_position(offset)).to_numpy(copy=True)
+        return self._model.predict(X, which, _by_position(offset)).to_numpy(copy=True)
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self, "results_")
@@ -111,10 +143,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
 
 def _frame(X: Any, columns: Any) -> pd.DataFrame:
-    frame: Any = pd.DataFrame
-    if sparse.issparse(X):
-        return frame.sparse.from_spmatrix(X, columns=columns)
-    return frame(X, columns=columns, copy=False)
+    return sparse_table(X, columns) if sparse.issparse(X) else pd.DataFrame(X, columns=columns, copy=False)
 
 
 def _by_position(values: Any) -> Any:
@@ -126,26 +155,44 @@ def _is_auto(family: Any) -> bool:
     return isinstance(family, str) and family == "auto"
 
 
+def _for_tags(family: Any, default: str) -> Family:
+    """Tags are read before `fit`, which is where a wrong family is reported."""
+    try:
+        return resolve_family(default if _is_auto(family) else family)
+    except (TypeError, ValueError):
+        return resolve_family(default)
+
+
 class L0Regressor(RegressorMixin, _L0Estimator):
     __doc__ = f"""Best-subset regression. `transform` keeps the model's columns.
 
     Parameters
     ----------
     family : str or statsmodels family, default "auto"
-        "gaussian" (which "auto" means), "poisson", "gamma", "negbin", "huber", or "cox" with a y of
-        time and event.{_SHARED_DOC}"""
+        "gaussian" (which "auto" means), "poisson", "quasipoisson", "negbin", "gamma", "tweedie", "huber",
+        "binomial" or "quasibinomial" for proportions, or "cox" with a y of time and event, or of
+        start, stop and event.{_SHARED_DOC}"""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Select and fit. Weights are frequencies, and `offset` is added to the linear predictor."""
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        strata: Any = None,
+        cluster: Any = None,
+    ) -> Self:
+        """Select and fit. Weights are frequencies; `offset`, `strata` and `cluster` are as in `l0fit`."""
         family = resolve_family("gaussian" if _is_auto(self.family) else self.family)
-        if family.name in ("multinomial", "squared_hinge"):
+        if family.takes_labels and not family.takes_proportions:
             raise ValueError(f"family={self.family!r} is for classes; use L0Classifier.")
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
         if y.shape[1:] == (1,) and not self.__sklearn_tags__().target_tags.multi_output:
             y = column_or_1d(y, warn=True)
-        self._fit(X, y, family, sample_weight, offset)
+        self._fit(X, y, family, sample_weight, offset, strata=strata, cluster=cluster)
         self._column_y = y.shape[1:] == (1,)
         if self._column_y:
             self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
@@ -156,22 +203,23 @@ class L0Regressor(RegressorMixin, _L0Estimator):
         mean = self._predict(X, "mean", offset)
         return mean[:, None] if self._column_y else mean
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R squared; for "cox", Harrell's concordance."""
-        check_is_fitted(self, "results_")
-        family = self.results_._source.predictor.family
-        if family.name != "cox":
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, strata: Any = None) -> float:
+        """R squared; for "cox", Harrell's concordance, within any `strata`."""
+        family = self._family
+        if not family.takes_survival:
             return float(super().score(X, y, sample_weight))
-        risk, (time, event) = self._predict(X, "linear", None), family.read(pd.DataFrame(y)).T
+        risk, y = self._predict(X, "linear", None), pd.DataFrame(y)
         weights = np.ones(len(risk)) if sample_weight is None else np.array(sample_weight, float)
-        if not risk.shape == time.shape == weights.shape:
-            raise ValueError("X, y and sample_weight must have the same number of rows.")
-        return concordance(time, event, weights, risk)
+        codes = np.zeros(len(risk), np.intp) if strata is None else pd.factorize(np.asarray(strata))[0]
+        if not risk.shape == (len(y),) == weights.shape == codes.shape:
+            raise ValueError("X, y, sample_weight and strata must have the same number of rows.")
+        return family.fit_measures(family.read_stratified(y, codes), weights, risk[None])["Concordance"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self.family in ("auto", "gaussian")
-        tags.target_tags.positive_only = self.family in ("poisson", "gamma", "negbin")
+        family = _for_tags(self.family, "gaussian")
+        tags.target_tags.multi_output = family.takes_several_responses
+        tags.target_tags.positive_only = not family.takes_negatives
         return tags
 
 
@@ -181,29 +229,36 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
     Parameters
     ----------
     family : str or statsmodels family, default "auto"
-        "binomial", "multinomial" or "squared_hinge". "auto" takes one of the first two by the number
-        of classes.{_SHARED_DOC}classes_
+        "binomial", "multinomial", "squared_hinge", or "ordinal" for a y of numbers or an ordered
+        categorical. "auto" takes one of the first two by the number of classes.{_SHARED_DOC}classes_
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Select and fit. Weights are frequencies, and `offset` is added to the linear predictor."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, cluster: Any = None
+    ) -> Self:
+        """Select and fit. Weights are frequencies; `offset` and `cluster` are as in `l0fit`."""
+        dtype = getattr(y, "dtype", None)
+        order = dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
         X, y = validate_data(self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         automatic = "multinomial" if len(self.classes_) > 2 else "binomial"
         family = resolve_family(automatic if _is_auto(self.family) else self.family)
-        if not family.separable:
+        if not family.takes_labels:
             raise ValueError(f"family={self.family!r} is not for classes; use L0Regressor.")
-        if len(self.classes_) > 2 and family.name != "multinomial":
+        if len(self.classes_) > 2 and not family.mean_labels:
             raise ValueError(
                 f"Only binary classification is supported by family={self.family!r}, but y has "
                 f"{len(self.classes_)} classes. Use family='auto'."
             )
-        self._fit(X, pd.Categorical(y, self.classes_), family, sample_weight, offset)
-        self.coef_, self.intercept_ = (
-            self._by_class(self.coef_.T, 0).T,
-            self._by_class([self.intercept_], -np.inf)[0],
-        )
+        stated = family.has_profile and order is not None
+        labels = pd.Categorical(y, order if stated else self.classes_, ordered=stated)
+        self._fit(X, labels, family, sample_weight, offset, cluster=cluster)
+        self.coef_ = self._by_class(self.coef_.T, 0).T
+        if family.has_profile:  # each is the intercept of the log odds of lying above a cut point
+            self.intercept_ = -np.array(list(self._family.profile.values()))
+        else:
+            self.intercept_ = self._by_class([self.intercept_], -np.inf)[0]
         return self
 
     def _by_class(self, values: Any, absent: float) -> Floats:
@@ -215,16 +270,17 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
 
     def _spread(self, values: Floats, absent: float) -> Floats:
         spread = np.full((len(values), len(self.classes_)), float(absent))
-        spread[:, pd.Index(self.classes_).get_indexer(self.results_.intercept.index)] = values
+        spread[:, pd.Index(self.classes_).get_indexer(pd.Index(self._family.classes))] = values
         return spread
 
     def decision_function(self, X: Any, offset: Any = None) -> Floats:
         """Each class's score; for two classes, one that is positive where the second is likelier."""
+        # Ordered classes share one linear predictor, and averaged probabilities have none.
+        if self._family.has_profile or hasattr(self, "posterior_"):
+            scores = np.maximum(self.predict_log_proba(X, offset), np.finfo(float).min / 2)
+            return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
         scores = self._by_class(self._predict(X, "linear", offset), -np.inf)
-        if scores.shape[1] > 1:
-            return scores
-        family = self.results_._source.predictor.family
-        return scores[:, 0] - (family.boundary() if isinstance(family, TwoClasses) else 0)
+        return scores if scores.shape[1] > 1 else scores[:, 0] - self._family.boundary()
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         """The probability of each of `classes_`."""
@@ -243,5 +299,5 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.family in ("auto", "multinomial")
+        tags.classifier_tags.multi_class = bool(_for_tags(self.family, "multinomial").mean_labels)
         return tags

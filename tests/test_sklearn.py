@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from logistic import logistic_regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -42,8 +43,8 @@ def test_the_estimator_checks(estimator):
 
 def test_the_parameters_are_the_options_of_l0fit():
     options = {name: one.default for name, one in inspect.signature(l0fit).parameters.items()}
-    options |= {"fit_intercept": options["intercept"], "family": "auto"}
-    for name in ("X", "y", "weights", "offset", "intercept"):
+    options |= {"fit_intercept": options["intercept"], "family": "auto", "average": False}
+    for name in ("X", "y", "weights", "offset", "strata", "cluster", "intercept"):
         del options[name]
     assert L0Regressor().get_params() == L0Classifier().get_params() == options
 
@@ -66,7 +67,7 @@ def test_the_regressor_is_least_squares_on_its_columns(container, y):
 def test_the_classifier_is_logistic_regression_on_its_columns(labels):
     y = pd.Series(pd.qcut(NOISY, len(labels), labels=labels))
     ours = L0Classifier(size=2).fit(FRAME, y)
-    theirs = LogisticRegression(C=1e12, tol=1e-10).fit(X[:, [3, 7]], y)
+    theirs = logistic_regression(X[:, [3, 7]], y, 1e-14, tol=1e-10)
     assert ours.results_.selected == ["g3", "g7"]
     assert_allclose(ours.coef_[:, ours.support_], theirs.coef_, atol=1e-5)
     assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
 
 from l0reg import datasets, l0glm
@@ -32,7 +33,7 @@ tables = {
 }
 
 # %% [markdown]
-# ## Which genes
+# ## One list of genes
 
 # %%
 fits = {name: l0glm("y ~ .", table, "binomial") for name, table in tables.items()}
@@ -40,68 +41,63 @@ for name, fit in fits.items():
     print(f"{name:9} {fit.nobs} samples, {len(fit.coef)} genes: {fit.selected}")
 
 # %% [markdown]
-# The lists are very short. Among thousands of genes a few will separate any labels on so few samples, and the
-# criterion admits only a gene that does better than that.
+# The lists are very short, and they look more certain than they are. Genes move together, so on so few
+# samples many other lists fit about as well.
 #
-# ## How stable they are
+# ## How sure they are
 #
-# `stability()` repeats the selection on random halves of the samples, and counts how often each gene is
-# taken.
-
-# %% alt="How often each gene is selected, in the three studies"
-figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-for ax, (name, fit) in zip(axes, fits.items(), strict=True):
-    shares = fit.stability(50)
-    fit.plot_stability(ax, stability=shares.head(8)).set_title(name)
-    print(f"{name:9} chosen genes' shares: {shares[fit.selected].to_dict()}")
-
-# %% [markdown]
-# Leukemia has a clear favourite, and even that is missed in many halves. In duke the chosen genes hardly ever
-# come back. Genes move together, so a selected gene may stand for many that would do about as well.
-#
-# `inference()` agrees. It tests each gene given the others, and allows for the search:
+# `posterior()` weighs all those lists.
 
 # %%
-for name, fit in fits.items():
-    pvalues = fit.inference()["pvalue"]
-    print(f"{name:9} smallest p-value {pvalues.min():.2f}; genes below 0.05: {(pvalues < 0.05).sum()}")
+posteriors = {name: fit.posterior() for name, fit in fits.items()}
+print(posteriors["leukemia"].summary())
+
+# %% alt="The probability that each gene is in the model, in the three studies"
+figure, axes = plt.subplots(3, 1, figsize=(8, 7), layout="constrained")
+for ax, (name, post) in zip(axes, posteriors.items(), strict=True):
+    post.plot(ax).set(title=name, xlabel="Gene", ylabel="Probability")
+    print(f"{name:9} chosen: {post.inclusion[fits[name].selected].round(2).to_dict()}")
+    print(
+        f"{'':9} likeliest: {post.inclusion.head(3).round(2).to_dict()}; no gene at all: {post.sizes[0]:.3f}"
+    )
 
 # %% [markdown]
-# No single gene is significant in any of the three. Do not make much of a near miss: on so few samples these
-# p-values change widely with the random splits. [Inference after selection](6_inference.md) shows how much
-# data it takes to confirm a term.
+# In every study some gene matters: the model without one has almost no probability. But no gene, and no small
+# set of look-alikes, reaches 95%. Leukemia has a favourite. In colon and duke the chosen genes are far
+# likelier to be stand-ins than not, and are not even the likeliest. A paper that named them as *the* genes
+# would claim more than the data holds. [The manual](../docs/posterior.md) states the prior, and shows data
+# that does give 95% sets.
 #
 # ## How well they predict
 #
 # A model can predict well although its genes are replaceable. To measure that, the whole selection must be
-# repeated inside each fold. For comparison we also make the usual mistake: choose the genes on all the
-# samples, and cross-validate only their coefficients. The warning comes from folds whose genes split the
-# training samples perfectly, which does not hinder prediction.
+# repeated inside each fold. For comparison we also make the usual mistake: choose five genes on all the
+# samples, and cross-validate only their coefficients. Any warnings come from folds whose genes split the
+# training samples perfectly, or whose chains were too short for exact probabilities. Neither hinders
+# prediction.
 
 
 # %%
-def accuracy(table, **options):
-    right = 0
+def held_out(table, average=False, **options):
+    chances = pd.Series(0.0, table.index)
     for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(table, table["y"]):
         fit = l0glm("y ~ .", table.iloc[train], "binomial", **options)
-        right += (fit.predict(table.iloc[test], which="class") == table["y"].iloc[test]).sum()
-    return right / len(table)
+        chances.iloc[test] = (fit.posterior() if average else fit).predict(table.iloc[test])
+    truth = table["y"] > 0
+    return {"accuracy": ((chances > 0.5) == truth).mean(), "log loss": log_loss(truth, chances)}
 
 
 rows = {}
 for name, table in tables.items():
     five = l0glm("y ~ .", table, "binomial", size=5, ridge=0.01).selected
-    rows[name] = {
-        "commoner class": table["y"].value_counts(normalize=True).max(),
-        "default": accuracy(table),
-        "criterion='cv'": accuracy(table, criterion="cv"),
-        "5 genes": accuracy(table, size=5, ridge=0.01),
-        "5 genes, chosen outside": accuracy(table[["y", *five]], size=5, ridge=0.01),
-    }
+    rows[name, "no gene"] = held_out(table, size=0)
+    rows[name, "one list"] = held_out(table)
+    rows[name, "posterior"] = held_out(table, average=True)
+    rows[name, "the mistake"] = held_out(table[["y", *five]], size=5, ridge=0.01)
 print(pd.DataFrame(rows).T.round(2))
 
 # %% [markdown]
-# The first column is what guessing achieves, and the next three are honest estimates. With so few samples
-# each has a standard error of 0.03 to 0.07, so they do not rank the three methods. The last column
-# is the mistake. It is the same method as the column before it, and looks almost perfect only because the
-# test samples helped to choose the genes.
+# With so few samples an accuracy has a standard error of 0.03 to 0.07. The log loss also judges the
+# probabilities, and there the average over lists gains most: in duke a single list is confidently wrong, and
+# far worse than using no gene. The mistake looks almost perfect only because the test samples helped to
+# choose the genes.

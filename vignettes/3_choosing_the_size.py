@@ -92,7 +92,7 @@ for ax, name in zip(axes, ["default", "hbic", "cv"], strict=True):
 # |---|---|---|
 # | The terms that matter, with few false ones | The default | Many weak signals: it takes too few |
 # | The best predictions | `criterion="cv"` | Reading its terms as findings |
-# | Good predictions from a shorter list | `CV(rule="1se")` | Some loss of accuracy |
+# | Good predictions from a shorter list | `CV(rule="1se")` | Lost terms, above all on few rows |
 # | A published procedure | `"hbic"`, `"pic"` | Few rows and many columns |
 # | A fixed budget of terms | `size=` | Idle terms filling the budget |
 #

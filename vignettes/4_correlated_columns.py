@@ -38,14 +38,15 @@ clear = draws(noise=1)
 
 # %%
 rows = []
-for solver in ["iht", "sdarl", "slowkill", "auto"]:
+for solver in ["iht", "sdarl", "slowkill", "auto", "thorough"]:
     for data in clear:
         fit = l0fit(data.X, data.y, size=10, solver=solver)
         rows.append({"solver": solver, "RSS": fit.deviance, **score(data, fit)})
 print(pd.DataFrame(rows).groupby("solver", sort=False).mean().round(2))
 
 # %% [markdown]
-# A lower RSS goes with more real columns: the weaker solvers stop at a local minimum.
+# A lower RSS goes with more real columns: the weaker solvers stop at a local minimum. Here the default
+# leaves nothing for a longer search to find.
 #
 # | `solver` | What it does | What it is for |
 # |---|---|---|
@@ -53,6 +54,7 @@ print(pd.DataFrame(rows).groupby("solver", sort=False).mean().round(2))
 # | `"sdarl"` | Refits, and swaps in the columns of largest gradient | Weak correlation, in few steps |
 # | `"slowkill"` | Starts with many columns, and drops them gradually | Correlated columns |
 # | `"auto"` | Several starts, then exchanges of one term with all the coefficients refitted | Everyday use |
+# | `"thorough"` | The default, then a long search that also goes uphill | Terms that help only together |
 # | `"exact"` | Branch and bound from the default's answer | A proof, with a few dozen columns |
 #
 # Name a solver to run a published method as it stands, and otherwise leave the default. With only 40 columns,
@@ -68,8 +70,8 @@ print("the default finds the same:", l0fit(X, y, size=4).selected == proved.sele
 # %% [markdown]
 # ## L0 against MCP and the lasso
 #
-# Now the size is unknown. Each penalty is tuned on the same 150 further rows. `"l0"` charges a price for each
-# term, the lasso charges for the size of the coefficients, and MCP begins as the lasso and levels off.
+# Now the size is unknown. Each penalty is tuned on the same 150 further rows. `"l0"` adds a penalty for each
+# term, the lasso one for the size of the coefficients, and MCP begins as the lasso and levels off.
 
 
 # %%

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Counts, classes and survival
 #
-# The same call fits other kinds of response. This page takes three, and on the way meets factors, offsets and
-# terms that must stay in the model.
+# The same call fits other kinds of response. This page takes counts, amounts, classes, grades and survival
+# times, and on the way meets factors, offsets, strata, clusters and terms that must stay in the model.
 #
 # ## Counts: what brings patients to a clinic?
 #
@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from l0reg import datasets, l0glm
+from l0reg import CV, datasets, l0glm
 
 rng = np.random.default_rng(0)
 n = 600
@@ -53,6 +53,52 @@ patient = pd.DataFrame({"age": 60, "region": "south", "smoker": "yes", "lab7": 0
 print(patient.assign(visits=visits.predict(patient).round(1)))
 
 # %% [markdown]
+# `predict_interval` says how well that mean is known, or how many visits one such patient may make.
+
+# %%
+kinds = {kind: visits.predict_interval(patient, kind=kind) for kind in ["mean", "observation"]}
+print(pd.concat(kinds, axis=1).round(1))
+
+# %% [markdown]
+# ## Amounts with zeros: what does a year's care cost?
+#
+# Each visit has a bill, so a patient who never came costs exactly nothing. The gamma family cannot take a
+# zero; Tweedie's is made for such sums. As insurers do, we model the cost per year, weighted by the years.
+
+# %%
+bills = clinic.drop(columns="visits").assign(cost=rng.gamma(2 * clinic.visits, 50) / clinic.years)
+costs = l0glm("cost ~ . - years", bills, "tweedie", weights="years")
+print(f"{(bills.cost == 0).mean():.0%} cost nothing")
+print(np.exp(costs.params).round(2))
+
+# %% [markdown]
+# The intercept is the yearly cost of a non-smoker in the east, and the other figures multiply it.
+#
+# ## Grades from repeated visits: who is satisfied?
+#
+# 150 patients each grade four visits. The grade depends on the wait, and on the patient's own temper, which
+# none of the laboratory values records. An ordered categorical gives the grades their order.
+
+# %%
+survey = clinic.filter(like="lab").loc[np.repeat(np.arange(150), 4)].reset_index(names="patient")
+survey["wait"] = rng.exponential(20, len(survey))
+mood = 1 - survey.wait / 20 + rng.normal(0, 2, 150)[survey.patient] + rng.logistic(size=len(survey))
+survey["grade"] = pd.cut(mood, [-np.inf, -1, 1, np.inf], labels=["poor", "fair", "good"])
+print(l0glm("grade ~ . + cluster(patient)", survey, "ordinal").selected)
+
+# %% [markdown]
+# The default criterion takes the 600 rows as independent, so a laboratory value that happens to match 150
+# tempers looks real. Cross-validation holds out whole patients, and its one-standard-error rule prefers the
+# simplest model that does about as well as the best.
+
+# %%
+grades = l0glm("grade ~ . + cluster(patient)", survey, "ordinal", criterion=CV(rule="1se"), ridge=0)
+print(pd.DataFrame({"coef": grades.params, "cluster std err": grades.bse}).round(3))
+print(grades.predict(pd.DataFrame({"wait": [5, 60]}, index=["5 minutes", "an hour"])).round(2))
+
+# %% [markdown]
+# A negative slope means lower grades. The last two parameters are the cut points between the grades.
+#
 # ## Classes: which of four childhood tumours is it?
 #
 # Khan and others (2001) measured 2,308 genes in 63 tumours, and in 20 more for testing. A gene is selected
@@ -66,8 +112,8 @@ for criterion in ["auto", "cv"]:
     print(f"criterion={criterion!r}: {tumour.size} genes, {right} of {len(test)} test tumours right")
 
 # %% [markdown]
-# The default stops at very few genes, since they already separate the training tumours; that is what the
-# `SeparationWarning` reports. Cross-validation keeps as many as the path offers, under a ridge, and predicts
+# The default stops at very few genes. They already separate some kinds of tumour from the rest, as the
+# `SeparationWarning` reports. Cross-validation keeps many more, under a ridge, and predicts
 # better. Its probabilities:
 
 # %%
@@ -100,5 +146,13 @@ curves.T.plot(ax=ax, drawstyle="steps-post", xlabel="Months", ylabel="Share aliv
 ax.set_title("Karnofsky index 80, treated by SRT")
 
 # %% [markdown]
-# [Families](../docs/families.md) lists the other responses: two classes, positive amounts, and numbers with
-# gross errors.
+# These curves assume that the diagnoses' hazards keep their ratios over time. `strata()` gives each
+# diagnosis a baseline hazard of its own, and searches the other terms within them.
+
+# %%
+within = l0glm("Surv(time, status) ~ . + strata(diagnosis)", patients, "cox", keep=["stereo"])
+print(np.exp(within.params).round(3))
+
+# %% [markdown]
+# The Karnofsky index keeps about the same hazard ratio. [Families](../docs/families.md) has the rest: late
+# entry, matched sets, proportions, and numbers with gross errors.

@@ -78,7 +78,7 @@ print(pd.DataFrame(counts))
 
 # %% [markdown]
 # The default is right while the band is sparse, and takes far too few once the busy channels number half the
-# streams. PIC runs to the largest size that it allows, as it warns. Cross-validation holds up throughout.
+# streams. PIC runs to the largest size that it allows, as it warns. Cross-validation stays close throughout.
 
 # %% [markdown]
 # ## Beside matching pursuit

@@ -3,6 +3,7 @@
 import os
 from difflib import get_close_matches
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from l0reg.datasets.libsvm import read_libsvm
@@ -25,6 +26,7 @@ FILES = {
     "splice.t": ("", 60),
 }
 SUFFIXES = ("", ".bz2", ".gz", ".xz")
+PATIENCE = 30  # seconds of silence before a download is given up
 
 
 def fetch_libsvm(name: str, sparse: bool = False) -> Any:
@@ -75,17 +77,19 @@ def _cached(name: str) -> Path:
     if found := _find(cache, name):
         return found
     suffix, width = FILES[name]
-    url = f"{ADDRESS}/{name}{suffix}"
-
-    def download(url: str, temporary: str, owner: Any, check_only: bool = False) -> None:
-        pooch.HTTPDownloader(timeout=30)(url, temporary, owner)
-        # LIBSVM publishes no checksums, and a proxy's log-in page must not be cached as the data.
-        read_libsvm(temporary, width, sparse=True)
-
+    url, target = f"{ADDRESS}/{name}{suffix}", cache / (name + suffix)
     try:
-        return Path(pooch.retrieve(url, None, name + suffix, cache, downloader=download))
+        cache.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=cache) as folder:
+            download = Path(folder, target.name)
+            pooch.get_logger().info("Downloading %s to %s.", url, target)
+            pooch.HTTPDownloader(timeout=PATIENCE)(url, str(download), None)
+            # LIBSVM publishes no checksums, and a proxy's log-in page must not be cached as the data.
+            read_libsvm(download, width, sparse=True)
+            download.replace(target)
     except (OSError, ValueError) as error:
         raise OSError(
-            f"Could not download {url}. Fetch it by hand and save it as {cache / (name + suffix)}, or put "
-            f"it in a folder named by the environment variable L0REG_DATA. The cause: {error}"
+            f"Could not download {url}. Fetch it by hand and save it as {target}, or put it in a folder "
+            f"named by the environment variable L0REG_DATA. The cause: {error}"
         ) from error
+    return target

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
 from l0reg.datasets.text import numbered_lines
 from l0reg.exceptions import DataWarning, warn
+from l0reg.utils.arrays import Floats
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l0reg.arrays import Floats
+from l0reg.utils.arrays import Floats
 
 STRUCTURES = ("toeplitz", "equal", "banded")
 

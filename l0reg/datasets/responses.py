@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, ndtri
 
-from l0reg.arrays import Floats
+from l0reg.families.tweedie import Tweedie
+from l0reg.utils.arrays import Floats
 
 CONTINUOUS = ("gaussian", "huber")
-CLASSES = ("binomial", "squared_hinge", "multinomial")
-FAMILIES = (*CONTINUOUS, *CLASSES, "poisson", "gamma", "negbin", "cox")
+CLASSES = ("binomial", "squared_hinge", "multinomial", "ordinal")
+DISPERSED = ("gamma", "negbin", "tweedie")
+FAMILIES = (*CONTINUOUS, *CLASSES, *DISPERSED, "poisson", "cox")
 LARGEST_LOG_MEAN = 35  # counts beyond e^35 are no longer exact in float64
 
 
@@ -20,6 +22,7 @@ class Responses:
     separable: bool
     dispersion: float
     censoring_rate: float
+    cuts: tuple[float, ...] = (0.0,)  # where the latent score passes from one ordered class to the next
 
     def draw(self, rng: np.random.Generator, eta: Floats) -> Floats:
         if self.family == "huber":
@@ -32,7 +35,8 @@ class Responses:
             # The largest of eta plus Gumbel noise has the softmax probabilities.
             return (eta if self.separable else eta + rng.gumbel(size=eta.shape)).argmax(axis=1).astype(float)
         if self.family in CLASSES:
-            return ((eta if self.separable else eta + rng.logistic(size=eta.shape)) > 0).astype(float)
+            latent = eta if self.separable else eta + rng.logistic(size=eta.shape)
+            return np.searchsorted(self.cuts, latent).astype(float)
         if np.abs(eta).max() > LARGEST_LOG_MEAN:
             raise ValueError(
                 f"The linear predictor reaches {np.abs(eta).max():.0f}, which is too large for the log "
@@ -45,9 +49,16 @@ class Responses:
                 return np.column_stack([event, np.ones(len(eta))])
             censor = rng.standard_exponential(len(eta)) / self.censoring_rate
             return np.column_stack([np.minimum(event, censor), event <= censor])
+        if self.family == "tweedie":
+            return Tweedie().sample(rng, eta[None], self.dispersion)
         if self.family != "poisson":
             mean = rng.gamma(1 / self.dispersion, mean * self.dispersion)
         return mean if self.family == "gamma" else rng.poisson(mean).astype(float)
+
+
+def even_cuts(count: int, variance: float) -> tuple[float, ...]:
+    """Cut points that make `count` classes about equally likely, for a latent score of mean zero."""
+    return tuple((np.sqrt(variance) * ndtri(np.arange(1, count) / count)).tolist())
 
 
 def censoring_rate(share: float, mean: float, sd: float) -> float:

@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from l0reg.arrays import Floats, Ints
 from l0reg.datasets.predictors import Predictors
-from l0reg.datasets.responses import CLASSES, CONTINUOUS, FAMILIES, Responses, censoring_rate
+from l0reg.datasets.responses import (
+    CLASSES,
+    CONTINUOUS,
+    DISPERSED,
+    FAMILIES,
+    Responses,
+    censoring_rate,
+    even_cuts,
+)
+from l0reg.utils.arrays import Floats, Ints
 
 Seed = int | np.random.Generator | None
 
@@ -120,8 +128,9 @@ def simulate(
         How many columns matter. It may be left out when `positions` or `coef` implies it.
     family : str
         ``"gaussian"``; ``"huber"`` (e is t with 3 degrees of freedom, scaled to variance 1);
-        ``"binomial"`` or ``"squared_hinge"`` (logistic); ``"multinomial"`` (softmax); ``"poisson"``,
-        ``"gamma"`` or ``"negbin"`` (log link); ``"cox"`` (exponential times with that log hazard).
+        ``"binomial"`` or ``"squared_hinge"`` (logistic); ``"multinomial"`` (softmax); ``"ordinal"``
+        (proportional odds, with classes of about one size); ``"poisson"``, ``"gamma"``, ``"negbin"`` or
+        ``"tweedie"`` (log link); ``"cox"`` (exponential times with that log hazard).
     correlation : float
         The rho of `structure`.
     structure : {"toeplitz", "equal", "banded"}
@@ -137,7 +146,7 @@ def simulate(
     intercept : float
     responses : int, optional
         The number of gaussian responses, or of classes (default 3). Unless `coef` has a second axis,
-        a column gets a random sign in each response, and the columns favour the classes in turn.
+        a column gets a random sign in each response, and the columns favour unordered classes in turn.
     noise : float, optional
         By default 1 for ``"gaussian"`` and ``"huber"``, and 0 for the other families.
     snr : float, optional
@@ -146,7 +155,8 @@ def simulate(
     separable : bool
         Give each row its most probable class.
     dispersion : float, default 0.5
-        The d in the variances d mean^2 of ``"gamma"`` and mean + d mean^2 of ``"negbin"``.
+        The d in the variances d mean^2 of ``"gamma"``, mean + d mean^2 of ``"negbin"`` and d mean^1.5 of
+        ``"tweedie"``.
     censoring : float, default 0.3
         The expected share of ``"cox"`` times that are censored, independently of X.
     random_state : int, Generator or None
@@ -168,7 +178,7 @@ def simulate(
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}.")
     for name, given, families in (
         ("separable", separable or None, CLASSES),
-        ("dispersion", dispersion, ("gamma", "negbin")),
+        ("dispersion", dispersion, DISPERSED),
         ("censoring", censoring, ("cox",)),
     ):
         if given is not None and family not in families:
@@ -177,7 +187,7 @@ def simulate(
     predictors = Predictors(p, structure, _number("correlation", correlation))
     intercept = _number("intercept", intercept)
     support, values = _effects(rng, p, size, positions, coef)
-    values = _over_responses(rng, values, family, responses)
+    values = _over_responses(rng, values, family, None if family == "ordinal" else responses)
     truth = np.zeros((p, *values.shape[1:]))
     truth[support] = values
 
@@ -190,6 +200,10 @@ def simulate(
             raise ValueError(f"censoring must be at least 0 and below 1, not {censoring}.")
         rate = censoring_rate(censoring, intercept, float(np.sqrt(predictors.variance(truth) + sd**2)))
     model = Responses(family, sd, separable, dispersion, rate)
+    if family == "ordinal":
+        variance = float(predictors.variance(truth) + sd**2) + (0 if separable else np.pi**2 / 3)
+        count = _count("responses", 3 if responses is None else responses, 2)
+        model = replace(model, cuts=even_cuts(count, variance))
 
     X = predictors.draw(rng, n, normalize)
     eta = intercept + X @ truth

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 
-from l0reg.arrays import Floats, Ints
+import numpy as np
+
+from l0reg.utils.arrays import Floats, Ints
 
 
 class Design(ABC):
@@ -33,6 +35,12 @@ class Design(ABC):
     @abstractmethod
     def columns(self, index: Ints, out: Floats | None = None) -> Floats:
         """``X[:, index].T``, C-ordered (a row for each column), in `out` if given. Any order of `index`."""
+
+    def rows(self, index: Ints) -> Floats:
+        """``X[index]``, for a few rows."""
+        picks = np.zeros((len(index), self.shape[0]))
+        picks[np.arange(len(index)), index] = 1
+        return self.crossprod(picks)
 
     @abstractmethod
     def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:

@@ -11,13 +11,13 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.kinds import as_design
 from l0reg.design.moments import side_by_side
 from l0reg.design.pieces import check_length, checked_index
-from l0reg.parallel import raise_if_cancelled, threads
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.parallel import raise_if_cancelled, threads
 
 FAN_IN = 8  # partial results that a worker holds at once while it pools them
 

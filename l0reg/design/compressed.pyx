@@ -38,7 +38,7 @@ def is_canonical(const Py_ssize_t[::1] starts, const position[::1] indices, Py_s
 
 cdef vectorised multiply_lines(
     const Py_ssize_t* starts, Py_ssize_t lines, const position* indices, const double* values,
-    bint scatter, bint single, const double* vectors, double* out
+    bint scatter, bint single, bint every_line, const double* vectors, double* out
 ) noexcept nogil:
     cdef Py_ssize_t line, k, first, last
     cdef double one
@@ -48,11 +48,11 @@ cdef vectorised multiply_lines(
         first, last = starts[line] - starts[0], starts[line + 1] - starts[0]
         if scatter and single:
             one = vectors[line]
-            if one != 0:
+            if every_line or one != 0:
                 for k in range(first, last):
                     out[indices[k]] += values[k] * one
         elif scatter:
-            several, used = load(vectors + line * PACK), False
+            several, used = load(vectors + line * PACK), every_line
             for k in range(PACK):
                 used |= vectors[line * PACK + k] != 0
             if used:
@@ -76,16 +76,21 @@ cdef vectorised multiply_lines(
 
 def multiply(
     const Py_ssize_t[::1] starts, const position[::1] indices, const double[::1] values, bint scatter,
-    const double[:, ::1] vectors, double[:, ::1] out
+    const double[:, ::1] vectors, double[:, ::1] out, bint every_line
 ):
-    """With `scatter`, out += lines.T @ vectors; else out = lines @ vectors. For 1 or GROUP vectors."""
+    """With `scatter`, out += lines.T @ vectors; else out = lines @ vectors. For 1 or GROUP vectors.
+
+    Unless `every_line`, one that is to be scattered times zero is skipped, and a NaN in it goes unseen.
+    """
     cdef Py_ssize_t lines = starts.shape[0] - 1, count = out.shape[1]
-    if vectors.shape[1] != count or (count != 1 and count != PACK):
+    # Comparing with PACK would become a C switch, whose two cases are the same where PACK is 1.
+    if vectors.shape[1] != count or count not in (1, GROUP):
         raise ValueError(f"expected 1 or {GROUP} vectors")
     if values.shape[0]:
         with nogil:
             multiply_lines(
-                &starts[0], lines, &indices[0], &values[0], scatter, count == 1, &vectors[0, 0], &out[0, 0]
+                &starts[0], lines, &indices[0], &values[0], scatter, count == 1, every_line,
+                &vectors[0, 0], &out[0, 0]
             )
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
 from l0reg.design.moments import Moments, side_by_side
 from l0reg.design.pieces import SCRATCH, SIDE, SMALL, check_length, checked_index, cuts
 from l0reg.design.sweeps import TYPECODES, Block, mirror
-from l0reg.parallel import raise_if_cancelled, thread_map
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.parallel import raise_if_cancelled, thread_map
 
 PIECES = 16  # a sum over rows is split only until there are this many pieces of work
 
@@ -84,6 +84,9 @@ class DenseDesign(Design):
         least = 1 if not self._readable else 256 if _by_rows(self.matrix) else SIDE
         thread_map(gather, cuts(0, n, max(height, least)), 1 if result.size <= 2 * SCRATCH else None)
         return result
+
+    def rows(self, index: Ints) -> Floats:
+        return np.asarray(self.matrix[index], np.float64)
 
     def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:
         index = np.ascontiguousarray(index, dtype=np.intp)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
+from l0reg.utils.arrays import Floats, Ints
 
 #: A term with more columns than this is worth keeping out of memory.
 MANY_COLUMNS = 200
@@ -22,13 +22,12 @@ def check_dense_block(n_rows: int, width: int) -> None:
     if too_large or (width > _ALWAYS_AFFORDABLE and n_rows * width**2 > _MOST_WORK):
         raise ValueError(
             f"A term (or the kept terms together) has {width:,} columns, too many to fit as a dense block. "
-            "One factor of any size can be fitted by penalty='subset' with solver='auto', for a single "
-            "gaussian, binomial, poisson or gamma response, though not by inference(). Otherwise pool "
-            "its rare levels, or leave it out."
+            "Factors of any size can be fitted by penalty='subset' with solver='auto' or 'thorough', "
+            "without bounds or hierarchy. Otherwise pool the term's rare levels, or leave it out."
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """Level j + 1 is ``columns[j]``. Level 0, the reference, has the rows with no dummy."""
 
@@ -66,18 +65,25 @@ class Factor:
         )
         return cls.of(design, columns[start:stop]) if stop - start > MANY_COLUMNS else None
 
+    @property
+    def n_levels(self) -> int:
+        return len(self.columns) + 1
+
     def sums(self, values: Floats) -> Floats:
-        """Of a value for each row, by level."""
-        return np.bincount(self.codes, values, len(self.columns) + 1).astype(float, copy=False)
+        """Of values for each row (... x n), by level: levels x ..."""
+        flat = values.reshape(-1, len(self.codes))
+        sums = np.array([np.bincount(self.codes, row, self.n_levels) for row in flat], float)
+        return sums.T.reshape(self.n_levels, *values.shape[:-1])
 
-    def sweep(self, z: Floats, weights: Floats, mass: Floats) -> tuple[Floats, Floats]:
-        """The rows of `z` less their weighted means by level, and those means.
+    def table(self, other: "Factor", weights: Floats) -> Floats:
+        """The weight of each pair of a level of this factor and one of `other`."""
+        cells = self.codes * other.n_levels + other.codes
+        sums = np.bincount(cells, weights, self.n_levels * other.n_levels)
+        return sums.astype(float, copy=False).reshape(self.n_levels, -1)
 
-        `mass` is what each level's sum is divided by; a level with none is left alone.
-        """
-        inverse = np.divide(1, mass, out=np.zeros_like(mass), where=mass > 0)
-        means, within = np.empty((len(z), len(mass))), np.empty_like(z)
-        for row, mean, out in zip(z, means, within, strict=True):
-            mean[:] = self.sums(row * weights) * inverse
-            np.subtract(row, mean.take(self.codes), out=out)
-        return within, means
+    def products(self, matrix: Floats, weights: Floats) -> Floats:
+        """The weighted sums of the rows of `matrix` (n x k), by level."""
+        from scipy.sparse import csc_array
+
+        n = len(self.codes)
+        return csc_array((weights, self.codes, np.arange(n + 1)), (self.n_levels, n)) @ matrix

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
-from l0reg.parallel import raise_if_cancelled, thread_count, thread_map, threads
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.parallel import raise_if_cancelled, thread_count, thread_map, threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l0reg.arrays import Floats
+from l0reg.utils.arrays import Floats
 
 
 class Moments(NamedTuple):

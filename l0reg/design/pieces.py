@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
+from l0reg.utils.arrays import Floats, Ints
 
 SMALL = 1 << 22  # entries read in about a millisecond: less is not worth a thread
 SCRATCH = 1 << 18  # entries that may be copied at a time

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
-from l0reg.arrays import Floats, Ints, ranges
 from l0reg.design import compressed
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.moments import Moments
 from l0reg.design.pieces import SCRATCH, SMALL, check_length, checked_index, cuts
-from l0reg.parallel import thread_map
+from l0reg.utils.arrays import Floats, Ints, ranges
+from l0reg.utils.parallel import thread_map
 
 
 class SparseDesign(Design):
@@ -129,8 +129,9 @@ class SparseDesign(Design):
                 stored = slice(starts[0], starts[-1])
                 values = self.values[stored].astype(np.float64, copy=False)
                 values = values * values if squared else values
-                operands = (interleaved[lines], result) if scatter else (interleaved, result[lines])
-                compressed.multiply(starts, self.indices[stored], values, scatter, *operands)
+                source, target = (interleaved[lines], result) if scatter else (interleaved, result[lines])
+                # The squares are for the variance, which must show a NaN even in a row without weight.
+                compressed.multiply(starts, self.indices[stored], values, scatter, source, target, squared)
 
             thread_map(sweep, self._pieces, 1 if scatter else self._n_threads)
             out[first : first + len(group)] = result.T[: len(group)]

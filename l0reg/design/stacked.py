@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
 from l0reg.design.pieces import SMALL, checked_index, cuts
-from l0reg.parallel import raise_if_cancelled
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.parallel import raise_if_cancelled
 
 
 class StackedDesign(Design):

@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from l0reg.arrays import Floats, Ints
+from l0reg.utils.arrays import Floats, Ints
 
 TYPECODES: str
 

@@ -5,7 +5,7 @@ from l0reg.kernels.simd cimport vectorised
 
 cdef extern from *:
     """
-    #if defined(__GNUC__)
+    #if defined(__GNUC__) && !defined(L0REG_NO_VECTORS)
     typedef double l0reg_pack __attribute__((vector_size(32), aligned(8), may_alias));
     #define L0REG_PACK 4
     #define L0REG_SUM(p) (((p)[0] + (p)[2]) + ((p)[1] + (p)[3]))

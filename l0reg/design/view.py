@@ -4,10 +4,10 @@ import zlib
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.pieces import SCRATCH, checked_index, cuts
+from l0reg.utils.arrays import Floats, Ints
 
 
 class ColumnView(Design):

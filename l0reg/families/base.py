@@ -1,13 +1,17 @@
 """What the search and the results ask of a family."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.families.loss import Loss
+from l0reg.families.recession import Recession
+from l0reg.families.response import are_whole
+from l0reg.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,16 +24,41 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
+    #: What the response may be: times and events, several columns of numbers, classes' labels, proportions.
+    takes_survival: ClassVar[bool] = False
+    takes_several_responses: ClassVar[bool] = False
+    takes_labels: ClassVar[bool] = False
+    takes_proportions: ClassVar[bool] = False
+    takes_negatives: ClassVar[bool] = True
+    takes_offset: ClassVar[bool] = True
+    #: An exposure enters the linear predictor by its logarithm.
+    takes_log_offset: ClassVar[bool] = False
+    #: The deviance is the residual sum of squares.
+    least_squares: ClassVar[bool] = False
     #: False where a constant in the linear predictor has no effect, as in Cox's model.
     has_intercept: ClassVar[bool] = True
     #: Classes, which a few columns can separate: ``ridge="auto"`` searches with a slight ridge.
     separable: ClassVar[bool] = False
+    #: A fit to rows that lack a class cannot predict rows that have it.
+    needs_every_class: ClassVar[bool] = True
     #: The deviance has the units of a free dispersion, so models compare by its logarithm.
     free_scale: ClassVar[bool] = False
-    #: The loss depends on a parameter that `reestimate` learns from a fit.
+    #: The standard errors are multiplied by Pearson's estimate of a dispersion, and tests are t tests.
+    has_dispersion: ClassVar[bool] = False
+    #: Where the dispersion is taken to be 1 and `overdispersion` tests that: the families that free it.
+    if_overdispersed: ClassVar[tuple[str, ...]] = ()
+    #: The loss or the criteria depend on a parameter that `reestimate` learns from a fit.
     has_nuisance: ClassVar[bool] = False
-    #: The deviance comes from a likelihood, so an unpenalised fit has standard errors.
+    #: The loss minimises over parameters of its own, which `profiled` recovers for new rows.
+    has_profile: ClassVar[bool] = False
+    #: The deviance comes from a likelihood or a quasi-likelihood, so an unpenalised fit has standard errors.
     has_likelihood: ClassVar[bool] = True
+    #: False where `tested_as` gives a family whose coefficients mean something else.
+    tests_own_coefficients: ClassVar[bool] = True
+    #: `misfit` is about n times the logarithm of a scale that each model estimates from its residuals.
+    misfit_is_log_scale: ClassVar[bool] = False
+    #: What exp(coefficient) is called, where it is the usual way to read a coefficient.
+    ratio_name: ClassVar[str | None] = None
     #: What `held_out_score` knows. Every family also has "deviance", by `held_out_deviance`.
     metrics: ClassVar[tuple[str, ...]] = ("mse", "mae")
 
@@ -37,6 +66,19 @@ class Family(ABC):
     def n_predictors(self) -> int:
         """m, the linear predictors of one row: responses, or classes less one."""
         return 1
+
+    @property
+    def weights_are_counts(self) -> bool:
+        """False once `learn` has found that the weights are exposures or trials, not copies of a row."""
+        return True
+
+    @property
+    def newton_reach(self) -> float:
+        """How far eta may move while the curvature stays within a factor of e; 0 if nothing is known.
+
+        With it, one Newton step bounds the least loss of a subset.
+        """
+        return 0.0
 
     @abstractmethod
     def learn(self, response: Any, weights: Floats) -> Self:
@@ -48,6 +90,18 @@ class Family(ABC):
     @abstractmethod
     def read(self, response: Any) -> Floats:
         """`y`: a checked copy of a training or held-out response, coded by the levels learned."""
+
+    def with_strata(self, labels: Sequence[Any]) -> Self:
+        """This family with a baseline for each of `labels`. Its `y` then comes from `read_stratified`."""
+        raise ValueError(f"strata are for family='cox', not {self.name!r}. Use the column as a term.")
+
+    def read_stratified(self, response: Any, codes: Ints) -> Floats:
+        """As `read`, given the position of each row's stratum among those labels."""
+        return self.with_strata(()).read(response)
+
+    def offset_misfit(self, y: Floats, weights: Floats, offset: Floats) -> float:
+        """With `takes_log_offset`, how badly an offset (1 x n) fits with no term beside it."""
+        return self.deviance(y, weights, offset + self.start(y, weights, offset)[:, None])
 
     @abstractmethod
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> Loss:
@@ -68,21 +122,50 @@ class Family(ABC):
         """This family with its nuisance parameter estimated at `eta`, a fit of `df` coefficients."""
         return self
 
+    def profiled(self, y: Floats, weights: Floats, eta: Floats) -> Self:
+        """With `has_profile`, this family holding the parameters that its loss takes at `eta`."""
+        return self
+
     @property
     def nuisance(self) -> float:
         """The positive parameter that `reestimate` learns."""
         return 1.0
+
+    def is_near(self, other: Self, tolerance: float) -> bool:
+        """Whether what `reestimate` learns differs from `other`'s by less than this share."""
+        return abs(math.log(self.nuisance / other.nuisance)) < tolerance
 
     @property
     def deviance_unit(self) -> float:
         """Without `free_scale`: about how far one column of noise lowers the deviance."""
         return 1.0
 
-    def sample_size(self, y: Floats, weights: Floats) -> float:
-        """The n of the criteria."""
+    def n_observations(self, weights: Floats) -> float:
+        """What the residual degrees of freedom are counted from."""
         return float(weights.sum())
 
-    def strata(self, y: Floats) -> Ints | None:
+    def sample_size(self, y: Floats, weights: Floats) -> float:
+        """The n of the criteria."""
+        return self.n_observations(weights)
+
+    def counts(self, y: Floats, weights: Floats) -> Floats | None:
+        """n x outcomes: the observations that each row stands for, if they are whole and can be parted."""
+        return np.round(weights)[:, None] if self.weights_are_counts and are_whole(weights, 0) else None
+
+    def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """The `y` and the weights of a part of those observations."""
+        return y, counts[:, 0]
+
+    def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
+        """A code for each row, if rows say something only beside the others of their code."""
+        return None
+
+    def class_totals(self, y: Floats, weights: Floats) -> Floats:
+        """The weight of each of `fold_classes`."""
+        classes = self.fold_classes(y)
+        return weights.sum(keepdims=True) if classes is None else np.bincount(classes, weights).astype(float)
+
+    def fold_classes(self, y: Floats) -> Ints | None:
         """A code for each row, if folds and resamples must keep the codes' proportions."""
         return None
 
@@ -112,8 +195,16 @@ class Family(ABC):
         error = self.observed(y) - self.mean(eta)
         return float(np.sum(share @ (error**2 if metric == "mse" else np.abs(error))))
 
-    def diagnose(self, y: Floats, weights: Floats, eta: Floats, df: int) -> None:
-        """Warn if the chosen model shows that this is the wrong family."""
+    def centre_columns(self, y: Floats, weights: Floats, block: Floats) -> None:
+        """Take from each row of `block` (k x n), in place, what the loss cannot see beyond its mean."""
+        return None
+
+    def recession(self, y: Floats, weights: Floats) -> Recession | None:
+        """The moves of eta along which the loss never rises; None if it rises along every move."""
+        return None
+
+    def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
+        """The ratio of the variance around a fit to the one that this family fixes, if clearly above 1."""
         return None
 
     def deviance(self, y: Floats, weights: Floats, eta: Floats) -> float:
@@ -126,6 +217,25 @@ class Family(ABC):
     def labels(self) -> tuple[Any, ...] | None:
         """The responses or classes, if the results have a column for each."""
         return None
+
+    @property
+    def mean_labels(self) -> tuple[Any, ...] | None:
+        """The columns of `mean`, if it has several."""
+        return self.labels
+
+    @property
+    def profile(self) -> dict[str, float]:
+        """The parameters that `profiled` found, by name. They follow the coefficients in `params`."""
+        return {}
+
+    def with_profile(self, values: Floats) -> Self:
+        """This family with other values of `profile`."""
+        return self
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """The caller's labels, if each row has one class."""
+        return ()
 
     def by_label(self, coef: Floats) -> Floats:
         """Coefficients or linear predictors (m rows) with a row for each of `labels`."""
@@ -141,11 +251,48 @@ class Family(ABC):
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:
-        """The mean of each row: n, or n x len(labels)."""
+        """The mean of each row: n, or n x len(mean_labels)."""
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        """A new response for each row, shaped as `mean`. `dispersion` may have a value for each response."""
+        raise ValueError(
+            f"kind='observation' is not available for the {self.name} family, which gives no distribution "
+            "of a number to draw from. Use kind='mean'."
+        )
+
+    @property
+    def weights_note(self) -> str:
+        """What the weights were taken to be, for the summary."""
+        return "The weights are taken as frequencies: a weight of 2 is the row twice."
+
+    def check_predictions(self, eta: Floats) -> None:
+        """Warn if `mean` cannot represent these."""
+        return None
+
+    @property
+    def stratum_labels(self) -> tuple[Any, ...]:
+        """Those that `with_strata` was given."""
+        return ()
+
+    def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...] | None:
+        """With `takes_survival`, what `survival` needs of the training rows."""
+        return None
+
+    def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
+        """The probability that each row (down) survives beyond each time (across)."""
+        raise NotImplementedError
+
+    def fit_measures(self, y: Floats, weights: Floats, eta: Floats) -> dict[str, float]:
+        """Further figures for the summary."""
+        return {}
 
     def observed(self, y: Floats) -> Floats:
         """The response, in the shape and on the scale of `mean`."""
         return y
+
+    def boundary(self) -> float:
+        """For two classes, the linear predictor above which the second is the likelier."""
+        return 0.0
 
     def classify(self, eta: Floats) -> Any:
         """The likeliest class of each row, in the caller's labels."""
@@ -172,15 +319,55 @@ class Family(ABC):
         """With all its constants, as statsmodels has it; NaN without `has_likelihood`."""
         return float("nan")
 
+    def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """What each row adds to the information about eta, or a stand-in of that scale."""
+        return weights.sum() * self.loss(y, weights, eta).derivatives_at(np.zeros(eta.shape))[2]
+
+    def row_information(self, y: Floats, weights: Floats, eta: Floats) -> Floats | None:
+        """Each row's part of the information about eta: m x m x n, or 1 x 1 x n if the predictors share it.
+
+        None where `information` is not a sum over rows.
+        """
+        return None
+
     def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         """Of the coefficients of the k rows of `z`, at a dispersion of 1, ordered as `Loss.hessian`."""
         return weights.sum() * self.loss(y, weights, eta).hessian_at(np.zeros(eta.shape), z)
 
+    def joint_information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """`information`, followed by rows and columns for `profile`."""
+        return self.information(y, weights, eta, z)
+
+    def scores(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """Each row's weighted part (across) of the score of each parameter of `joint_information` (down)."""
+        pull = -weights.sum() * self.loss(y, weights, eta).derivatives_at(np.zeros(eta.shape))[1]
+        return (pull[:, None] * z).reshape(-1, len(weights))
+
+    def score_slope(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """The information that goes with `scores` in a sandwich."""
+        return self.joint_information(y, weights, eta, z)
+
     def dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Floats:
-        """With `free_scale`, the m x m covariance of the Pearson residuals of a fit with `df` columns."""
+        """With `has_dispersion`, the m x m covariance of the Pearson residuals of a fit with `df` columns."""
         residuals = self.resid_pearson(y, weights, eta).reshape(len(y), -1)
-        spare = weights.sum() - df
+        spare = self.sample_size(y, weights) - df
         return (residuals.T * weights) @ residuals / (spare if spare > 0 else np.nan)
+
+    def tested_as(self, y: Floats, weights: Floats) -> tuple["Family", Floats, Floats]:
+        """The family, `y` and weights with which sample splitting screens and tests terms."""
+        return self, y, weights
+
+    def test_dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> tuple[float, float]:
+        """What divides the statistics of those tests at a fit of `df` columns, and its degrees of freedom."""
+        n = self.n_observations(weights)
+        if not self.has_dispersion:
+            return n / (n - df), math.inf  # fitting the other terms inflates the statistics by about this
+        pearson = float(self.dispersion(y, weights, eta, df)[0, 0])
+        return max(pearson, self.deviance(y, weights, eta) / (n - df), 1e-14 * self.deviance_unit), n - df
+
+    @property
+    def has_refit(self) -> bool:
+        return type(self).refit is not Family.refit
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         """statsmodels' unpenalised fit of the response `name` on the DataFrame `exog`."""

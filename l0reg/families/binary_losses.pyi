@@ -1,5 +1,5 @@
-from l0reg.arrays import Floats
 from l0reg.families.rowwise import RowLoss
+from l0reg.utils.arrays import Floats
 
 class BinomialLoss(RowLoss):
     def __init__(self, y: Floats, share: Floats, offset: Floats, lipschitz: float) -> None: ...

@@ -3,18 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import scipy  # which loads scipy.special on first use
 
-from l0reg.arrays import Floats, Ints
 from l0reg.exceptions import DataWarning, warn
+from l0reg.families.base import Family
 from l0reg.families.binary_losses import BinomialLoss, CloglogLoss, LogitLoss, ProbitLoss
 from l0reg.families.glm import fit_glm
-from l0reg.families.response import as_numbers, learn_levels, only_part, parts_of, require, subject
+from l0reg.families.quasi import Quasi, clear_overdispersion
+from l0reg.families.recession import Recession
+from l0reg.families.response import are_whole, as_numbers, learn_levels, only_part, parts_of, require, subject
 from l0reg.families.two_classes import TwoClasses
+from l0reg.utils.arrays import Floats, Ints
+
+# Proportions are often stored rounded, so one times its trials may miss the count by this much.
+_ROUNDED_COUNT = 0.01
+# The p-value of Pearson's statistic below which tests allow for overdispersion.
+_PLAIN_OVERDISPERSION = 0.05
 
 
 class Link(NamedTuple):
@@ -47,6 +55,9 @@ class Binomial(TwoClasses):
     """`y` is the proportion of events; in the form "trials" it is n x 2, with the trials beside it."""
 
     name = "binomial"
+    takes_proportions = True
+    takes_log_offset = True
+    if_overdispersed: ClassVar[tuple[str, ...]] = ("quasibinomial",)
     metrics = ("mse", "mae", "misclassification", "auc")
 
     link: str = "logit"
@@ -55,6 +66,23 @@ class Binomial(TwoClasses):
     def __post_init__(self) -> None:
         if self.link not in LINKS or self.form not in ("classes", "proportions", "trials"):
             raise ValueError(f"The binomial family has no link {self.link!r} with the form {self.form!r}.")
+
+    @property
+    def weights_are_counts(self) -> bool:
+        return self.form != "proportions"
+
+    @property
+    def newton_reach(self) -> float:
+        return 1.0 if self.link == "logit" else 0.0
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        return self.levels if self.form == "classes" else ()
+
+    @property
+    def weights_note(self) -> str:
+        trials = "The weights are taken as the numbers of trials behind the proportions."
+        return super().weights_note if self.weights_are_counts else trials
 
     def learn(self, response: Any, weights: Floats) -> Self:
         parts = parts_of(response)
@@ -74,7 +102,11 @@ class Binomial(TwoClasses):
         successes = weights * trials * proportion
         if not (successes.any() and (weights * trials * (1 - proportion)).any()):
             raise ValueError(f"{subject(parts[0])} has only one class: all successes, or all failures.")
-        if family.form == "proportions" and np.abs(successes - np.round(successes)).max() > 0.01:
+        if (
+            family.form == "proportions"
+            and not self.has_dispersion
+            and not are_whole(successes, _ROUNDED_COUNT)
+        ):
             warn(
                 DataWarning,
                 f"{subject(parts[0])} holds proportions, and each counts as one trial for each unit of "
@@ -118,8 +150,36 @@ class Binomial(TwoClasses):
     def sample_size(self, y: Floats, weights: Floats) -> float:
         return float(weights @ (y[:, 1] > 0) if self.form == "trials" else weights.sum())
 
-    def strata(self, y: Floats) -> Ints | None:
+    def fold_classes(self, y: Floats) -> Ints | None:
         return np.round(self.observed(y)).astype(np.intp)
+
+    def _outcomes(self, y: Floats, weights: Floats) -> Floats:
+        """n x 2: the failures and the successes."""
+        proportion, trials = self._split(y)
+        return np.column_stack([1 - proportion, proportion]) * (weights * trials)[:, None]
+
+    def counts(self, y: Floats, weights: Floats) -> Floats | None:
+        if self.form == "classes":
+            return super().counts(y, weights)
+        outcomes = self._outcomes(y, weights)
+        return np.round(outcomes) if are_whole(outcomes, _ROUNDED_COUNT) else None
+
+    def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        if self.form == "classes":
+            return super().from_counts(y, weights, counts)
+        taken = counts.sum(axis=1)
+        proportion = counts[:, 1] / np.maximum(taken, 1)
+        if self.form == "proportions":
+            return proportion, taken
+        # The weight shrinks and the trials stay, so that a penalty means the same as on all the rows.
+        return np.column_stack([proportion, y[:, 1]]), taken / np.where(y[:, 1] > 0, y[:, 1], 1)
+
+    def class_totals(self, y: Floats, weights: Floats) -> Floats:
+        return self._outcomes(y, weights).sum(axis=0)
+
+    def recession(self, y: Floats, weights: Floats) -> Recession | None:
+        proportion, trials = self._split(y)
+        return Recession.of_rows(1.0 * (proportion == 1) - (proportion == 0), weights * trials)
 
     def boundary(self) -> float:
         return LINKS[self.link].of_mean(0.5)
@@ -160,22 +220,81 @@ class Binomial(TwoClasses):
         saturated = ways + scipy.special.xlogy(hits, proportion) + scipy.special.xlogy(misses, 1 - proportion)
         return float(weights @ saturated - self.deviance(y, weights, eta) / 2)
 
-    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+    def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         # The curvature is linear in y, so at y = mu it is the expected one, which R and statsmodels use.
         expected = np.column_stack([self.mean(eta), y[:, 1]]) if self.form == "trials" else self.mean(eta)
-        return super().information(expected, weights, eta, z)
+        return super().working_weights(expected, weights, eta)
+
+    def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
+        """Of rows of several trials. A row with a tiny variance has little say, as for Poisson counts."""
+        if self.form == "classes":
+            return None
+        proportion, trials = self._split(y) if self.form == "trials" else (y, weights)
+        copies = weights * (trials > 0) if self.form == "trials" else np.sign(weights)
+        n, rows = float(copies.sum()), (trials > 1) & (weights > 0)
+        mean, trials, copies = self.mean(eta[:, rows]), trials[rows], copies[rows]
+        variance = trials * mean * (1 - mean)
+        if n - df < 5 or not variance.any():
+            return None
+        inflation, weight = n / (n - df), copies / (variance + 1)
+        excess = weight @ (inflation * (trials * (proportion[rows] - mean)) ** 2 - variance)
+        spread = weight**2 @ (variance * (2 * variance + 1 - 6 * mean * (1 - mean)))
+        return clear_overdispersion(excess, weight @ variance, inflation * spread)
+
+    def tested_as(self, y: Floats, weights: Floats) -> tuple[Family, Floats, Floats]:
+        """Each trial is an observation."""
+        if self.form != "trials":
+            return self, y, weights
+        return replace(self, form="proportions"), y[:, 0].copy(), weights * y[:, 1]
+
+    def test_dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> tuple[float, float]:
+        """Rows of trials that are plainly overdispersed must not pass for evidence."""
+        spare = np.count_nonzero(weights) - df
+        if self.form != "classes" and spare > 0:
+            pearson = float(weights @ self.resid_pearson(y, weights, eta) ** 2)
+            if scipy.special.chdtrc(spare, pearson) < _PLAIN_OVERDISPERSION:
+                return pearson / spare, float(spare)
+        return super().test_dispersion(y, weights, eta, df)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        """One trial for each row."""
+        return (rng.random(eta.shape[1]) < self.mean(eta)).astype(float)
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
         family = families.Binomial(getattr(families.links, LINKS[self.link].in_statsmodels)())
         if self.form != "trials":
-            return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+            return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
         rows = y[:, 1] > 0
         proportion, trials = y[rows].T
         counts = {"successes": proportion * trials, "failures": (1 - proportion) * trials}
         offset = None if offset is None else offset[rows]
-        return fit_glm(family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows])
+        return fit_glm(
+            family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows], self
+        )
+
+
+@dataclass(frozen=True)
+class QuasiBinomial(Quasi, Binomial):
+    """A row of trials is one observation: its trials share whatever makes it overdispersed."""
+
+    name = "quasibinomial"
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        return super().learn(response, weights).with_null_scale(response, weights)
+
+    def n_observations(self, weights: Floats) -> float:
+        return float(weights.sum() if self.weights_are_counts else np.count_nonzero(weights))
+
+    def sample_size(self, y: Floats, weights: Floats) -> float:
+        return self.n_observations(weights * (self._split(y)[1] > 0))
+
+    def counts(self, y: Floats, weights: Floats) -> Floats | None:
+        return Family.counts(self, y, weights)
+
+    def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        return Family.from_counts(self, y, weights, counts)
 
 
 def _are_proportions(levels: tuple[Any, ...]) -> bool:

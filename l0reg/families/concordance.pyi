@@ -1,3 +1,10 @@
-from l0reg.arrays import Floats
+from l0reg.utils.arrays import Floats
 
-def concordance(time: Floats, event: Floats, weights: Floats, risk: Floats) -> float: ...
+def concordance(
+    stop: Floats,
+    event: Floats,
+    weights: Floats,
+    risk: Floats,
+    start: Floats | None = None,
+    strata: Floats | None = None,
+) -> float: ...

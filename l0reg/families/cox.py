@@ -1,6 +1,7 @@
-"""Right-censored survival times under proportional hazards."""
+"""Survival times under proportional hazards."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,54 +9,102 @@ import numpy as np
 import pandas as pd
 import scipy  # which loads scipy.special on first use
 
-from l0reg.arrays import Floats, Ints
+from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.families.concordance import concordance
 from l0reg.families.glm import repeated_rows
 from l0reg.families.log_link import exponential
-from l0reg.families.partial_likelihood import PartialLikelihoodLoss
-from l0reg.families.response import as_numbers, parts_of, require, subject
+from l0reg.families.partial_likelihood import PartialLikelihoodLoss, risk_ranges
+from l0reg.families.recession import Recession
+from l0reg.families.response import as_numbers, parts_of, require, subject, where
+from l0reg.utils.arrays import Floats, Ints, ranges
+
+# From this many strata, each of at most so many rows on average, the strata are matched sets.
+_MANY_SETS = 20
+_SMALL_SET = 20
+# Beyond this, exp() overflows or loses its digits.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
 class Cox(Family):
-    """`y` is n x 2: the time, and 1 for an event or 0 for a censored row."""
+    """`y` has the time, and 1 for an event or 0 for a censored row.
+
+    With `has_entry` the time of entry comes next, and with `strata` the stratum's code comes last.
+    """
 
     name = "cox"
+    takes_survival = True
+    takes_log_offset = True
     has_intercept = False
+    ratio_name = "hazard ratio"
     metrics = ("concordance",)
 
     event_code: int = 1  # 2 where the status is coded 1 and 2, as R's Surv allows
+    event: str = ""  # as the caller wrote it
+    has_entry: bool = False
+    strata: tuple[Any, ...] = ()
+
+    @property
+    def newton_reach(self) -> float:
+        return 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
+
+    @property
+    def stratum_labels(self) -> tuple[Any, ...]:
+        return self.strata
 
     def learn(self, response: Any, weights: Floats) -> Self:
-        status = self._parts(response)[1]
-        family = replace(self, event_code=2 if as_numbers(status, self.name).max() == 2 else 1)
+        parts = parts_of(response)
+        if len(parts) not in (2, 3):
+            raise ValueError(
+                "The cox family needs a response of two columns, time and event, or of three, start, stop "
+                f"and event, not {len(parts)}: write Surv(time, event) ~ ..., or give l0fit such a y."
+            )
+        status = parts[-1]
+        code = 2 if as_numbers(status, self.name).max() == 2 else 1
+        event = str(status.name) if status.dtype.kind == "b" else f"{status.name} = {code}"
+        family = replace(self, event_code=code, event=event, has_entry=len(parts) == 3)
         if not weights @ family.read(response)[:, 1] > 0:
             raise ValueError(f"{subject(status)} records no event, so no Cox model can be fitted.")
         return family
 
-    def _parts(self, response: Any) -> list[pd.Series]:
-        parts = parts_of(response)
-        if len(parts) != 2:
-            raise ValueError(
-                f"The cox family needs a response of two columns, time and event, not {len(parts)}: "
-                "write Surv(time, event) ~ ..., or give l0fit a y of two columns."
-            )
-        return parts
+    def with_strata(self, labels: Sequence[Any]) -> Self:
+        return replace(self, strata=tuple(labels))
 
     def read(self, response: Any) -> Floats:
-        parts = self._parts(response)
-        time, status = (as_numbers(part, self.name) for part in parts)
+        parts = parts_of(response)
+        if len(parts) != 2 + self.has_entry:
+            wanted = (
+                "three columns, start, stop and event" if self.has_entry else "two columns, time and event"
+            )
+            raise ValueError(f"This Cox model needs a response of {wanted}, not {len(parts)}.")
+        *start, time, status = (as_numbers(part, self.name) for part in parts)
         event = status - (self.event_code - 1)
         need = "the event, which comes after the time, must be 0 or 1 (or 1 or 2), the lower for censored"
-        require(parts[1], status, np.isin(status, (0, 1, 2)), need)
+        require(parts[-1], status, np.isin(status, (0, 1, 2)), need)
         if not np.isin(event, (0, 1)).all():
-            raise ValueError(f"{subject(parts[1])} mixes the codes 0 and 2, but {need}.")
-        require(parts[0], time, time >= 0, "a survival time cannot be negative")
-        return np.column_stack([time, event])
+            raise ValueError(f"{subject(parts[-1])} mixes the codes 0 and 2, but {need}.")
+        if not start:
+            require(parts[0], time, time >= 0, "a survival time cannot be negative")
+        elif len(wrong := np.flatnonzero(time <= start[0])):
+            raise ValueError(
+                f"The stop time must come after the start time, but {parts[1].name!r} is {time[wrong[0]]:g} "
+                f"where {parts[0].name!r} is {start[0][wrong[0]]:g}. {where(parts[1], wrong[0])}"
+            )
+        return np.column_stack([time, event, *start])
+
+    def read_stratified(self, response: Any, codes: Ints) -> Floats:
+        return np.column_stack([self.read(response), codes])
+
+    def _entry_and_strata(self, y: Floats) -> tuple[Floats | None, Floats | None]:
+        return y[:, 2] if self.has_entry else None, y[:, -1] if y.shape[1] > 2 + self.has_entry else None
+
+    def _codes(self, y: Floats) -> Ints:
+        strata = self._entry_and_strata(y)[1]
+        return np.zeros(len(y), np.intp) if strata is None else strata.astype(np.intp)
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> PartialLikelihoodLoss:
-        return PartialLikelihoodLoss(y[:, 0], y[:, 1], weights, offset)
+        return PartialLikelihoodLoss(y[:, 0], y[:, 1], weights, offset, *self._entry_and_strata(y))
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
         return np.zeros(1)
@@ -66,8 +115,38 @@ class Cox(Family):
     def sample_size(self, y: Floats, weights: Floats) -> float:
         return float(weights @ y[:, 1])
 
-    def strata(self, y: Floats) -> Ints:
+    def fold_classes(self, y: Floats) -> Ints:
         return y[:, 1].astype(np.intp)
+
+    def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
+        count = len(self.strata)
+        return self._codes(y) if count >= _MANY_SETS and weights.sum() <= _SMALL_SET * count else None
+
+    def centre_columns(self, y: Floats, weights: Floats, block: Floats) -> None:
+        if not self.strata:
+            return
+        codes = self._codes(y)
+        totals = np.maximum(np.bincount(codes, weights), 1e-300)
+        pivots = np.zeros(len(totals), np.intp)
+        pivots[codes[weights > 0]] = np.flatnonzero(weights)
+        for column in block:
+            # Measured from one of its own values, a column that is constant in a stratum is exactly zero.
+            column -= column[pivots][codes]
+            column -= (np.bincount(codes, weights * column) / totals)[codes]
+
+    def recession(self, y: Floats, weights: Floats) -> Recession:
+        """Each event must score no less than any row at risk then. Pairs that others imply are left out."""
+        rows, first, last, opens = risk_ranges(y[:, 0], y[:, 1], weights, *self._entry_and_strata(y))
+        leaders = np.searchsorted(first, np.arange(len(opens)), side="right") - 1  # an event of each time
+        # A row is below a time's event if it is below the event before it in this order, and that one is too.
+        breaks = np.flatnonzero(last[leaders[:-1]] == np.arange(len(opens) - 1)) + 1
+        low, high = np.searchsorted(breaks, first, side="right"), np.searchsorted(breaks, last, side="right")
+        chained = leaders[last[leaders] > np.arange(len(opens))]
+        own = np.flatnonzero(leaders[first] != np.arange(len(rows)))
+        lower = np.concatenate([own, chained, np.repeat(np.arange(len(rows)), high - low)])
+        times = np.concatenate([first[own], first[chained] + 1, breaks[ranges(low, high - low)]])
+        tight = (y[rows[lower], 1] > 0) & (first[lower] == times)
+        return Recession.of_pairs(rows[leaders[times]], rows[lower], tight, len(y))
 
     def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
         """What the held-out rows add to the training rows' deviance (Verweij and van Houwelingen 1993).
@@ -78,8 +157,11 @@ class Cox(Family):
         part = super().held_out_deviance(y, train, train, eta)
         return whole - np.where(np.isinf(whole), 0, part)
 
+    def _concordance(self, y: Floats, weights: Floats, eta: Floats) -> float:
+        return concordance(y[:, 0], y[:, 1], weights, eta[0], *self._entry_and_strata(y))
+
     def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
-        agreement = concordance(y[:, 0], y[:, 1], share, eta[0])
+        agreement = self._concordance(y, share, eta)
         if math.isnan(agreement):
             raise ValueError(
                 "metric='concordance' needs an event that another row outlives in every held-out set; "
@@ -88,25 +170,49 @@ class Cox(Family):
         return 1 - agreement
 
     def describe(self) -> dict[str, str]:
-        return {"Event": f"status {self.event_code}", "Ties": "Efron"}
+        lines = {"Event": self.event or f"status {self.event_code}", "Ties": "Efron"}
+        return lines | ({"Strata": str(len(self.strata))} if self.strata else {})
+
+    def fit_measures(self, y: Floats, weights: Floats, eta: Floats) -> dict[str, float]:
+        return {"No. events": self.sample_size(y, weights), "Concordance": self._concordance(y, weights, eta)}
 
     def mean(self, eta: Floats) -> Floats:
         """The relative risk."""
         return exponential(eta[0])
 
-    def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """The event times, and the log of Breslow's cumulative hazard there for an eta of zero."""
-        rows = np.flatnonzero(weights)
-        rows = rows[np.argsort(y[rows, 0])]
-        times, firsts = np.unique(y[rows, 0], return_index=True)
-        events = np.add.reduceat(weights[rows] * y[rows, 1], firsts)
-        log_risk = np.logaddexp.accumulate((np.log(weights[rows]) + eta[0, rows])[::-1])[::-1][firsts]
-        some = events > 0
-        return times[some], np.logaddexp.accumulate(np.log(events[some]) - log_risk[some])
+    def check_predictions(self, eta: Floats) -> None:
+        if (np.abs(eta) > _LARGEST_EXPONENT).any():
+            warn(
+                DataWarning,
+                "Some relative risks are beyond the range of a float. They are measured from a row of zeros, "
+                "and some column, such as a calendar year, lies far from zero. Centre it, or use "
+                "which='linear' or predict_survival(), which are not affected.",
+            )
+
+    def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...]:
+        """The event times, the log of Breslow's cumulative hazard there at an eta of 0, and any strata."""
+        rows, steps = self.loss(y, weights, eta).hazard_steps(np.zeros(eta.shape))
+        times, codes = y[rows, 0], self._codes(y)[rows]
+        order = np.lexsort((times, codes))
+        by_stratum = np.split(steps[order], np.flatnonzero(np.diff(codes[order])) + 1)
+        hazard = np.concatenate([np.logaddexp.accumulate(part) for part in by_stratum])
+        return (times[order], hazard, codes[order].astype(float)) if self.strata else (times[order], hazard)
+
+    def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
+        """`strata` has each row's code, or NaN where that is not known."""
+        codes, member = np.unique(np.nan_to_num(strata, nan=-1), return_inverse=True)
+        log_hazard = np.where(codes[:, None] < 0, np.nan, _log_hazard_at(times, codes[:, None], baseline))
+        return np.exp(-exponential(eta[0][:, None] + log_hazard[member]))
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Each row's expected number of events."""
-        return exponential(_log_hazard_at(y[:, 0], *self.baseline(y, weights, eta)) + eta[0])
+        baseline, codes = self.baseline(y, weights, eta), self._codes(y)
+        by_stop = _log_hazard_at(y[:, 0], codes, baseline)
+        expected = exponential(by_stop + eta[0])
+        if self.has_entry:
+            by_start = _log_hazard_at(y[:, 2], codes, baseline)
+            expected *= -np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop))
+        return expected
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Martingale residuals."""
@@ -119,20 +225,29 @@ class Cox(Family):
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         return self.loss(y, weights, eta).saturated() - self.deviance(y, weights, eta) / 2
 
+    def scores(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        return self.loss(y, weights, eta).scores_at(np.zeros(eta.shape), z)
+
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.duration.hazard_regression import PHReg
 
         rows = repeated_rows(weights, "PHReg")
-        time = pd.Series(y[:, 0], exog.index, name=name).iloc[rows]
-        offset = None if offset is None else offset[rows]
-        return PHReg(time, exog.iloc[rows], status=y[rows, 1], offset=offset, ties="efron").fit()
+        y, exog, offset = y[rows], exog.iloc[rows], None if offset is None else offset[rows]
+        entry, strata = self._entry_and_strata(y)
+        time = y[:, 0]
+        if entry is not None:
+            # PHReg has a row at risk at its entry itself, and takes no negative times.
+            origin = min(entry.min(), 0)
+            time, entry = time - origin, np.nextafter(entry - origin, np.inf)
+        endog = pd.Series(time, exog.index, name=name)
+        return PHReg(endog, exog, y[:, 1], entry, strata, offset, ties="efron").fit()
 
 
-def _log_hazard_at(when: Floats, times: Floats, log_hazard: Floats) -> Floats:
-    """The step function that `Cox.baseline` describes."""
-    return np.append(-np.inf, log_hazard)[np.searchsorted(times, when, side="right")]
-
-
-def survival(eta: Floats, when: Floats, baseline: tuple[Floats, Floats]) -> Floats:
-    """The probability that each row (down) survives beyond each time (across)."""
-    return np.exp(-exponential(eta[:, None] + _log_hazard_at(when, *baseline)))
+def _log_hazard_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Floats:
+    """The step functions that `Cox.baseline` describes."""
+    times, log_hazard = baseline[:2]
+    codes = baseline[2] if len(baseline) > 2 else np.zeros(len(times))
+    # Complex numbers sort by their real parts first.
+    wanted = strata + 1j * np.minimum(when, np.finfo(float).max)
+    steps = np.searchsorted(codes + 1j * times, wanted, side="right") - 1
+    return np.where((steps >= 0) & (codes[steps] == strata), log_hazard[steps], -np.inf)

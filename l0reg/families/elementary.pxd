@@ -1,7 +1,7 @@
 # exp and log1p without calls or branches, so that a loop over rows vectorises. Both are good to
 # a few units in the last place.
 from libc.math cimport INFINITY
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
 
@@ -55,6 +55,21 @@ cdef inline inlined exp_negative(double x) noexcept nogil:
     cdef double power
     cdef double p = exp_parts(x, &power)
     return 0 if x < -708 else power * p + power
+
+
+cdef inline inlined exp_negative_single(float x) noexcept nogil:
+    """exp(x) for x <= 0, to six digits, in registers of half the width."""
+    cdef float shifted = x * <float>1.442695 + <float>12582912, power
+    cdef float k = shifted - <float>12582912
+    cdef float r = (x - k * <float>0.693359375) + k * <float>2.1219444e-4
+    cdef uint32_t bits
+    memcpy(&bits, &shifted, 4)
+    bits = (bits + 127) << 23
+    memcpy(&power, &bits, 4)
+    cdef float high = <float>(1. / 24) + r * (<float>(1. / 120) + r * <float>(1. / 720))
+    power += power * (r + r * r * (<float>0.5 + r * (<float>(1. / 6) + r * high)))
+    power = 0 if x < -80 else power
+    return power
 
 
 cdef inline inlined log1p_unit(double x) noexcept nogil:

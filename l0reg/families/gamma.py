@@ -7,18 +7,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
-from l0reg.families.glm import RowFamily, fit_glm
-from l0reg.families.log_link import exponential, log_mean_exp
+from l0reg.families.glm import fit_glm
+from l0reg.families.log_link import LogLink, log_mean_exp
 from l0reg.families.log_losses import GammaLoss
 from l0reg.families.response import as_numbers, only_part, require
 from l0reg.families.stirling import remainder
+from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Gamma(RowFamily):
+class Gamma(LogLink):
     name = "gamma"
     free_scale = True
+    has_dispersion = True
 
     def learn(self, response: Any, weights: Floats) -> Self:
         return self
@@ -39,12 +40,6 @@ class Gamma(RowFamily):
         n = float(weights.sum())
         return _misfit_at(max(deviance / n, 1e-300), deviance, n)
 
-    def describe(self) -> dict[str, str]:
-        return {"Link": "log"}
-
-    def mean(self, eta: Floats) -> Floats:
-        return exponential(eta[0])
-
     def resid_pearson(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return np.expm1(np.log(y) - eta[0])
 
@@ -55,14 +50,18 @@ class Gamma(RowFamily):
         misfit = _misfit_at(dispersion, self.deviance(y, weights, eta), float(weights.sum()))
         return float(-misfit / 2 - weights @ np.log(y))
 
-    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
-        return (z * weights) @ z.T
+    def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return weights
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        dispersion = np.maximum(dispersion, 1e-300)
+        return self.mean(eta) * rng.gamma(1 / dispersion, dispersion, eta.shape[1])
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
         family = families.Gamma(families.links.Log())
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
 
 
 def _misfit_at(dispersion: float, deviance: float, n: float) -> float:

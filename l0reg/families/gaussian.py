@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
 from l0reg.families.glm import RowFamily, fit_glm
 from l0reg.families.response import as_numbers, parts_of
 from l0reg.families.rowwise import SquaredLoss
+from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,11 @@ class Gaussian(RowFamily):
     """`y` is n, or n x m for several responses, which share one variance in the likelihood."""
 
     name = "gaussian"
+    takes_several_responses = True
+    least_squares = True
     free_scale = True
+    has_dispersion = True
+    misfit_is_log_scale = True
 
     responses: tuple[Any, ...] = ()  # empty for a single response
 
@@ -77,13 +81,18 @@ class Gaussian(RowFamily):
         count, deviance = self.n_predictors * float(weights.sum()), self.deviance(y, weights, eta)
         return -count / 2 * (math.log(2 * math.pi * deviance / count) + 1) if deviance else math.inf
 
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        return rng.normal(self.mean(eta), np.sqrt(dispersion))
+
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
         columns = y.reshape(len(y), -1).T
         offsets = [None] * len(columns) if offset is None else np.broadcast_to(offset, columns.shape)
         fits = {
-            label: fit_glm(families.Gaussian(), pd.Series(column, exog.index, name=label), weights, by, exog)
+            label: fit_glm(
+                families.Gaussian(), pd.Series(column, exog.index, name=label), weights, by, exog, self
+            )
             for label, column, by in zip(self.responses or [name], columns, offsets, strict=True)
         }
         return fits if self.responses else fits[name]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
 from l0reg.families.base import Family
 from l0reg.families.rowwise import RowLoss
+from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -20,18 +20,31 @@ class RowFamily(Family):
     def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
         return deviance
 
+    def row_information(self, y: Floats, weights: Floats, eta: Floats) -> Floats | None:
+        return self.working_weights(y, weights, eta)[None, None]
+
+    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        of_one: Any = (z * self.working_weights(y, weights, eta)) @ z.T
+        return np.kron(np.eye(self.n_predictors), of_one)
+
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         deviances = self.loss(y, weights, eta).unit_deviances()
         return deviances[0] if self.labels is None else deviances.T
 
 
-def fit_glm(family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame) -> Any:
-    """statsmodels' GLM, with the tests that our own summary uses."""
-    from statsmodels.genmod import families
+def fit_glm(
+    family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame, own: Family
+) -> Any:
+    """statsmodels' GLM, with the weights and the tests of the family `own`."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    model = GLM(endog, exog, family, offset=offset, freq_weights=None if np.all(weights == 1) else weights)
-    return model.fit(tol=1e-10, use_t=isinstance(family, families.Gaussian | families.Gamma))
+    kind = "freq_weights" if own.n_observations(weights) == weights.sum() else "var_weights"
+    model = GLM(endog, exog, family, offset=offset, **{} if np.all(weights == 1) else {kind: weights})
+    results = model.fit(tol=1e-10, use_t=own.has_dispersion)
+    if own.has_dispersion and results.scale == 1:
+        # Under scale="X2", statsmodels forgets the trials of a binomial response.
+        results = model.fit(tol=1e-10, use_t=True, scale=float(results.pearson_chi2 / results.df_resid))
+    return results
 
 
 def repeated_rows(weights: Floats, model: str) -> Any:

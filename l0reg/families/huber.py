@@ -7,14 +7,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
 from l0reg.families.glm import RowFamily, repeated_rows
 from l0reg.families.response import as_numbers, only_part
 from l0reg.families.rowwise import HuberLoss
+from l0reg.utils.arrays import Floats
 
 _TUNING = 1.345  # 95% efficient under normal errors
 _NORMAL_MAD = 0.6744897501960817
 _STUDENT_DF = 3  # a quarter of the rows can be gross errors before its scale follows them
+# A response this many times further out than the fit reaches is moved in to that distance. Its pull on the
+# fit stays the same, and its size no longer drowns the other rows' deviance in rounding.
+_FAR = 1e4
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,12 @@ class Huber(RowFamily):
 
     name = "huber"
     has_nuisance = True
+    misfit_is_log_scale = True
     has_likelihood = False
 
     scale: float = 1.0
     least_scale: float = 1e-6  # errors below it count as a perfect fit
+    window: tuple[float, ...] = ()  # the least and the greatest response that the loss sees
 
     @property
     def nuisance(self) -> float:
@@ -41,12 +46,14 @@ class Huber(RowFamily):
         median = weighted_median(y, weights)
         spread = _median_error(y, weights, np.abs(y - median)) or 1.0
         family = replace(self, least_scale=1e-6 * spread)
-        return family.reestimate(y, weights, np.full((1, len(y)), median), 1)
+        # Until a fit has failed to reach it, a far response may belong to a far value of a column.
+        return replace(family.reestimate(y, weights, np.full((1, len(y)), median), 1), window=())
 
     def read(self, response: Any) -> Floats:
         return as_numbers(only_part(response, self.name), self.name)
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> HuberLoss:
+        y = np.clip(y, self.window[0], self.window[1]) if self.window else y
         return HuberLoss(y, weights / weights.sum(), offset, _TUNING * self.scale)
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
@@ -81,13 +88,39 @@ class Huber(RowFamily):
     def reestimate(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Self:
         n = float(weights.sum())
         scale = _median_error(y, weights, np.abs(y - eta[0])) / _NORMAL_MAD
-        return replace(self, scale=max(scale * math.sqrt(n / max(n - df, min(n, 1))), self.least_scale))
+        scale = max(scale * math.sqrt(n / max(n - df, min(n, 1))), self.least_scale)
+        fitted, y = eta[0, weights > 0], y[weights > 0]
+        margin = _FAR * max(float(np.ptp(fitted)), scale)
+        low, high = float(fitted.min()) - margin, float(fitted.max()) + margin
+        return replace(self, scale=scale, window=(low, high) if y.min() < low or y.max() > high else ())
+
+    def is_near(self, other: Self, tolerance: float) -> bool:
+        narrow, wide = sorted(np.ptp(own) if own else math.inf for own in (self.window, other.window))
+        return super().is_near(other, tolerance) and wide <= 10 * narrow
+
+    def deviance(self, y: Floats, weights: Floats, eta: Floats) -> float:
+        return RowFamily.deviance(replace(self, window=()), y, weights, eta)
+
+    def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return RowFamily.unit_deviances(replace(self, window=()), y, weights, eta)
 
     def describe(self) -> dict[str, str]:
         return {"Robust scale": f"{self.scale:.4g} (threshold {_TUNING * self.scale:.4g})"}
 
     def mean(self, eta: Floats) -> Floats:
         return eta[0]
+
+    def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """Errors do not depend on the columns, so every row has the mean curvature."""
+        return weights * max(super().working_weights(y, weights, eta).sum(), 1) / weights.sum()
+
+    def test_dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> tuple[float, float]:
+        """Schrader and Hettmansperger's, with Huber's small-sample factor."""
+        n, threshold = float(weights.sum()), _TUNING * self.scale
+        inside = float(self.working_weights(y, weights, eta).sum()) / n
+        factor = 1 + df / n * (1 - inside) / inside
+        squares = float(weights @ np.clip(y - eta[0], -threshold, threshold) ** 2) / (n - df)
+        return max(factor * squares / inside, self.least_scale**2), n - df
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.robust.robust_linear_model import RLM

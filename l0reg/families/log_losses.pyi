@@ -1,5 +1,5 @@
-from l0reg.arrays import Floats
 from l0reg.families.rowwise import RowLoss
+from l0reg.utils.arrays import Floats
 
 class PoissonLoss(RowLoss):
     def __init__(self, y: Floats, share: Floats, offset: Floats) -> None: ...
@@ -9,3 +9,6 @@ class GammaLoss(RowLoss):
 
 class NegativeBinomialLoss(RowLoss):
     def __init__(self, y: Floats, share: Floats, offset: Floats, theta: float) -> None: ...
+
+class TweedieLoss(RowLoss):
+    def __init__(self, y: Floats, share: Floats, offset: Floats, power: float) -> None: ...

@@ -59,6 +59,36 @@ cdef class GammaLoss(RowLoss):
         gamma_rows(rows)
 
 
+cdef vectorised tweedie_rows(Rows rows, double power) noexcept nogil:
+    cdef int i
+    cdef double up = 2 - power, down = power - 1, size, excess, shortfall, rising, falling
+    for i in range(rows.count):
+        rows.curve[i] = exp_both(up * (rows.eta[i] - rows.anchor[i]), &excess)
+        rows.slope[i] = excess
+    for i in range(rows.count):
+        rows.value[i] = -down * (rows.eta[i] - rows.anchor[i])
+    for i in range(rows.count):
+        size, rising, excess = rows.y[i], rows.curve[i], rows.slope[i]
+        falling = exp_both(rows.value[i], &shortfall)
+        rows.value[i] = size * (excess / up + shortfall / down) if size > 0 else rising / up
+        rows.slope[i] = size * (excess - shortfall) if size > 0 else rising
+        rows.curve[i] = size * (up * rising + down * falling) if size > 0 else up * rising
+    return 0
+
+
+cdef class TweedieLoss(RowLoss):
+    """y^a [expm1(a s) / a + expm1(-b s) / b], with s = log(mu / y), a = 2 - power and b = power - 1."""
+
+    cdef double power
+
+    def __init__(self, y, share, offset, double power):
+        RowLoss.__init__(self, np.power(y, 2 - power), share, offset, log_or_zero(y))
+        self.power = power
+
+    cdef void fill(self, Rows rows) noexcept nogil:
+        tweedie_rows(rows, self.power)
+
+
 cdef class NegativeBinomialLoss(RowLoss):
     """y log(y / mu) - (y + theta) log((y + theta) / (mu + theta))."""
 

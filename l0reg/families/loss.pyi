@@ -1,4 +1,4 @@
-from l0reg.arrays import Floats
+from l0reg.utils.arrays import Floats
 
 class Loss:
     n: int

@@ -6,12 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy  # which loads scipy.special on first use
 
-from l0reg.arrays import Floats
+from l0reg.families.base import Family
 from l0reg.families.glm import fit_glm, repeated_rows
-from l0reg.families.log_link import Counts
+from l0reg.families.log_link import Counts, draw_counts
 from l0reg.families.log_losses import NegativeBinomialLoss
 from l0reg.families.stirling import remainder, remainder_derivatives
+from l0reg.utils.arrays import Floats
 
 _LEAST_THETA = 1e-6
 
@@ -46,14 +48,21 @@ class FixedNegativeBinomial(Counts):
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         return super().log_likelihood(y, weights, eta, df) - self.saturated_gap(y, weights) / 2
 
-    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
-        return super().information(self.mean(eta), weights, eta, z)
+    def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return weights * self.theta * scipy.special.expit(eta[0] - math.log(self.theta))
+
+    def score_slope(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """Expected, and with theta taken as known, as in R's sandwich."""
+        return Counts.information(self, y, weights, eta, z)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        return draw_counts(rng, self.mean(eta) * rng.gamma(self.theta, 1 / self.theta, eta.shape[1]))
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
         family = families.NegativeBinomial(alpha=1 / self.theta)
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
 
 
 @dataclass(frozen=True)
@@ -84,15 +93,18 @@ class NegativeBinomial(FixedNegativeBinomial):
         # Measured from a model that has no theta, so that fits with different thetas compare.
         return super().held_out_deviance(y, train, test, eta) + self.saturated_gap(y, test)
 
+    def row_information(self, y: Floats, weights: Floats, eta: Floats) -> None:
+        """Estimating theta ties the rows together."""
+
     def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         """Observed, and less what estimating theta costs, as in statsmodels' NegativeBinomial."""
-        information = Counts.information(self, y, weights, eta, z)
+        information = Family.information(self, y, weights, eta, z)
         profile = _Profile(y, weights, eta)
         curvature = -profile.derivatives(self.theta)[1]
         if self.theta >= profile.most or not curvature > 0:
             return information
-        mean = self.mean(eta)
-        cross = z @ (weights * mean * (y - mean) / (mean + self.theta) ** 2)
+        mean = np.exp(np.minimum(eta[0], 300))
+        cross = z @ (weights * (mean / (mean + self.theta)) * ((y - mean) / (mean + self.theta)))
         return information - np.outer(cross, cross) / curvature
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:

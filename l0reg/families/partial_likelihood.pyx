@@ -1,4 +1,4 @@
-"""Cox's partial likelihood with Efron's treatment of ties.
+"""Cox's partial likelihood with Efron's treatment of ties, strata and delayed entry.
 
 A time with events of total weight D adds, for l = 0, ..., D - 1, log((S + f E) / (f D)) with
 f = 1 - l / D, where E sums w exp(eta) over those events and S over the others at risk. So a weight
@@ -18,6 +18,9 @@ from l0reg.kernels.simd cimport vectorised
 
 cdef enum:
     RUN = 256
+
+# A risk set below this, in units of its stratum's largest risk, has lost its digits to underflow.
+cdef double LEAST_RISK = 1e-140
 
 
 cdef Py_ssize_t place_nodes(double weight, double* fraction, double* count) noexcept nogil:
@@ -58,47 +61,73 @@ cdef vectorised exponentiate(int n, double* x) noexcept nogil:
     return 0
 
 
+def risk_ranges(stop, event, weights, start=None, strata=None):
+    """The rows that are at risk at some event, in the loss's order, and for each its first and last time.
+
+    The order is by stratum, then from the latest time to the earliest, with the censored before the
+    events. Event times are numbered in that order. The fourth array marks each stratum's first time.
+    """
+    rows = np.flatnonzero(weights > 0)
+    # Complex numbers sort by their real parts first.
+    key = -stop[rows] if strata is None else strata[rows] - 1j * stop[rows]
+    order = np.argsort(key)
+    tied = np.cumsum(np.append(False, key[order[1:]] != key[order[: len(order) - 1]]))[: len(order)]
+    order = order[np.argsort(2 * tied + (event[rows[order]] > 0), kind="stable")]
+    rows, key = rows[order], key[order]
+    failed = np.flatnonzero(event[rows] > 0)
+    times = key[failed[np.diff(tied[failed], prepend=-1) > 0]]
+    first = np.searchsorted(times, key)
+    if strata is None and start is None:
+        last = np.full(len(rows), len(times) - 1)
+    else:
+        entry = np.full(len(rows), np.finfo(float).min) if start is None else start[rows]
+        last = np.searchsorted(times, -entry if strata is None else strata[rows] - 1j * entry) - 1
+    opens = np.arange(len(times)) == 0 if strata is None else np.diff(times.real, prepend=-1) != 0
+    at_risk = first <= last
+    return rows[at_risk], first[at_risk], last[at_risk], opens
+
+
 cdef class PartialLikelihoodLoss(Loss):
-    # Rows are held from the latest time to the earliest. Event time g brings rows first[g]:events[g],
-    # which are censored, and events[g]:first[g + 1] into the risk set. Its sums are in units of the
-    # largest exp(eta) then at risk, so nothing overflows; carry[g] converts those of time g - 1.
+    # Rows are held as `risk_ranges` orders them. Event time g brings rows first[g]:events[g], which are
+    # censored, and events[g]:first[g + 1] into the risk set. Its sums are in units of exp(top[g]), the
+    # largest risk so far, so nothing overflows; carry[g] converts those of time g - 1.
+    #
+    # Under delayed entry a row leaves again after time last[i]. Subtracting it would cancel, so each row
+    # is added to the few nodes of a binary `tree` that cover its times, and a stratum has one top.
     cdef int times, used
+    cdef bint delayed
     cdef double total
-    cdef const Py_ssize_t[::1] order
+    cdef const Py_ssize_t[::1] order, last
+    cdef const unsigned char[::1] opens
     cdef Py_ssize_t[::1] first, events, nodes
     cdef const double[::1] weight, offset
-    cdef double[::1] fraction, count, tied, risk, expected, carry, others, dying
+    cdef double[::1] fraction, count, tied, risk, expected, top, carry, others, dying, whole, part, tree
 
-    def __init__(self, time, event, weights, offset):
+    def __init__(self, stop, event, weights, offset, start=None, strata=None):
         offset = np.ravel(offset)
-        self.n, self.m, self.total, self.lipschitz = len(time), 1, weights.sum(), INFINITY
+        self.n, self.m, self.total, self.lipschitz = len(stop), 1, weights.sum(), INFINITY
         if not 0 < self.n == len(event) == len(weights) == len(offset):
             raise ValueError("The response, weights and offset differ in length, or have no rows.")
-        failed = (event > 0) & (weights > 0)
-        rows = np.flatnonzero((weights > 0) & (time >= time.min(where=failed, initial=np.inf)))
-        # Times are not negative, so their bits sort as they do, and the sign's place can hold the status.
-        key = time[rows].astype(float).view(np.uint64) << np.uint64(1) | (event[rows] == 0)
-        rows = rows[np.argsort(~key)]
-        self.order, self.used = rows, len(rows)
+        rows, first, last, opens = risk_ranges(stop, event, weights, start, strata)
+        self.order, self.last, self.opens = rows, last, np.append(opens, True).view(np.uint8)
+        self.used, self.times = len(rows), len(opens)
+        self.delayed = not np.append(opens, True)[last + 1].all()
         self.weight, self.offset = weights[rows].astype(float), offset[rows].astype(float)
-        self.first, self.events, self.nodes = np.zeros((3, self.used + 1), np.intp)
+        failed = event[rows] > 0
+        self.first = np.searchsorted(first, np.arange(self.times + 1))
+        self.events = np.asarray(self.first)[1:] - np.bincount(first[failed], minlength=self.times)
+        self.tied = np.bincount(first[failed], weights[rows[failed]], self.times + 1).astype(float)
         self.risk, self.expected = np.zeros((2, self.used + 1))
-        self.tied, self.carry, self.others, self.dying = np.zeros((4, self.used + 1))
-        self.find_times(time[rows].astype(float), event[rows].astype(float))
+        self.top, self.carry, self.others, self.dying, self.whole, self.part = np.zeros((6, self.times + 1))
+        self.tree = np.zeros(2 * self.times if self.delayed else 1)
+        self.find_nodes()
 
-    cdef find_times(self, const double[::1] time, const double[::1] event):
-        cdef Py_ssize_t i, g = 0
-        for i in range(self.used):
-            if event[i] > 0:
-                if self.tied[g] == 0:
-                    self.events[g] = i
-                self.tied[g] += self.weight[i]
-                if i + 1 == self.used or time[i + 1] != time[i]:
-                    self.first[g + 1] = i + 1
-                    self.nodes[g + 1] = self.nodes[g] + place_nodes(self.tied[g], NULL, NULL)
-                    g += 1
-        self.times = g
-        self.fraction, self.count = np.empty((2, self.nodes[g] + 1))
+    cdef find_nodes(self):
+        cdef Py_ssize_t g
+        self.nodes = np.zeros(self.times + 1, np.intp)
+        for g in range(self.times):
+            self.nodes[g + 1] = self.nodes[g] + place_nodes(self.tied[g], NULL, NULL)
+        self.fraction, self.count = np.empty((2, self.nodes[self.times] + 1))
         for g in range(self.times):
             place_nodes(self.tied[g], &self.fraction[self.nodes[g]], &self.count[self.nodes[g]])
 
@@ -111,32 +140,91 @@ cdef class PartialLikelihoodLoss(Loss):
                 bound -= self.count[i] * log(self.fraction[i] * self.tied[g])
         return bound
 
+    def hazard_steps(self, eta):
+        """For each event time, a row that fails then, and the log of Breslow's step in the hazard."""
+        self.value_at(eta)
+        with np.errstate(divide="ignore"):
+            steps = np.log(np.divide(self.tied[: self.times], np.add(self.others, self.dying)[: self.times]))
+        return np.asarray(self.order)[self.events], steps - self.top[: self.times]
+
+    cdef void find_tops(self) noexcept nogil:
+        cdef Py_ssize_t g, i
+        cdef double top = -INFINITY
+        for g in range(self.times):
+            top = -INFINITY if self.opens[g] else top
+            for i in range(self.first[g], self.first[g + 1]):
+                top = max(top, self.risk[i])
+            self.top[g] = top
+        for g in range(self.times - 1, -1, -1):
+            if self.delayed and not self.opens[g + 1]:
+                self.top[g] = self.top[g + 1]
+            self.carry[g] = -INFINITY if self.opens[g] else self.top[g - 1] - self.top[g]
+        exponentiate(self.times, &self.carry[0])
+
+    cdef void sum_risk_sets(self, const double* values, double* others, double* dying) noexcept nogil:
+        """For each time, the sums of the rows' `values` over its events and over the others at risk."""
+        cdef Py_ssize_t g, i, low, high, times = self.times
+        cdef double running = 0, failing
+        if self.delayed:
+            memset(&self.tree[0], 0, 2 * times * sizeof(double))
+        for g in range(times):
+            running, failing = running * self.carry[g], 0
+            for i in range(self.first[g], self.events[g]):
+                running += values[i]
+            for i in range(self.events[g], self.first[g + 1]):
+                failing += values[i]
+            others[g], dying[g] = running, failing
+            running += failing
+            for i in range(self.first[g], self.first[g + 1] if self.delayed else 0):
+                low, high = times + g + (i >= self.events[g]), times + self.last[i] + 1
+                while low < high:
+                    if low & 1:
+                        self.tree[low] += values[i]
+                    if high & 1:
+                        self.tree[high - 1] += values[i]
+                    low, high = (low + 1) >> 1, high >> 1
+        if self.delayed:
+            for i in range(2, 2 * times):
+                self.tree[i] += self.tree[i >> 1]
+            for g in range(times):
+                others[g] = self.tree[times + g]
+
+    cdef void sum_over_times(self, double* out) noexcept nogil:
+        """Each row's risk, times the sum of `whole` over its times; at its own event, `part` stands in."""
+        cdef Py_ssize_t g, i, low, high, times = self.times
+        cdef double earlier = 0
+        if self.delayed:
+            for i in range(2 * times - 1, 0, -1):
+                self.tree[i] = self.whole[i - times] if i >= times else self.tree[2 * i] + self.tree[2 * i + 1]
+        for g in range(times - 1, -1, -1):
+            for i in range(self.first[g], self.first[g + 1]):
+                if self.delayed:
+                    earlier, low, high = 0, times + g + 1, times + self.last[i] + 1
+                    while low < high:
+                        earlier += (self.tree[low] if low & 1 else 0) + (self.tree[high - 1] if high & 1 else 0)
+                        low, high = (low + 1) >> 1, high >> 1
+                out[i] = self.risk[i] * (earlier + (self.whole[g] if i < self.events[g] else self.part[g]))
+            earlier = (earlier + self.whole[g]) * self.carry[g]
+
     cdef double value(self, const double* eta) noexcept nogil:
         """Also leaves each row's risk and each time's sums behind."""
         cdef Py_ssize_t g, i
-        cdef double top = -INFINITY, value = 0, others = 0, dying = 0, previous
+        cdef double value = 0
         for i in range(self.used):
             self.risk[i] = eta[self.order[i]] + self.offset[i]
+        self.find_tops()
         for g in range(self.times):
-            previous = top
             for i in range(self.first[g], self.first[g + 1]):
-                top = max(top, self.risk[i])
-            self.carry[g] = previous - top
-            for i in range(self.first[g], self.first[g + 1]):
-                self.risk[i] -= top
+                self.risk[i] -= self.top[g]
             for i in range(self.events[g], self.first[g + 1]):
                 value -= self.weight[i] * self.risk[i]
         exponentiate(self.used, &self.risk[0])
-        exponentiate(self.times, &self.carry[0])
         for i in range(self.used):
             self.risk[i] *= self.weight[i]
+        self.sum_risk_sets(&self.risk[0], &self.others[0], &self.dying[0])
         for g in range(self.times):
-            others, dying = (others + dying) * self.carry[g], 0
-            for i in range(self.first[g], self.events[g]):
-                others += self.risk[i]
-            for i in range(self.events[g], self.first[g + 1]):
-                dying += self.risk[i]
-            self.others[g], self.dying[g] = others, dying
+            if self.delayed and self.others[g] + self.dying[g] < LEAST_RISK:
+                return INFINITY
             for i in range(self.nodes[g], self.nodes[g + 1]):
                 value += self.count[i] * log(self.at_risk(g, i) / (self.fraction[i] * self.tied[g]))
         return INFINITY if value != value else max(value, 0) / self.total
@@ -147,18 +235,15 @@ cdef class PartialLikelihoodLoss(Loss):
     cdef void find_expected(self) noexcept nogil:
         """Each row's expected number of events, after `value`."""
         cdef Py_ssize_t g, i
-        cdef double hazard = 0, whole, part, step
-        for g in range(self.times - 1, -1, -1):
-            whole = part = hazard
+        cdef double whole, part, step
+        for g in range(self.times):
+            whole = part = 0
             for i in range(self.nodes[g], self.nodes[g + 1]):
                 step = self.count[i] / self.at_risk(g, i)
                 whole += step
                 part += step * self.fraction[i]
-            for i in range(self.first[g], self.events[g]):
-                self.expected[i] = self.risk[i] * whole
-            for i in range(self.events[g], self.first[g + 1]):
-                self.expected[i] = self.risk[i] * part
-            hazard = whole * self.carry[g]
+            self.whole[g], self.part[g] = whole, part
+        self.sum_over_times(&self.expected[0])
 
     cdef double derivatives(self, const double* eta, double* gradient, double* curvature) noexcept nogil:
         cdef double value = self.value(eta), per_row = 1 / self.total
@@ -176,22 +261,27 @@ cdef class PartialLikelihoodLoss(Loss):
                 curvature[self.order[i]] = self.expected[i] * per_row
         return value
 
+    cdef void sum_column(self, const double* column, double* spare, double* others, double* dying) noexcept nogil:
+        """`sum_risk_sets` of the risks times a column in the caller's order."""
+        cdef Py_ssize_t i
+        for i in range(self.used):
+            spare[i] = self.risk[i] * column[self.order[i]]
+        self.sum_risk_sets(spare, others, dying)
+
     cdef int hessian(self, const double* eta, const double* z, int k, double* out) except -1 nogil:
         """z diag(expected) z', less the outer product of each node's mean of z over its risk set."""
-        cdef double[::1] block, running
+        cdef double[::1] block
         cdef double[RUN] root
         cdef Py_ssize_t run, start, length, i, j
         if k == 0:
             return 0
         with gil:
-            block, running = np.empty(2 * RUN * k), np.zeros(k)
+            block = np.empty(<Py_ssize_t>RUN * k)
         self.value(eta)
         self.find_expected()
         memset(out, 0, sizeof(double) * k * k)
-        for run in range((self.times + RUN - 1) // RUN):
-            start = run * RUN
-            length = self.risk_set_means(z, k, start, min(start + RUN, self.times), &running[0], &block[0])
-            add_gram(k, length, &block[0], 1, out)
+        if self.times:
+            self.add_risk_set_means(z, k, out)
         for i in range(<Py_ssize_t>k * k):
             out[i] = -out[i]
         for run in range((self.used + RUN - 1) // RUN):
@@ -209,41 +299,65 @@ cdef class PartialLikelihoodLoss(Loss):
                 out[j * k + i] = out[i * k + j]
         return 0
 
-    cdef Py_ssize_t risk_set_means(
-        self, const double* z, int k, Py_ssize_t start, Py_ssize_t stop, double* running, double* block
-    ) noexcept nogil:
-        """Fill `block` (k x the length returned), whose Gram matrix sums those outer products.
+    cdef int add_risk_set_means(self, const double* z, int k, double* out) except -1 nogil:
+        """Add those outer products to the upper triangle of `out`.
 
         Every node of a time has a mean in the plane of two vectors, the sums of z over S and over E,
         so two columns stand for all of them, and one where there is no tie.
         """
-        cdef double[RUN] of_others, of_dying, of_rest
-        cdef double square, mixed, rest, step, others, dying
-        cdef const double* column
-        cdef Py_ssize_t g, i, j, at, length = 0
-        for g in range(start, stop):
+        cdef double[::1] of_others, of_dying, of_rest, others, dying, spare
+        cdef double[:, ::1] block
+        cdef double square, mixed, rest, step
+        cdef Py_ssize_t g, i, j, at, length = self.times
+        for g in range(self.times):
+            length += self.nodes[g + 1] - self.nodes[g] > 1
+        with gil:
+            block, spare = np.empty((k, length)), np.empty(self.used)
+            of_others, of_dying, of_rest, others, dying = np.empty((5, self.times))
+        for g in range(self.times):
             square = mixed = rest = 0
             for i in range(self.nodes[g], self.nodes[g + 1]):
                 step = self.count[i] / (self.at_risk(g, i) * self.at_risk(g, i))
                 square += step
                 mixed += step * self.fraction[i]
                 rest += step * self.fraction[i] * self.fraction[i]
-            of_others[g - start], of_dying[g - start] = sqrt(square), mixed / sqrt(square)
-            of_rest[g - start] = sqrt(max(rest - mixed * mixed / square, 0))
-            length += 1 + (self.nodes[g + 1] - self.nodes[g] > 1)
+            of_others[g], of_dying[g] = sqrt(square), mixed / sqrt(square)
+            of_rest[g] = sqrt(max(rest - mixed * (mixed / square), 0))
         for j in range(k):
-            column, at, others = z + j * self.n, j * length, running[j]
-            for g in range(start, stop):
-                others, dying = others * self.carry[g], 0
-                for i in range(self.first[g], self.events[g]):
-                    others += self.risk[i] * column[self.order[i]]
-                for i in range(self.events[g], self.first[g + 1]):
-                    dying += self.risk[i] * column[self.order[i]]
-                block[at] = of_others[g - start] * others + of_dying[g - start] * dying
-                at += 1
+            self.sum_column(z + j * self.n, &spare[0], &others[0], &dying[0])
+            at = self.times
+            for g in range(self.times):
+                block[j, g] = of_others[g] * others[g] + of_dying[g] * dying[g]
                 if self.nodes[g + 1] - self.nodes[g] > 1:
-                    block[at] = of_rest[g - start] * dying
+                    block[j, at] = of_rest[g] * dying[g]
                     at += 1
-                others += dying
-            running[j] = others
-        return length
+        add_gram(k, length, &block[0, 0], 1, out)
+        return 0
+
+    def scores_at(self, eta, z):
+        """k x n: each row's weighted score residual for the rows of `z`.
+
+        It sums, over the row's times, its martingale's step times its distance from the risk set's mean.
+        """
+        scores = np.ascontiguousarray(-self.total * self.derivatives_at(eta)[1] * z)
+        cdef const double[:, ::1] columns = np.ascontiguousarray(z, dtype=float)
+        cdef double[:, ::1] out = scores
+        cdef double[::1] spare = np.empty(self.used + 1), others, dying
+        cdef double mean, at_event
+        cdef Py_ssize_t g, i, j
+        others, dying = np.empty((2, self.times + 1))
+        for j in range(columns.shape[0]):
+            self.sum_column(&columns[j, 0], &spare[0], &others[0], &dying[0])
+            for g in range(self.times):
+                self.whole[g] = self.part[g] = at_event = 0
+                for i in range(self.nodes[g], self.nodes[g + 1]):
+                    mean = self.count[i] * (others[g] + self.fraction[i] * dying[g]) / self.at_risk(g, i)
+                    at_event += mean / self.tied[g]
+                    self.whole[g] += mean / self.at_risk(g, i)
+                    self.part[g] += mean / self.at_risk(g, i) * self.fraction[i]
+                for i in range(self.events[g], self.first[g + 1]):
+                    out[j, self.order[i]] -= self.weight[i] * at_event
+            self.sum_over_times(&spare[0])
+            for i in range(self.used):
+                out[j, self.order[i]] += spare[i]
+        return scores

@@ -1,22 +1,35 @@
 """Counts whose variance is their mean."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
-from l0reg.exceptions import DataWarning, warn
 from l0reg.families.glm import fit_glm
-from l0reg.families.log_link import Counts
+from l0reg.families.log_link import Rates, draw_counts
 from l0reg.families.log_losses import PoissonLoss
+from l0reg.families.quasi import Quasi, clear_overdispersion
+from l0reg.families.response import are_whole
+from l0reg.utils.arrays import Floats
+
+# Rates are often stored rounded, so a rate times its exposure may miss the count by this much.
+_ROUNDED_COUNT = 0.05
 
 
 @dataclass(frozen=True)
-class Poisson(Counts):
+class Poisson(Rates):
+    """The weights are exposures if they turn a response that is not whole into counts."""
+
     name = "poisson"
+    if_overdispersed: ClassVar[tuple[str, ...]] = ("negbin", "quasipoisson")
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        super().learn(response, weights)
+        rows = weights > 0
+        y, weights = self.read(response)[rows], weights[rows]
+        rates = not are_whole(y) and bool((weights != 1).any())
+        return replace(self, exposures=rates and are_whole(y * weights, _ROUNDED_COUNT))
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> PoissonLoss:
         return PoissonLoss(y, weights / weights.sum(), offset)
@@ -24,34 +37,46 @@ class Poisson(Counts):
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return self.mean(eta)
 
-    def diagnose(self, y: Floats, weights: Floats, eta: Floats, df: int) -> None:
-        if ratio := overdispersion(y, weights, eta, df):
-            warn(
-                DataWarning,
-                f"The counts are overdispersed: around this model their variance is {ratio:.3g} times their "
-                "mean, where the poisson family assumes 1. Unless the model lacks real terms, it takes "
-                "noise for signal and its standard errors are too small. Use family='negbin'.",
-            )
+    def _as_counts(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        """Rates as counts with the offset log(exposure), in the rows that have some weight."""
+        rows = weights > 0
+        y, weights, eta = y[rows], weights[rows], eta[:, rows]
+        return (y * weights, np.ones(len(y)), eta + np.log(weights)) if self.exposures else (y, weights, eta)
+
+    def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
+        return _overdispersion(*self._as_counts(y, weights, eta), df)
+
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
+        return super().log_likelihood(*self._as_counts(y, weights, eta), df)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
+        return draw_counts(rng, self.mean(eta))
 
     def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
         from statsmodels.genmod import families
 
-        return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog)
+        return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self)
 
 
-def overdispersion(y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
+@dataclass(frozen=True)
+class QuasiPoisson(Quasi, Poisson):
+    name = "quasipoisson"
+
+    def learn(self, response: Any, weights: Floats) -> Self:
+        family = super().learn(response, weights)
+        family = replace(family, exposures=family.exposures or not are_whole(weights))
+        return family.with_null_scale(response, weights)
+
+
+def _overdispersion(y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
     """The ratio of variance to mean around a fit of `df` coefficients, if it is clearly above 1.
 
     The rows' terms (y - mu)^2 - y have mean 0 and variance 2 mu^2 under the Poisson law. Dividing them
     by mu + 1, not by mu as Pearson does, keeps a row with a tiny mean from deciding alone.
     """
-    rows = weights > 0
-    y, weights, mean = y[rows], weights[rows], np.exp(np.clip(eta[0, rows], -30, 300))
-    n = float(weights.sum())
+    mean, n = np.exp(np.clip(eta[0], -30, 300)), float(weights.sum())
     if n - df < 5:
         return None
     expected = weights * mean / (mean + 1)
     excess = weights @ (((y - mean) ** 2 * (n / (n - df)) - y) / (mean + 1))
-    ratio = float(1 + excess / expected.sum())
-    spread = math.sqrt(2 * (expected @ expected) * n / (n - df))
-    return ratio if ratio > 1.15 and excess > 3.5 * spread else None
+    return clear_overdispersion(excess, expected.sum(), 2 * (expected @ expected) * n / (n - df))

@@ -4,15 +4,17 @@ from difflib import get_close_matches
 from typing import Any
 
 from l0reg.families.base import Family
-from l0reg.families.binomial import LINKS, Binomial
+from l0reg.families.binomial import LINKS, Binomial, QuasiBinomial
 from l0reg.families.cox import Cox
 from l0reg.families.gamma import Gamma
 from l0reg.families.gaussian import Gaussian
 from l0reg.families.huber import Huber
 from l0reg.families.multinomial import Multinomial
 from l0reg.families.negbin import FixedNegativeBinomial, NegativeBinomial
-from l0reg.families.poisson import Poisson
+from l0reg.families.ordinal import Ordinal
+from l0reg.families.poisson import Poisson, QuasiPoisson
 from l0reg.families.squared_hinge import SquaredHinge
+from l0reg.families.tweedie import Tweedie
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -24,6 +26,10 @@ FAMILIES: dict[str, type[Family]] = {
     "cox": Cox,
     "huber": Huber,
     "squared_hinge": SquaredHinge,
+    "ordinal": Ordinal,
+    "tweedie": Tweedie,
+    "quasipoisson": QuasiPoisson,
+    "quasibinomial": QuasiBinomial,
 }
 
 _OTHER_NAMES = {
@@ -34,6 +40,7 @@ _OTHER_NAMES = {
     "logit": "binomial",
     "bernoulli": "binomial",
     "negative_binomial": "negbin",
+    "polr": "ordinal",
     "survival": "cox",
 }
 
@@ -43,6 +50,7 @@ _STATSMODELS_LINKS = {
     "Poisson": ["log"],
     "Gamma": ["log"],
     "NegativeBinomial": ["log"],
+    "Tweedie": ["log"],
 }
 
 
@@ -85,6 +93,8 @@ def _from_statsmodels(family: Any) -> Family:
         if not family.alpha > 0:
             raise ValueError(f"family=NegativeBinomial() needs a positive alpha, not {family.alpha}.")
         return FixedNegativeBinomial(theta=1 / float(family.alpha))
+    if kind.__name__ == "Tweedie":
+        return Tweedie(power=float(family.var_power))
     return FAMILIES[kind.__name__.lower()]()
 
 
@@ -95,7 +105,10 @@ def restore_family(state: dict[str, Any]) -> Family:
         fields = {key: tuple(value) if isinstance(value, list) else value for key, value in state.items()}
         kind = kinds[fields.pop("name")]
         defaults = vars(kind())
-        if {key: type(value) for key, value in fields.items()} != {k: type(v) for k, v in defaults.items()}:
+        # A field that was added after the file was written keeps its default.
+        if any(
+            key not in defaults or type(value) is not type(defaults[key]) for key, value in fields.items()
+        ):
             raise TypeError("its fields are not those of that family")
         return kind(**fields)
     except (AttributeError, KeyError, TypeError) as error:

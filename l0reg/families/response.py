@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools, Floats
+from l0reg.utils.arrays import Bools, Floats
 
 
 def parts_of(response: Any) -> list[pd.Series]:
@@ -35,7 +35,16 @@ def listed(levels: Any) -> str:
 
 def require(part: pd.Series, values: Floats, valid: Bools, need: str) -> None:
     if not valid.all():
-        raise ValueError(f"{subject(part)} holds {values[~valid][0]:g}, but {need}.")
+        first = int(np.argmin(valid))
+        raise ValueError(f"{subject(part)} holds {values[first]:g}, but {need}. {where(part, first)}")
+
+
+def where(part: pd.Series, position: int) -> str:
+    return f"See row {part.index[position : position + 1].tolist()[0]!r}."
+
+
+def are_whole(values: Floats, tolerance: float = 1e-6) -> bool:
+    return bool(np.abs(values - np.round(values)).max(initial=0) <= tolerance)
 
 
 def as_numbers(part: pd.Series, family: str) -> Floats:

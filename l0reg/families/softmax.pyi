@@ -1,5 +1,5 @@
-from l0reg.arrays import Floats
 from l0reg.families.loss import Loss
+from l0reg.utils.arrays import Floats
 
 class SoftmaxLoss(Loss):
     def __init__(self, y: Floats, share: Floats, offset: Floats, contrasts: Floats) -> None: ...

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l0reg.arrays import Floats
+from l0reg.families.base import Family
 from l0reg.families.binary_losses import SquaredHingeLoss
+from l0reg.families.binomial import Binomial
 from l0reg.families.two_classes import TwoClasses
+from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class SquaredHinge(TwoClasses):
 
     name = "squared_hinge"
     has_likelihood = False
+    tests_own_coefficients = False
     metrics = ("mse", "mae", "misclassification", "auc")
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> SquaredHingeLoss:
@@ -22,6 +25,10 @@ class SquaredHinge(TwoClasses):
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
         return (2 * y - 1 - offset) @ weights / weights.sum()
+
+    def tested_as(self, y: Floats, weights: Floats) -> tuple[Family, Floats, Floats]:
+        """It has no likelihood, and the logistic model asks the same question of the same classes."""
+        return Binomial(), y, weights
 
     def mean(self, eta: Floats) -> Floats:
         """The probability of the event at which `eta` minimises the expected loss."""

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
 from l0reg.families.glm import RowFamily
+from l0reg.families.recession import Recession
 from l0reg.families.response import (
     code_levels,
     decode_levels,
@@ -16,16 +16,22 @@ from l0reg.families.response import (
     require_classes,
     subject,
 )
+from l0reg.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class TwoClasses(RowFamily):
     """`y` is 1 for the second level, the event, and 0 for the first."""
 
+    takes_labels = True
     separable = True
 
     levels: tuple[Any, ...] = (0, 1)
     idle_levels: tuple[Any, ...] = ()  # found only in rows of weight zero
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        return self.levels
 
     def learn(self, response: Any, weights: Floats) -> Self:
         part = only_part(response, self.name)
@@ -36,19 +42,18 @@ class TwoClasses(RowFamily):
         if len(levels) > 2:
             raise ValueError(
                 f"{subject(part)} has {len(levels)} classes ({listed(levels)}), but the {self.name} family "
-                "takes two. For more classes use family='multinomial'."
+                "takes two. For more classes use family='multinomial', or 'ordinal' if they have an order."
             )
         return replace(self, levels=levels, idle_levels=idle)
 
     def read(self, response: Any) -> Floats:
         return code_levels(only_part(response, self.name), self.levels, self.idle_levels)
 
-    def strata(self, y: Floats) -> Ints | None:
+    def fold_classes(self, y: Floats) -> Ints | None:
         return y.astype(np.intp)
 
-    def boundary(self) -> float:
-        """The linear predictor above which the event is the likelier class."""
-        return 0.0
+    def recession(self, y: Floats, weights: Floats) -> Recession | None:
+        return Recession.of_rows(2 * y - 1, weights)
 
     def classify(self, eta: Floats) -> Any:
         return decode_levels(self.levels, (eta[0] > self.boundary()).astype(np.intp), np.isnan(eta[0]))

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
-from l0reg.arrays import Floats
 from l0reg.inputs.names import shown
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
+from l0reg.utils.arrays import Floats
 
 MAX_DF = 1000
 MAX_DEGREE = 30
@@ -206,15 +206,27 @@ def cubic_regression_spline(x: Any, knots: list[float], cyclic: bool, constraint
 
 
 def _cut(
-    x: Floats, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+    x: Floats,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: Any = 6,
 ) -> Learned:
-    if np.ndim(breaks) == 0:
-        breaks = pd.cut(x, _whole(breaks, "breaks", 2, MAX_DF), right=right, retbins=True)[1]
+    if np.size(breaks) == 1:
+        count = _whole(np.ravel(breaks)[0], "breaks", 2, MAX_DF)
+        breaks = pd.cut(x, count, right=right, retbins=True)[1]
     breaks = np.sort(numbers(breaks)).tolist()
     if labels is None:
-        ends = [f"{end:.6g}" for end in breaks]
+        ends = [f"{end:.{_whole(dig_lab, 'dig.lab', 1, 17)}g}" for end in breaks]
         ends = ends if len(set(ends)) == len(ends) else list(map(repr, breaks))
         labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
+        if include_lowest:
+            labels[0 if right else -1] = f"[{labels[0 if right else -1][1:-1]}]"
+    elif labels is False:
+        labels = range(1, len(breaks))
+    if np.size(labels) != len(breaks) - 1:
+        raise ValueError(f"it has {np.size(labels)} labels for {len(breaks) - 1} intervals")
     return "intervals", {"breaks": breaks, "labels": list(labels), "right": right, "closed": include_lowest}
 
 

@@ -1,28 +1,33 @@
 """A fitted formula: the recipe of each column, for new rows and for a saved model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats, Ints
-from l0reg.coding import Coding
 from l0reg.design.base import Design
 from l0reg.formula.expressions import Expression
 from l0reg.formula.products import CodedTerm
-from l0reg.formula.recipes import Rows
+from l0reg.formula.recipes import Call, Outside, Rows, walk
 from l0reg.formula.variables import Variable, as_numbers
+from l0reg.inputs.coding import Coding
+from l0reg.inputs.grouping import group_rows
 from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import column_or_values, offset_by_response, offset_numbers
 from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side
+from l0reg.utils.arrays import Floats, Ints
 
 PLAIN, UNSAVED = -1, -2
 #: Dense blocks up to this many values in all are copied into one, which is quicker to search.
 SMALL = 2_000_000
+
+#: A term, the values of its variables, and the places of its columns in the design.
+Placed = tuple[CodedTerm, list[np.ndarray], Ints]
 
 
 def require_table(data: Any, argument: str) -> pd.DataFrame:
@@ -38,27 +43,36 @@ def require_table(data: Any, argument: str) -> pd.DataFrame:
     return table
 
 
-def assemble(blocks: list[tuple[Any, Ints]], made: list[tuple[Any, Ints]], n_rows: int) -> Design:
-    """One design from the table's own `blocks` and the many small ones that terms `made`."""
-    if made and sum(block.size for block, _ in blocks + made if isinstance(block, np.ndarray)) <= SMALL:
-        blocks, made = [], blocks + made
-    dense = [pair for pair in made if isinstance(pair[0], np.ndarray)]
-    others = [pair for pair in made if not isinstance(pair[0], np.ndarray)]
-    merged = []
-    if dense:
-        places = np.sort(np.concatenate([own for _, own in dense]))
-        matrix = np.empty((n_rows, len(places)), order="F")
-        ranks = np.empty(places[-1] + 1, np.intp)
-        ranks[places] = np.arange(len(places))
-        for block, own in dense:
-            matrix[:, ranks[own]] = block
-        merged.append((matrix, places))
-    if others:
-        from scipy import sparse
+def assemble(
+    blocks: list[tuple[Any, Ints]],
+    placed: list[Placed],
+    n_rows: int,
+    make: Callable[..., Any] = CodedTerm.columns,
+) -> Design:
+    """One design from the table's own `blocks`, and the columns that `make` gives each of the terms `placed`.
 
-        matrix = sparse.hstack([block for block, _ in others], format="csc")
-        merged.append((matrix, np.concatenate([own for _, own in others])))
-    return side_by_side(blocks + merged, n_rows)
+    Dense columns go straight to their place in one matrix, so that ``.^2`` is never held twice.
+    """
+    dense = [entry for entry in placed if not entry[0].is_sparse()]
+    own = [pair for pair in blocks if isinstance(pair[0], np.ndarray)]
+    width = sum(len(places) for _, places in own) + sum(len(places) for _, _, places in dense)
+    if not placed or n_rows * width > SMALL:
+        own = []
+    merged = [pair for pair in blocks if not (own and isinstance(pair[0], np.ndarray))]
+    with np.errstate(over="ignore", invalid="ignore"):  # the search reports a column that is too large
+        if own or dense:
+            places = np.sort(np.concatenate([entry[-1] for entry in (*own, *dense)]))
+            matrix = np.empty((n_rows, len(places)), order="F")
+            made = ((make(term, values), columns) for term, values, columns in dense)
+            for block, columns in chain(own, made):
+                matrix[:, np.searchsorted(places, columns)] = block
+            merged.append((matrix, places))
+        if wide := [entry for entry in placed if entry[0].is_sparse()]:
+            from scipy import sparse
+
+            matrix = sparse.hstack([make(term, values) for term, values, _ in wide], format="csc")
+            merged.append((matrix, np.concatenate([columns for _, _, columns in wide])))
+    return side_by_side(merged, n_rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +90,7 @@ class FormulaCoding(Coding):
     response: tuple[Expression, ...] = ()
     required: Sequence[Any] = ()
     missing: str = "drop"
+    stratifiers: tuple[Variable, ...] = ()  # the arguments of strata()
 
     @property
     def column_names(self) -> Sequence[Any]:
@@ -105,7 +120,7 @@ class FormulaCoding(Coding):
             parts.append((replace(term, cells=term.cells[rows]), places))
         return parts
 
-    def encode(self, new: Any, columns: Ints) -> tuple[Design, pd.Index]:
+    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         table, parts = require_table(new, "new"), self._parts(columns)
         places = np.flatnonzero(self.owners[columns] == PLAIN)
         labels = [self.names[column] for column in columns[places].tolist()]
@@ -116,15 +131,24 @@ class FormulaCoding(Coding):
         plain = positions[: len(labels)]
         kinds = kinds_of(table, plain)
         blocks = [(block, places[own]) for block, own in numeric_blocks(table, plain, kinds)]
-        made = []
         for k in np.flatnonzero(kinds > Kind.SPARSE):  # numbers in a categorical, or else an error
-            made.append((as_numbers(labels[k], Rows(table).column(labels[k])), places[[k]]))
-        values = {key: variable.read(table) for key, variable in variables.items()}
-        for term, own in parts:
-            made.append((_with_missing(term, [values[id(variable)] for variable in term.variables]), own))
-        design = assemble(blocks, made, len(table))
+            blocks.append((as_numbers(labels[k], Rows(table).column(labels[k])), places[[k]]))
+        values = {key: variable.read(table, strict=unknown == "raise") for key, variable in variables.items()}
+        placed = [(term, [values[id(variable)] for variable in term.variables], own) for term, own in parts]
+        design = assemble(blocks, placed, len(table), _with_missing)
         refuse_infinity(design, self.names, columns)
         return design, table.index
+
+    def strata(self, new: Any) -> np.ndarray | None:
+        if not self.stratifiers:
+            return None
+        table, parts = require_table(new, "new"), []
+        for variable in self.stratifiers:
+            positions_in(table, variable.expression.columns, "the new data")
+            values, present = variable.expression.evaluate(table)
+            parts.append(np.full(len(table), None))
+            parts[-1][present] = values
+        return group_rows([variable.label for variable in self.stratifiers], parts).row_labels()
 
     def offset(self, new: Any, given: Any) -> Floats | None:
         """`given` stands for the fit's `offset` argument, or if there was none, for the formula's offsets."""
@@ -172,6 +196,7 @@ class FormulaCoding(Coding):
             "terms": terms,
             "offsets": [variable.to_json() for variable in self.offsets],
             "offset": self.offset_argument,
+            "strata": [variable.to_json() for variable in self.stratifiers],
         }
 
     @classmethod
@@ -195,7 +220,19 @@ class FormulaCoding(Coding):
             raise ValueError("an offset is not one number for each row")
         formula, response = expect(state["formula"], str), expect(state["response"], str)
         argument, n_responses = expect(state["offset"], bool, str), expect(state["responses"], int)
-        return cls(formula, response, names, owners, terms, offsets, argument, n_responses)
+        strata = tuple(Variable.from_json(data, functions) for data in expect(state.get("strata", []), list))
+        return cls(
+            formula, response, names, owners, terms, offsets, argument, n_responses, stratifiers=strata
+        )
+
+    def own_functions(self, columns: Ints) -> dict[str, Any]:
+        variables = [variable for term, _ in self._parts(np.unique(columns)) for variable in term.variables]
+        return {
+            part.function.name: part.function.function
+            for variable in (*variables, *self.offsets, *self.stratifiers)
+            for part in walk(variable.expression.recipe)
+            if isinstance(part, Call) and isinstance(part.function, Outside)
+        }
 
 
 def _term_from_json(data: Any, functions: Mapping[str, Any]) -> CodedTerm:

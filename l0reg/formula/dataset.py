@@ -1,37 +1,38 @@
 """A formula and a table as a dataset."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools, Ints
-from l0reg.coding import Dataset
+from l0reg.core.problem import Problem
 from l0reg.families.base import Family
-from l0reg.formula.coding import PLAIN, FormulaCoding, assemble, require_table
-from l0reg.formula.expand import RightSide, Term, expand
+from l0reg.formula.coding import FormulaCoding, assemble, require_table
+from l0reg.formula.columns import code_terms, label_of, lay_out
+from l0reg.formula.expand import RightSide, expand
 from l0reg.formula.frame import Frame, model_frame
 from l0reg.formula.misread import review_candidates
 from l0reg.formula.missing import Gaps
-from l0reg.formula.products import Budget, CodedTerm, choose_codings, code_term
-from l0reg.formula.response import joined_response, response_parts, training_part
+from l0reg.formula.response import check_event_codes, joined_response, response_parts, training_part
 from l0reg.formula.scope import Scope, Source
-from l0reg.formula.syntax import split, split_formula, text_of, tokenize
-from l0reg.formula.variables import Variable, as_numbers, learn_variable
-from l0reg.inputs.names import listed, shown
+from l0reg.formula.syntax import FormulaTypeError, split, split_formula, text_of, tokenize
+from l0reg.formula.variables import Variable, as_numbers
+from l0reg.inputs.coding import Dataset
+from l0reg.inputs.grouping import Grouping, group_rows, with_groupings
+from l0reg.inputs.knowledge import parents_of, with_knowledge
+from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
     checked_offset,
     checked_weights,
     column_or_values,
+    learn_response,
     offset_numbers,
-    review_weights,
+    review_rows,
     row_numbers,
 )
 from l0reg.inputs.tables import Kind, kinds_of
 from l0reg.inputs.terms import arrange_terms, finder
-from l0reg.problem import Problem
 
 
 def dataset_from_formula(
@@ -44,6 +45,9 @@ def dataset_from_formula(
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    bounds: Any = None,
+    penalty_factor: Any = None,
+    hierarchy: bool = False,
     context: Mapping[str, Any] | None = None,
     reserved: Sequence[Any] = (),
 ) -> Dataset:
@@ -62,9 +66,10 @@ def dataset_from_formula(
     parts = response_parts(left, scope, family)
     apart = {j for part in parts for j in part.columns} | _columns_given(scope, [weights, offset, *reserved])
     right = expand(tree, scope, apart)
-    _refuse_response_as_term(parts, right, scope)
+    # A row's start time is known before its outcome, and x:start is an effect that changes with time.
+    _refuse_response_as_term(parts[-2:] if family.takes_survival else parts, right, scope)
 
-    gaps = Gaps(len(table), missing)
+    gaps = Gaps(table, missing)
     offset_argument = offset if isinstance(offset, str) else offset is not None
     if weights is not None:
         weights = row_numbers(column_or_values(weights, table, "weights"), len(table), scope.index, "weights")
@@ -83,8 +88,9 @@ def dataset_from_formula(
     plain, others = firsts[is_plain], np.flatnonzero(~is_plain).tolist()
     variables = dict.fromkeys(v for t in others for v in right.terms[t])
     sources = {v: scope.column(v) if v >= 0 else right.expressions[~v] for v in variables}
+    essential = parts + right.offsets + right.strata
     frame = model_frame(
-        scope, plain, kinds[is_plain], parts + right.offsets, [*sources.values()], weights, gaps
+        scope, plain, kinds[is_plain], essential, [*sources.values()], right.clusters, weights, gaps
     )
     used = gaps.used
     index = table.index if used.all() else table.index[used]
@@ -93,24 +99,24 @@ def dataset_from_formula(
     evaluated = [frame.evaluated[part.key] for part in parts]
     values = [training_part(part.label, found, request, family) for part, found, request in evaluated]
     intercept = right.intercept and family.has_intercept
-    coded = _code_terms(right.terms, others, sources, frame, right.intercept or not family.has_intercept)
+    coded = code_terms(right.terms, others, sources, frame, right.intercept or not family.has_intercept)
     response = joined_response([part.label for part in parts], values, index)
-    family = family.learn(response, frequencies)
-    y = family.read(response)
-    if weights is not None:
-        review_weights(frequencies, family, y)
+    if family.takes_survival:
+        check_event_codes(*evaluated[-1][:2], scope.table)
+    strata = _grouping(right.strata, frame)
+    family, y = learn_response(family, response, frequencies, strata)
     offsets, offset = _total_offset(right.offsets, frame, None if offset is None else offset[used], family)
 
     labels = [scope.labels[j] if j >= 0 else None for j in firsts.tolist()]
     widths = np.ones(len(labels), np.intp)
     for t in others:
-        labels[t] = coded[t][0].label if t in coded else _label(right.terms[t], sources)
+        labels[t] = coded[t][0].label if t in coded else label_of(right.terms[t], sources)
         widths[t] = len(coded[t][1]) if t in coded else 0
-    names, owners, made = _lay_out(labels, widths, is_plain, coded)
+    names, owners, placed = lay_out(labels, widths, is_plain, coded)
     places = (np.cumsum(widths) - widths)[is_plain]
-    design = assemble([(block, places[own]) for block, own in frame.blocks], made, len(index))
+    design = assemble([(block, places[own]) for block, own in frame.blocks], placed, len(index))
     find = finder(labels, lambda word: _respelt(word, scope, right, labels))
-    terms, term_labels = arrange_terms(labels, widths if others else None, keep, groups, find)
+    layout = arrange_terms(labels, widths if others else None, keep, groups, find)
 
     review_candidates(labels, [scope.labels[j] for j in frame.empty], table)
     gaps.report()
@@ -126,12 +132,25 @@ def dataset_from_formula(
         tuple(expression for expression, _, _ in evaluated),
         frame.required,
         missing,
+        tuple(Variable(frame.evaluated[source.key][0]) for source in right.strata),
     )
-    problem = Problem(design, terms, family, y, frequencies, offset, intercept)
-    used_rows = None if used.all() else used
+    parents = parents_of(right.terms, layout) if hierarchy else None
+    problem = Problem(design, layout.units, family, y, frequencies, offset, intercept, parents=parents)
+    review_rows(problem, weights is not None)
+    problem = with_knowledge(problem, layout, bounds, penalty_factor)
+    problem = with_groupings(problem, strata, _grouping(right.clusters, frame))
+    used_rows, indexed = None if used.all() else used, scope.index is not None
     return Dataset(
-        problem, coding, index, used_rows, term_labels, table=table, indexed=scope.index is not None
+        problem, coding, index, used_rows, layout.unit_labels, table=table, indexed=indexed, strata=strata
     )
+
+
+def _grouping(sources: list[Source], frame: Frame) -> Grouping | None:
+    parts = [frame.evaluated[source.key][1] for source in sources]
+    for source, part in zip(sources, parts, strict=True):
+        if part.ndim != 1:
+            raise ValueError(f"{shown(source.label)} must be one label for each row.")
+    return group_rows([source.label for source in sources], parts) if sources else None
 
 
 def _columns_given(scope: Scope, arguments: list[Any]) -> set[int]:
@@ -168,62 +187,6 @@ def _refuse_response_as_term(parts: list[Source], right: RightSide, scope: Scope
             )
 
 
-def _label(term: Term, sources: dict[int, Source]) -> Any:
-    return sources[term[0]].label if len(term) == 1 else ":".join(str(sources[v].label) for v in term)
-
-
-#: By a term's position: its recipe, its columns' names, and its columns.
-Coded = dict[int, tuple[CodedTerm, list[Any], Any]]
-
-
-def _code_terms(
-    terms: list[Term], wanted: list[int], sources: dict[int, Source], frame: Frame, intercept: bool
-) -> Coded:
-    """A term that reads an empty column is left out."""
-    learned = {
-        v: learn_variable(*frame.evaluated[source.key], frame.counted)
-        for v, source in sources.items()
-        if source.key in frame.evaluated
-    }
-    factors = {v for v, (variable, _) in learned.items() if variable.levels is not None}
-    codings = choose_codings(terms, factors, intercept)
-    budget = Budget(len(frame.counted))
-    planned = {}
-    for t in wanted:
-        if all(v in learned for v in terms[t]):
-            variables, values = map(list, zip(*(learned[v] for v in terms[t]), strict=True))
-            full, drop_first = codings.get(t, ([False] * len(variables), False))
-            planned[t] = (*code_term(variables, values, full, drop_first, budget), values)
-    with np.errstate(over="ignore", invalid="ignore"):  # the search reports a column that is too large
-        return {t: (term, names, term.columns(values)) for t, (term, names, values) in planned.items()}
-
-
-def _lay_out(
-    labels: list[Any], widths: Ints, is_plain: Bools, coded: Coded
-) -> tuple[list[Any], Ints, list[tuple[Any, Ints]]]:
-    """The columns' names, their owners among the coded terms, and those terms' blocks with their places."""
-    owners = np.full(len(labels), PLAIN, np.intp)
-    if is_plain.all():
-        return labels, owners, []
-    owners[list(coded)] = np.arange(len(coded))
-    names = [
-        name
-        for t, label in enumerate(labels)
-        for name in (coded[t][1] if t in coded else [label] * widths[t])
-    ]
-    for group in (labels, names):
-        if len(set(group)) < len(group):
-            twice = [name for name, count in Counter(group).items() if count > 1]
-            raise ValueError(
-                f"The formula makes two terms or columns named {listed(twice)}. Rename a column or level."
-            )
-    ends = np.cumsum(widths)
-    made = [
-        (block, np.arange(ends[t] - widths[t], ends[t])) for t, (_, _, block) in coded.items() if widths[t]
-    ]
-    return names, np.repeat(owners, widths), made
-
-
 def _total_offset(
     sources: list[Source], frame: Frame, given: Any, family: Family
 ) -> tuple[list[Variable], Any]:
@@ -232,7 +195,7 @@ def _total_offset(
     for source in sources:
         expression, values, request = frame.evaluated[source.key]
         if request is not None or values.ndim != 1:
-            raise TypeError(f"The offset {shown(source.label)} must be one number for each row.")
+            raise FormulaTypeError(f"The offset {shown(source.label)} must be one number for each row.")
         part = checked_offset(as_numbers(f"offset({source.label})", values)[:, 0], family)
         total = part.copy() if total is None else total + part
         variables.append(Variable(expression))

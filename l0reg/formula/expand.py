@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
+from l0reg.exceptions import DataWarning, warn
 from l0reg.formula.products import MAX_DEGREE, MAX_VALUES
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import Code, Node, Product, call_of, text_of
-from l0reg.inputs.names import shown
+from l0reg.inputs.names import listed, shown
 
 MAX_TERMS = 1_000_000  # made by the operators of one formula
 
@@ -23,31 +24,45 @@ class RightSide:
     terms: list[Term]  # main effects first, then interactions by degree
     expressions: list[Source]
     offsets: list[Source]
+    strata: list[Source]
+    clusters: list[Source]
     intercept: bool
 
 
 def expand(tree: Node, scope: Scope, reserved: set[int]) -> RightSide:
-    """`reserved` are the columns that ``.`` leaves out, besides those of the offsets."""
-    offsets = list({source.key: source for source in _offsets(tree, scope)}.values())
-    algebra = _Algebra(scope, reserved.union(*(source.columns for source in offsets)))
-    terms = algebra.terms(tree, added=True)
-    return RightSide(sorted(terms.values(), key=len), algebra.expressions, offsets, algebra.intercept)
+    """`reserved` are the columns that ``.`` leaves out, besides those of the offsets, strata and clusters."""
+    specials: dict[str, dict[str, Source]] = {"offset": {}, "strata": {}, "cluster": {}}
+    for name, source in _specials(tree, scope):
+        specials[name].setdefault(source.key, source)
+    offsets, strata, clusters = (list(sources.values()) for sources in specials.values())
+    if len(clusters) > 1:
+        raise ValueError("A formula can have only one cluster(). If they are nested, give the outer one.")
+    algebra = _Algebra(scope, reserved.union(*(source.columns for source in offsets + strata + clusters)))
+    terms = sorted(algebra.terms(tree, added=True).values(), key=len)
+    return RightSide(terms, algebra.expressions, offsets, strata, clusters, algebra.intercept)
 
 
-def _is_offset(node: Node) -> bool:
-    return isinstance(node, Code) and node.tokens[0][1] == "offset" and node.tokens[1][1] == "("
+def _special(node: Node, scope: Scope) -> str | None:
+    """The name of a call that is no term. A function of the caller's named strata or cluster is theirs."""
+    if not isinstance(node, Code) or node.tokens[1][1] != "(":
+        return None
+    name = node.tokens[0][1]
+    ours = name == "offset" or (name in ("strata", "cluster") and not callable(scope.context.get(name)))
+    return name if ours else None
 
 
-def _offsets(node: Node, scope: Scope) -> Iterator[Source]:
+def _specials(node: Node, scope: Scope) -> Iterator[tuple[str, Source]]:
     if isinstance(node, list):
         for subtracted, summand in node:
             if not subtracted and not isinstance(summand, str):
-                yield from _offsets(summand, scope)
-    elif isinstance(node, Code) and _is_offset(node):
-        call = call_of(node.tokens)
-        if call is None or len(call[1]) != 1 or not call[1][0]:
-            raise ValueError(f"offset() takes one expression, unlike {shown(text_of(node.tokens))}.")
-        yield scope.source(call[1][0])
+                yield from _specials(summand, scope)
+    elif isinstance(node, Code) and (name := _special(node, scope)):
+        pieces = (call_of(node.tokens) or (name, [[]]))[1]
+        options = any(len(piece) > 1 and piece[1][1] == "=" for piece in pieces)
+        if options or not all(pieces) or (len(pieces) > 1 and name != "strata"):
+            takes = "columns and no options" if name == "strata" else "one expression"
+            raise ValueError(f"{name}() takes {takes}, unlike {shown(text_of(node.tokens))}.")
+        yield from ((name, scope.source(piece)) for piece in pieces)
 
 
 class _Algebra:
@@ -73,8 +88,11 @@ class _Algebra:
             return dict(zip(every, every, strict=True))
         if node in ("0", "1"):
             raise ValueError(f"In a formula {node} is about the intercept, and cannot be part of a product.")
-        if _is_offset(node):
-            raise ValueError("offset() can only be added to a formula. To subtract x, write offset(-x).")
+        if name := _special(node, self.scope):
+            advice = "To subtract x, write offset(-x)." if name == "offset" else "It is not a term."
+            raise ValueError(
+                f"{name}() can only be added to a formula, not subtracted or put in an interaction. {advice}"
+            )
         term = (self.scope.position(node) if isinstance(node, str) else self._expression(node),)
         return {term: term}
 
@@ -93,18 +111,33 @@ class _Algebra:
             if added and node in ("0", "1"):
                 self.intercept = (node == "1") != subtracted
             elif subtracted:
-                for key in self.terms(node):
-                    total.pop(key, None)
+                absent = [term for key, term in self.terms(node).items() if total.pop(key, None) is None]
+                self._review_subtracted(absent)
             elif type(node) is str and node not in (".", "0", "1"):  # the common case, thousands of times
                 term = (self.scope.position(node),)
                 total.setdefault(term, term)
-            elif not (added and _is_offset(node)):
+            elif not (added and _special(node, self.scope)):
                 more = self.terms(node, added)
                 more.update(
                     {key: total[key] for key in more.keys() & total.keys()}
                 )  # the first spelling stays
                 total.update(more)
         return total
+
+    def _review_subtracted(self, absent: list[Term]) -> None:
+        """It is fair to subtract from ``.`` a column that it leaves out anyway, such as the weights."""
+        labels = [
+            ":".join(str(self.scope.labels[v] if v >= 0 else self.expressions[~v].label) for v in term)
+            for term in absent
+            if not (self.dots and self.reserved.intersection(term))
+        ]
+        if labels:
+            advice = "Write - a - b to remove several." if labels[0].startswith("c(") else ""
+            warn(
+                DataWarning,
+                f"The formula subtracts {listed(labels)}, which is not among the terms before it, so that "
+                f"removes nothing. {advice}".strip(),
+            )
 
     def _product(self, node: Product) -> TermSet:
         left = self.terms(node.left)

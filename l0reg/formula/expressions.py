@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools, Floats
 from l0reg.exceptions import DataWarning, warn
-from l0reg.formula.learn import AsFactor, Learner, UnknownNameError
+from l0reg.formula.factors import AsFactor, strays_of
+from l0reg.formula.learn import Learner, UnknownNameError
 from l0reg.formula.missing import missing_in
 from l0reg.formula.recipes import (
     Call,
@@ -23,8 +23,10 @@ from l0reg.formula.recipes import (
     walk,
 )
 from l0reg.formula.scope import Source
-from l0reg.inputs.names import shown
+from l0reg.formula.syntax import FormulaTypeError
+from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import plain, unmasked
+from l0reg.utils.arrays import Bools, Floats
 
 
 @contextmanager
@@ -36,7 +38,7 @@ def evaluating(label: Any) -> Iterator[None]:
     except (UnknownNameError, MemoryError):
         raise
     except Exception as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
+        kind = FormulaTypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"Cannot evaluate {shown(label)} in the formula: {str(error).rstrip('.')}.") from error
 
 
@@ -73,8 +75,11 @@ class Expression:
     def is_computed(self) -> bool:
         return not isinstance(self.recipe, Column)
 
-    def evaluate(self, table: pd.DataFrame) -> tuple[Any, Bools]:
-        """Its values on the rows that have what it reads (None if there are none), and those rows."""
+    def evaluate(self, table: pd.DataFrame, strict: bool = True) -> tuple[Any, Bools]:
+        """Its values on the rows that have what it reads (None if there are none), and those rows.
+
+        Unless `strict`, a level that it has no label or code for gives a missing value.
+        """
         present = np.ones(len(table), bool)
         for label in [] if self.sees_missing else self.columns:
             present &= ~missing_in(table, table.columns.get_loc(label))
@@ -82,7 +87,15 @@ class Expression:
             return None, present
         rows = Rows(table, present)
         with evaluating(self.label):
+            for part in walk(self.recipe) if strict else ():
+                if isinstance(part, Call) and part.function == "recode":
+                    _refuse_unseen(*(run(argument, rows) for argument in part.args[:2]))
             return _shaped(run(self.recipe, rows), rows.count), present
+
+
+def _refuse_unseen(values: Any, levels: list[Any]) -> None:
+    if unseen := strays_of(values, levels):
+        raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not")
 
 
 def learn_expression(source: Source, learner: Learner) -> tuple[Expression, Any, AsFactor | None]:

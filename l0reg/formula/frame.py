@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools, Ints
 from l0reg.formula.expressions import Expression, learn_expression
-from l0reg.formula.learn import AsFactor, Learner
+from l0reg.formula.factors import AsFactor
+from l0reg.formula.learn import Learner
 from l0reg.formula.missing import Gaps, column_of, missing_in, non_finite_columns, without
 from l0reg.formula.recipes import Rows
 from l0reg.formula.scope import Scope, Source
 from l0reg.inputs.arrays import column_error
+from l0reg.inputs.rows import plain as in_plain_dtype
 from l0reg.inputs.tables import numeric_blocks
+from l0reg.utils.arrays import Bools, Ints
 
 Evaluated = tuple[Expression, Any, AsFactor | None]
 
@@ -33,16 +35,20 @@ def model_frame(
     kinds: Ints,
     essential: list[Source],
     optional: list[Source],
+    training_only: list[Source],
     weights: np.ndarray | None,
     gaps: Gaps,
 ) -> Frame:
-    """`essential` are the response and the offsets. An empty column elsewhere costs no rows."""
+    """`essential` are the response, offsets and strata. An empty column among `optional` costs no rows.
+
+    `training_only` are essential too, but held-out rows need not have them.
+    """
     table, labels = scope.table, scope.labels
 
     def read_by(sources: list[Source]) -> list[int]:
         return list({j: None for source in sources if not source.sees_missing for j in source.columns})
 
-    for j in read_by(essential):
+    for j in read_by(essential + training_only):
         gaps.drop(labels[j], missing_in(table, j))
     gaps.require_enough()
 
@@ -56,7 +62,7 @@ def model_frame(
             gaps.drop(labels[j], rows)
 
     sources = essential + [s for s in optional if s.sees_missing or empty.isdisjoint(s.columns)]
-    evaluated, counted = _evaluate(scope, sources, weights, gaps)
+    evaluated, counted = _evaluate(scope, sources + training_only, weights, gaps)
     for block, k, j in suspects:
         if np.isinf(values := column_of(block, k)[gaps.used]).any():
             raise column_error(labels[j], values, table.index[gaps.used])
@@ -71,19 +77,30 @@ def model_frame(
 def _evaluate(
     scope: Scope, sources: list[Source], weights: np.ndarray | None, gaps: Gaps
 ) -> tuple[dict[str, Evaluated], Bools]:
-    """Rows where an expression gives NaN go too, and then knots and centres are learned afresh."""
-    for _ in range(3):
+    """Rows where an expression gives NaN go too, and then the other expressions learn afresh.
+
+    One that lost rows is not learned again, or ``cut(x, quantile(x))`` would lose its least row each time.
+    """
+    settled: dict[str, tuple[Evaluated, Bools]] = {}  # with the rows that they were evaluated on
+    while True:
         gaps.require_enough()
         used = gaps.used
         counted = np.ones(used.sum(), bool) if weights is None else weights[used] > 0
         if not counted.any():
             raise ValueError("No row has a positive weight, so there is nothing to fit.")
         learner = Learner(scope, Rows(scope.table, used), counted)
-        evaluated = {source.key: learn_expression(source, learner) for source in sources}
-        for expression, values, _request in evaluated.values():
+        evaluated = {s.key: learn_expression(s, learner) for s in sources if s.key not in settled}
+        for key, (expression, values, _request) in evaluated.items():
             lost = np.zeros(len(used), bool)
             lost[used] = np.asarray(pd.isna(values)).reshape(len(counted), -1).any(axis=1)
-            gaps.drop(expression.label, lost)
+            if lost.any():
+                gaps.drop(expression.label, lost)
+                settled[key] = evaluated[key], used
         if gaps.used is used:
-            return evaluated, counted
-    raise ValueError(f"{list(gaps.counts)[-1]!r} gives new missing values whenever rows are dropped.")
+            break
+    for key, ((expression, values, request), rows) in settled.items():
+        values = values[used[rows]]
+        if isinstance(values, pd.Series):
+            values = in_plain_dtype(values.reset_index(drop=True))
+        evaluated[key] = expression, values, request
+    return evaluated, counted

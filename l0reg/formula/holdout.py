@@ -8,18 +8,22 @@ import pandas as pd
 from l0reg.formula.coding import FormulaCoding, require_table
 from l0reg.formula.missing import Gaps, missing_in
 from l0reg.formula.response import joined_response
+from l0reg.inputs.coding import Dataset
+from l0reg.inputs.holdout import HeldOut, coded_rows
 from l0reg.inputs.matrix import positions_in
 from l0reg.inputs.rows import checked_weights, column_or_values, row_numbers
 
 
-def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) -> tuple[Any, Any, Any, Any]:
-    """The complete rows of `data`, and their response, weights and offset."""
+def held_out_table(dataset: Dataset, data: Any, weights: Any = None, offset: Any = None) -> HeldOut:
+    """The complete rows of the table that goes with `l0glm`."""
+    coding = dataset.coding
+    assert isinstance(coding, FormulaCoding)
     if isinstance(data, tuple):
         raise TypeError("With l0glm, Holdout takes a table like the training data, not (X, y).")
     table = require_table(data, "The hold-out data")
     if len(table) == 0:
         raise ValueError("The hold-out data has no rows.")
-    gaps = Gaps(len(table), coding.missing)
+    gaps = Gaps(table, coding.missing)
     positions = positions_in(table, coding.required, "the hold-out data")
     for label, position in zip(coding.required, positions.tolist(), strict=True):
         gaps.drop(label, missing_in(table, position))
@@ -30,7 +34,7 @@ def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) 
     offset = coding.offset(data, offset)
     if offset is not None:
         gaps.drop("offset", np.isnan(offset.T))
-    variables = (variable for term in coding.terms for variable in term.variables)
+    variables = [*coding.stratifiers, *(variable for term in coding.terms for variable in term.variables)]
     computed = {id(v): v.expression for v in variables if v.expression.is_computed}
     for expression in (*coding.response, *computed.values()):
         positions_in(table, expression.columns, "the hold-out data")
@@ -46,4 +50,5 @@ def held_out_table(coding: FormulaCoding, data: Any, weights: Any, offset: Any) 
     table = table if used.all() else table[used]
     parts = [expression.evaluate(table)[0] for expression in coding.response]
     response = joined_response([expression.label for expression in coding.response], parts, table.index)
-    return table, response, checked_weights(weights[used]), None if offset is None else offset[..., used]
+    offset = None if offset is None else offset[..., used].T
+    return coded_rows(dataset, table, response, checked_weights(weights[used]), offset)

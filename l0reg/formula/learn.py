@@ -6,21 +6,26 @@ Whatever in it is not a value for each row is frozen: a variable of the caller's
 import ast
 import builtins
 import copy
+import inspect
 import operator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from l0reg.arrays import Bools
 from l0reg.formula.bases import LEARNERS, numbers
-from l0reg.formula.functions import NAMED, NUMPY_TWINS, SUMMARIES
-from l0reg.formula.misread import unknown_column
+from l0reg.formula.factors import FACTORS, AsFactor, as_factor, strays_of
+from l0reg.formula.functions import FUNCTIONS, NAMED, NUMPY_TWINS, OURS, SUMMARIES, THREE_VALUED, VECTORS
+from l0reg.formula.lacking import unknown_function
+from l0reg.formula.misread import refuse_numbers_as_text, unknown_column
 from l0reg.formula.recipes import MAX_DEPTH, Call, Column, Constant, Outside, Recipe, Rows
 from l0reg.formula.scope import PLACEHOLDER, Scope
-from l0reg.inputs.names import shown, suggestion
+from l0reg.inputs.names import listed
+from l0reg.inputs.tables import FACTOR_KINDS, Kind, kind_of
+from l0reg.utils.arrays import Bools
 
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%"},
@@ -36,35 +41,9 @@ _DEFAULTS |= {
 _DEFAULTS |= {name: TRANSFORMS[name] for name in ("contr", *_CONTRASTS)}
 
 
-@dataclass(frozen=True)
-class AsFactor:
-    """What ``factor()`` and its kin return: values, and how the caller wants them coded."""
+#: To these a factor is its labels, so it may stand inside them.
+_READ_LABELS = {"==", "!=", "in", "is_na", "I"}
 
-    values: Any
-    levels: Any = None
-    contrasts: Any = None
-    reference: Any = None
-
-
-def _factor(x: Any, levels: Any = None, *, ordered: bool = False) -> AsFactor:
-    return AsFactor(x.values if isinstance(x, AsFactor) else x, levels)
-
-
-def _contrasted(x: Any, contrasts: Any = None, *, levels: Any = None) -> AsFactor:
-    x = x if isinstance(x, AsFactor) else AsFactor(x)
-    return AsFactor(x.values, x.levels if levels is None else levels, contrasts, x.reference)
-
-
-def _relevel(x: Any, ref: Any) -> AsFactor:
-    x = x if isinstance(x, AsFactor) else AsFactor(x)
-    return AsFactor(x.values, x.levels, x.contrasts, ref)
-
-
-_FACTORS: dict[str, Any] = dict.fromkeys(
-    ["factor", "as_factor", "ordered", "as_ordered", "as_character"], _factor
-)
-_FACTORS |= {"C": _contrasted, "relevel": _relevel}
-_OURS = [*NAMED, *LEARNERS, *SUMMARIES, *_FACTORS, "c"]
 
 #: A recipe, and its value on the training rows.
 Step = tuple[Recipe, Any]
@@ -76,6 +55,27 @@ class UnknownNameError(ValueError):
 
 def _call_method(target: Any, name: str, /, *args: Any, **keywords: Any) -> Any:
     return getattr(target, name)(*args, **keywords)
+
+
+def _invoked(name: str, function: Callable[..., Any], args: list[Any], keywords: dict[str, Any]) -> Any:
+    _check_arguments(name, function, args, keywords)
+    return function(*args, **keywords)
+
+
+def _check_arguments(
+    name: str, function: Callable[..., Any], args: list[Any], keywords: dict[str, Any]
+) -> None:
+    """Python's own error would name a private function."""
+    try:
+        inspect.signature(function).bind(*args, **keywords)
+    except TypeError as error:
+        raise TypeError(f"{name}() does not take these arguments ({error})".replace("_", ".")) from None
+
+
+def _counts_from_one(node: ast.expr) -> bool:
+    """Whether `node` is a vector spelt as only R spells it."""
+    is_vector = isinstance(node, ast.Call) and ast.unparse(node.func) in (*VECTORS, "quantile")
+    return is_vector and not any(isinstance(part, ast.List | ast.Tuple) for part in ast.walk(node))
 
 
 def _frozen(value: Any) -> Step:
@@ -138,13 +138,18 @@ class Learner:
                     slice(*self._constants(steps(*(n or ast.Constant(None) for n in (lower, upper, by)))))
                 )
             case ast.Subscript(target, item):
+                if _counts_from_one(target):
+                    raise ValueError("R counts [ ] from 1 and Python from 0; write the value that you mean")
                 return self._call(Outside("[]", operator.getitem, False), steps(target, item))
             case ast.Attribute(target, name):
                 return self._call(Outside(f".{name}", getattr, False), [*steps(target), _frozen(name)])
             case ast.Call(function, args, keywords) if all(keyword.arg for keyword in keywords):
+                name = function.id if isinstance(function, ast.Name) else ""
+                if name and not (name in OURS or self._callers(name)):
+                    raise UnknownNameError(unknown_function(name))
                 named = {str(keyword.arg): steps(keyword.value)[0] for keyword in keywords}
-                if isinstance(function, ast.Name) and function.id in _OURS:
-                    return self._ours(function.id, steps(*args), named)
+                if self._is_ours(name):
+                    return self._ours(name, steps(*args), named)
                 return self._theirs(function, steps(*args), named, depth + 1)
         raise ValueError("it uses syntax that formulas lack; move it into a function of your own")
 
@@ -163,17 +168,27 @@ class Learner:
             raise ValueError("it has a column where a constant belongs")
         return [value for _, value in steps]
 
+    def _callers(self, name: str) -> Any:
+        """The caller's function of this name, or else one of Python's, or else None."""
+        return next(filter(callable, (self.scope.context.get(name), _DEFAULTS.get(name))), None)
+
+    def _is_ours(self, name: str) -> bool:
+        """`seq` came after the first release, so a function of the caller's keeps that name."""
+        return name in OURS and not (name == "seq" and callable(self.scope.context.get(name)))
+
     def _ours(self, name: str, args: list[Step], keywords: dict[str, Step]) -> Step:
-        if name in NAMED:
+        if name in ("as_numeric", "as_integer") and len(args) == 1:
+            return self._call(name, [self._level_numbers(args[0])], keywords)
+        if name in NAMED or name == "ifelse":
             return self._call(name, args, keywords)
-        if name == "c":
-            return _frozen(self._constants(args))
+        options = dict(zip(keywords, self._constants(list(keywords.values())), strict=True))
+        if name in VECTORS:
+            return _frozen(_invoked(name, VECTORS[name], self._constants(args), options))
         if not args:
             raise ValueError(f"{name}() needs a column")
         (recipe, values), others = args[0], self._constants(args[1:])
-        options = dict(zip(keywords, self._constants(list(keywords.values())), strict=True))
-        if name in _FACTORS:
-            return recipe, _FACTORS[name](values, *others, **options)
+        if name in FACTORS:
+            return self._labelled(recipe, _invoked(name, FACTORS[name], [values, *others], options))
         x = numbers(self._unwrapped(values))
         if not isinstance(recipe, Constant):
             x = x[self.counted]
@@ -181,11 +196,49 @@ class Learner:
             if others and name != "quantile":
                 raise ValueError(f"{name}() takes one column; pmin() and pmax() compare row by row")
             options.pop("na_rm", None)
-            return _frozen(SUMMARIES[name](x, *others, **options))
+            if np.isnan(x).all():
+                raise ValueError(f"{name}() has no values to summarise")
+            return _frozen(_invoked(name, SUMMARIES[name], [x, *others], options))
         if x.ndim != 1 or not np.isfinite(x).any():
             raise ValueError(f"{name}() needs one column with finite values")
-        function, learned = LEARNERS[name](x[np.isfinite(x)], *others, **options)
-        return self._call(function, args[:1], {key: _frozen(value) for key, value in learned.items()})
+        ordered = name == "cut" and options.pop("ordered_result", False)
+        function, learned = _invoked(name, LEARNERS[name], [x[np.isfinite(x)], *others], options)
+        step = self._call(function, args[:1], {key: _frozen(value) for key, value in learned.items()})
+        if name == "cut" and options.get("labels", others[1] if others[1:] else None) is False:
+            return self._call("as_numeric", [step])
+        return (step[0], AsFactor(step[1], ordered=True)) if ordered else step
+
+    def _labelled(self, recipe: Recipe, factor: AsFactor) -> Step:
+        if factor.labels is None:
+            return recipe, factor
+        recipe, values = self._recoded(recipe, factor, factor.labels)
+        return recipe, AsFactor(values, list(dict.fromkeys(factor.labels)), ordered=factor.ordered)
+
+    def _recoded(self, recipe: Recipe, factor: AsFactor, labels: list[Any]) -> Step:
+        levels = factor.all_levels()
+        if strays := strays_of(factor.values, levels):
+            raise ValueError(f"it has the value {listed(strays)}, which its levels= lacks")
+        return self._call("recode", [(recipe, factor.values), _frozen(levels), _frozen(labels)])
+
+    def _level_numbers(self, step: Step) -> Step:
+        """R's codes for a factor, but the labels of a column whose labels are numbers."""
+        recipe, value = step
+        factor, kind = as_factor(value), kind_of(value) if isinstance(value, pd.Series) else None
+        if kind == Kind.DATE:
+            raise TypeError("R would count days or seconds; compute the one that you mean as a column")
+        if factor.is_text or (factor is not value and kind not in FACTOR_KINDS):
+            return recipe, factor.values
+        if factor is not value:
+            found = value.dropna().astype(object)
+            if pd.to_numeric(found, errors="coerce").notna().all():
+                return step
+            if isinstance(recipe, Column):
+                counts = found.value_counts()
+                refuse_numbers_as_text(recipe.label, counts.index.tolist(), counts.to_numpy())
+        if isinstance(recipe, Column):  # a level keeps its code even if all its rows are dropped
+            whole = replace(factor, values=Rows(self.scope.table).column(recipe.label))
+            factor = replace(factor, levels=whole.all_levels())
+        return self._recoded(recipe, factor, list(range(1, len(factor.all_levels()) + 1)))
 
     def _theirs(self, node: ast.expr, args: list[Step], keywords: dict[str, Step], depth: int) -> Step:
         name = ast.unparse(node) if not isinstance(node, ast.Call) else "a function that a call returns"
@@ -195,12 +248,8 @@ class Learner:
                 method = Outside(f".{node.attr}()", _call_method, False)
                 return self._call(method, [target, _frozen(node.attr), *args], keywords)
             function = getattr(target[1], node.attr)
-        elif isinstance(node, ast.Name) and not callable(self.scope.context.get(name)):
-            if not callable(function := _DEFAULTS.get(name)):
-                near = suggestion(name, [*_OURS, "offset"])
-                raise UnknownNameError(
-                    f"The formula calls {shown(name)}, which is not a known function.{near}"
-                )
+        elif isinstance(node, ast.Name):
+            function = self._callers(name)
         else:
             (function,) = self._constants([self.step(node, depth)])
         twin = next((ours for theirs, ours in NUMPY_TWINS if theirs is function and not keywords), None)
@@ -209,14 +258,22 @@ class Learner:
     @staticmethod
     def _unwrapped(value: Any) -> Any:
         if isinstance(value, AsFactor):
-            raise TypeError("factor() must be the outermost call")
+            raise TypeError("a factor cannot stand there; use as.numeric() for its codes")
         return value
 
     def _call(
         self, function: str | Outside, args: list[Step], keywords: dict[str, Step] | None = None
     ) -> Step:
         keywords = keywords or {}
-        call = Call(function, tuple(step[0] for step in args), {k: step[0] for k, step in keywords.items()})
+        saved_as = function
+        if isinstance(function, str):
+            saved_as = THREE_VALUED.get(function, function)
+            _check_arguments(function, FUNCTIONS[saved_as], args, keywords)
+            if function in _READ_LABELS:
+                if function == "I" and args and isinstance(args[0][1], AsFactor):
+                    return args[0]
+                args = [(recipe, as_factor(value).values) for recipe, value in args]
+        call = Call(saved_as, tuple(step[0] for step in args), {k: step[0] for k, step in keywords.items()})
         parts = [*args, *keywords.values()]
         fixed = [value for recipe, value in parts if isinstance(recipe, Constant)]
         if len(fixed) < len(parts) and function != "in":

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
+from l0reg.inputs.levels import review_spellings
 from l0reg.inputs.names import listed, shown, suggestion
 
 _NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\W\d_]{1,4}").fullmatch
+_AMOUNT = r"[$€£¥]?\s*[-−]?\d[\d.,]*\s*([%$€£¥]|[^\W\d_]+)?"
+_BAND = re.compile(rf"([<>]=?|[≤≥])\s*{_AMOUNT}|{_AMOUNT}\s*([-–—]|to)\s*{_AMOUNT}|{_AMOUNT}\+").fullmatch
 _INTEGER = re.compile(r"-?\d+").fullmatch
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -22,6 +25,8 @@ _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
 FEW_LEVELS = 10
+LONGEST_BAND = 40  # characters
+_SKIP_SPACES = "read the file with skipinitialspace=True."
 
 
 def is_unnamed(label: Any) -> bool:
@@ -42,6 +47,12 @@ def _likely_cause(name: str, table: pd.DataFrame) -> str:
         return " The header has a byte-order mark: read the file with encoding='utf-8-sig' or 'utf-16'."
     if labels[0].startswith("sep="):
         return f" The file starts with the line {shown(labels[0])}: read it with skiprows=1 and that sep=."
+    if any(label.startswith(" ") and label.strip(' "') == name for label in labels):
+        return f" The header has a space after the separator: {_SKIP_SPACES}"
+    if any(label.strip() == name for label in labels):
+        return " The header has spaces around that name: use data.rename(columns=str.strip)."
+    if "$" in name and name.partition("$")[2] in labels:
+        return f" Write {shown(name.partition('$')[2])} alone: names are looked up in the data."
     for separator, plural in _SEPARATORS.items():
         pieces = [piece.strip(' "') for label in labels[:50] for piece in label.split(separator)]
         if len(pieces) > len(labels[:50]) and name in pieces:
@@ -70,6 +81,11 @@ def review_candidates(labels: list[Any], empty: list[Any], table: pd.DataFrame) 
             f"Column {shown(labels[0])} is a candidate, but is probably the row number that to_csv wrote. "
             "Read the file with index_col=0.",
         )
+    if table.shape[1] > 1 and all(str(label).startswith(" ") for label in table.columns[1:]):
+        warn(
+            DataWarning,
+            f"Names such as {shown(table.columns[1])} start with a space: {_SKIP_SPACES}",
+        )
     if empty:
         cause = ""
         if table.columns[-1] in empty and not isinstance(table.index, pd.RangeIndex):
@@ -92,9 +108,13 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
     blank = np.array([text.casefold() in _MISSING or text.startswith("#") for text in texts], bool)
     if not numeric.any() or counts[numeric].sum() < counts[~numeric & ~blank].sum():
         return
+    # "<25" is a level among other bands, but among many numbers it is a measurement below some limit.
+    bands = np.array([len(text) < LONGEST_BAND and bool(_BAND(text)) for text in texts], bool)
+    if bands.sum() >= (numeric & ~bands).sum():
+        return
     numbers = [text for text, is_number in zip(texts, numeric, strict=True) if is_number]
     few = len(levels) <= min(FEW_LEVELS, counts.sum() / 2)
-    if few and not blank.any() and all(map(_INTEGER, numbers)):
+    if few and not blank.any() and all(_INTEGER(text) or _BAND(text) for text in numbers):
         warn(
             DataWarning,
             f"Column {shown(label)} is text ({listed(levels, FEW_LEVELS)}), so it is a factor. If it is a "
@@ -107,6 +127,8 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
         advice = f"If that marks a missing value, read the file with na_values=[{shown(value)}]."
         if str(value).strip() == str(label):
             advice = "The file seems to repeat its header; drop those rows."
+        elif all(str(level).startswith(" ") for level in levels):
+            advice = f"Every value starts with a space: {_SKIP_SPACES} {advice}"
     elif not odd:
         value, advice = levels[0], "Convert it with pd.to_numeric, or skip any row of units in the file."
     elif re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value := odd[0]):
@@ -148,13 +170,4 @@ def refuse_identifier(label: Any, levels: list[Any], n_rows: int) -> None:
 def review_levels(label: Any, levels: list[Any], unused: list[Any]) -> None:
     if unused:
         warn(DataWarning, f"{shown(label)} has no rows at the level {listed(unused)}, which is dropped.")
-    seen: dict[str, Any] = {}
-    for level in levels:
-        twin = seen.setdefault("".join(str(level).split()).casefold(), level)
-        if twin is not level:
-            warn(
-                DataWarning,
-                f"{shown(label)} has the levels {shown(twin)} and {shown(level)}, which differ only by case, "
-                "spaces or type. They are fitted as different levels.",
-            )
-            return
+    review_spellings(label, levels)

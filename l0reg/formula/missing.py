@@ -5,20 +5,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools, Ints
 from l0reg.exceptions import DataWarning, warn
-from l0reg.inputs.names import shown
-from l0reg.inputs.tables import column_values, numbers_of
+from l0reg.inputs.names import listed, shown
+from l0reg.inputs.tables import FACTOR_KINDS, column_values, kind_of, numbers_of
+from l0reg.utils.arrays import Bools, Ints
 
 FEWEST_ROWS = 3
+#: A message names this many columns, or the greater number if most rows are lost.
+FEW_NAMED, MANY_NAMED = 3, 20
 
 
 class Gaps:
     """The rows dropped so far, and how many values each column or expression lacks."""
 
-    def __init__(self, n_rows: int, policy: str) -> None:
+    def __init__(self, table: pd.DataFrame, policy: str) -> None:
+        self.table = table
         self.policy = policy
-        self.used: Bools = np.ones(n_rows, bool)
+        self.used: Bools = np.ones(len(table), bool)
         self.counts: dict[Any, int] = {}
 
     def drop(self, label: Any, missing: Bools) -> None:
@@ -43,7 +46,7 @@ class Gaps:
         if self.counts and remaining < FEWEST_ROWS:
             raise ValueError(
                 f"Too few rows remain: {remaining} of {len(self.used):,} have no missing values "
-                f"({self._worst()}). Fill the values in, or leave those columns out of the formula."
+                f"({self._worst()}). {self._advice()}"
             )
 
     def report(self, rows: str = "rows") -> None:
@@ -52,13 +55,29 @@ class Gaps:
             warn(
                 DataWarning,
                 f"{dropped} of {len(self.used)} {rows} {'was' if dropped == 1 else 'were'} dropped for "
-                f"missing values ({self._worst()}).",
+                f"missing values ({self._worst()}).{f' {self._advice()}' if self._lost_most() else ''}",
             )
 
+    def _lost_most(self) -> bool:
+        return bool(self.used.mean() < 0.5)
+
+    def _worst_first(self) -> list[Any]:
+        return sorted(self.counts, key=lambda label: -self.counts[label])
+
     def _worst(self) -> str:
-        worst = sorted(self.counts.items(), key=lambda item: -item[1])
-        text = ", ".join(f"{count} in {shown(label)}" for label, count in worst[:3])
-        return text if len(worst) <= 3 else f"{text}, and some in {len(worst) - 3:,} more"
+        labels, most = self._worst_first(), MANY_NAMED if self._lost_most() else FEW_NAMED
+        text = ", ".join(f"{self.counts[label]} in {shown(label)}" for label in labels[:most])
+        return text if len(labels) <= most else f"{text}, and some in {len(labels) - most:,} more"
+
+    def _advice(self) -> str:
+        advice = "Fill the values in, or leave those columns out of the formula."
+        columns = [label for label in self._worst_first()[:MANY_NAMED] if label in self.table.columns]
+        if factors := [label for label in columns if kind_of(self.table[label]) in FACTOR_KINDS]:
+            advice += (
+                f" If 'None' or 'NA' is a level of {listed(factors)}, read_csv took it for missing: read the "
+                "file with keep_default_na=False and na_values=['']."
+            )
+        return advice
 
 
 def missing_in(table: pd.DataFrame, position: Any) -> Bools:

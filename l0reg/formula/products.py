@@ -1,15 +1,16 @@
 """The columns of a term. Each is a product of one column from each of the term's variables."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from l0reg.arrays import Ints
 from l0reg.formula.variables import Variable
 from l0reg.inputs.names import shown
+from l0reg.utils.arrays import Ints
 
 #: A term with more dummies than this is stored sparse.
 MOST_DENSE_DUMMIES = 64
@@ -131,18 +132,27 @@ def choose_codings(
 ) -> dict[int, tuple[list[bool], bool]]:
     """By position, for each term with a factor: the `full` and `drop_first` of `code_term`.
 
-    R's rule: a factor is coded by contrasts if the formula has the term without it, and else by all its
-    dummies. The empty term is the intercept, or failing that the first term made only of factors.
+    R's rule: a factor is coded by contrasts if an earlier term contains the rest of its term, and else by
+    all its dummies. Without an intercept, the first factor gets all its dummies in any case. Where that
+    would only repeat earlier columns, we leave one out.
     """
-    codings = {}
-    spanned: set[frozenset[int]] = {frozenset()} if intercept else set()
+    codings: dict[int, tuple[list[bool], bool]] = {}
+    earlier: dict[int, list[frozenset[int]]] = defaultdict(list)  # the terms that hold each variable
+    has_constant = intercept
+
+    def is_contained(rest: frozenset[int]) -> bool:
+        return not rest or any(rest <= term for term in min((earlier[v] for v in rest), key=len))
+
+    def is_term(rest: frozenset[int]) -> bool:
+        return any(rest in earlier[v] for v in rest)
+
     for position, term in enumerate(terms if factors else []):
         whole = frozenset(term)
         if not factors.isdisjoint(term):
-            full = [variable in factors and whole - {variable} not in spanned for variable in term]
-            codings[position] = (full, all(full) and frozenset() in spanned)
-            spanned.update(whole - {variable} for variable in term if variable in factors)
-            if factors >= whole:
-                spanned.add(frozenset())
-        spanned.add(whole)
+            is_spanned = is_contained if intercept or codings else is_term
+            full = [v in factors and not is_spanned(whole - {v}) for v in term]
+            codings[position] = (full, all(full) and has_constant)
+            has_constant |= all(full)
+        for variable in term:
+            earlier[variable].append(whole)
     return codings

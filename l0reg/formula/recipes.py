@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Bools
 from l0reg.formula.functions import FUNCTIONS
 from l0reg.inputs.labels import expect, from_json, to_json
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import plain
 from l0reg.inputs.tables import column_values
+from l0reg.utils.arrays import Bools
 
 MAX_DEPTH = 100
 

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from l0reg.formula.functions import OURS
 from l0reg.formula.misread import unknown_column
-from l0reg.formula.syntax import Token, is_word, text_of
+from l0reg.formula.precedence import bracketed
+from l0reg.formula.syntax import Token, after_bracket, is_word, text_of
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import aligned
 
@@ -19,10 +21,21 @@ PLACEHOLDER = "_l0reg_column_"
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d*)?").fullmatch
 # R's & and | bind as loosely as Python's `and` and `or`, and its ^ is a power.
-_OPERATORS = {"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not "}
-_OPERATORS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
+_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or ", "||": " or "}
 _DOTTED = {"as.factor", "as.ordered", "as.character", "as.numeric", "as.integer", "is.na"}
 _SEES_MISSING = re.compile(r"(^|\.)(is_na|isna|isnan|isnull|notna|notnull|fillna|nan_to_num)$").search
+#: With these, R gives a value to some rows that lack one of the columns.
+_MAY_SKIP_MISSING = {"ifelse", " and ", " or ", "%in%", "na_rm"}
+
+
+def _sees_missing(words: list[str], tree: ast.AST) -> bool:
+    """A function of the caller's meets missing values only if the expression tests for them."""
+    if any(_SEES_MISSING(word) for word in words):
+        return True
+    called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return not _MAY_SKIP_MISSING.isdisjoint(words) and all(
+        isinstance(function, ast.Name) and function.id in OURS for function in called
+    )
 
 
 @dataclass(frozen=True)
@@ -84,14 +97,15 @@ class Scope:
     def source(self, tokens: Any) -> Source:
         """An expression, with R's spellings turned into Python's."""
         label = text_of(tokens)
-        if tokens and tokens[0][1] == "{" and tokens[-1][1] == "}":
+        if tokens and tokens[0][1] == "{" and after_bracket(tokens, 0) == len(tokens):
             tokens = tokens[1:-1]
         if len(tokens) == 1 and (tokens[0][1][0] == "`" or is_word(tokens[0][1])):
             return self.column(self.position(tokens[0][1]))
         columns: dict[int, None] = {}
         words = [self._translate(tokens, k, columns) for k in range(len(tokens))]
         try:
-            tree = ast.parse(text_of(zip((space for space, _ in tokens), words, strict=True)), mode="eval")
+            spaced = (" " + word if space else word for (space, _), word in zip(tokens, words, strict=True))
+            tree = ast.parse(bracketed(spaced).strip(), mode="eval")
         except (SyntaxError, ValueError):
             raise ValueError(
                 f"{shown(label)} in the formula is not a valid expression. Put odd names in `backticks`."
@@ -99,7 +113,7 @@ class Scope:
         except (RecursionError, MemoryError):
             raise ValueError(f"{shown(label)} in the formula is too long an expression.") from None
         key = " ".join(words).replace("'", '"')
-        return Source(label, tuple(columns), tree.body, key, any(_SEES_MISSING(word) for word in words))
+        return Source(label, tuple(columns), tree.body, key, _sees_missing(words, tree))
 
     def _translate(self, tokens: list[Token], k: int, columns: dict[int, None]) -> str:
         def placeholder(position: int) -> str:
@@ -113,7 +127,9 @@ class Scope:
             return placeholder(self.position(word))
         if not is_word(word) or _NUMBER(word):
             return _OPERATORS.get(word, word)
-        if PLACEHOLDER in word:
+        if word[-1] == "L" and word[:-1].isdecimal():
+            return word[:-1]
+        if "_l0reg_" in word:
             raise ValueError(f"Put {shown(word)} in backticks.")
         if after == "=" or (word in _DOTTED and after == "("):
             return word.replace(".", "_")

@@ -1,15 +1,8 @@
-"""The text of a formula as a tree.
-
-formulaic's parser takes quadratic time in the number of terms, and would read names and calls in its own
-way. So sums are split here, and formulaic parses the shape of each product, such as ``t0*t1:t2``.
-"""
+"""The text of a formula as a tree."""
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, TypeAlias
-
-from formulaic.parser import DefaultFormulaParser
 
 from l0reg.inputs.names import shown
 
@@ -22,11 +15,17 @@ Token = tuple[str, str]
 _WORD = r"""[^\s+\-*/:^()\[\]{}~|,%`'"=<>&!]+"""
 _TOKEN = re.compile(
     rf"""(\s*)(\bQ\(\s*(?:'[^'\\]*'|"[^"\\]*")\s*\)|{_WORD}|`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|"""
-    r"\*\*|%in%|%/%|%%|[=<>!]=|&&|\|\||\S)"
+    r"\*\*|::|%in%|%/%|%%|[=<>!]=|&&|\|\||\S)"
 )
 is_word = re.compile(_WORD).fullmatch
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_OPERATORS = {":", "*", "/", "^", "**", "%in%"}
+#: How tightly each operator binds, as in R.
+_OPERATORS = {"*": 0, "/": 0, "%in%": 1, ":": 2, "^": 3, "**": 3}
+_PACKAGES = ("base", "stats", "splines", "survival")
+
+
+class FormulaTypeError(TypeError, ValueError):
+    """A formula asks of a column what its type cannot give: a fault in the text as much as in the type."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Code:
 
 @dataclass(frozen=True)
 class Product:
-    operator: str  # one of : * / ^ in
+    operator: str  # a key of `_OPERATORS`
     left: "Node"
     right: "Node"
 
@@ -73,7 +72,18 @@ def tokenize(formula: str) -> list[Token]:
             tokens[position] = (space, f"`{text[2:-1].strip()[1:-1]}`")
     if unclosed:
         raise ValueError(f"The formula has an unclosed {unclosed[-1]!r}.")
-    return tokens
+    return _without_packages(tokens) if "::" in formula else tokens
+
+
+def _without_packages(tokens: list[Token]) -> list[Token]:
+    """``splines::ns`` is ``ns``."""
+    kept: list[Token] = []
+    for space, text in tokens:
+        if len(kept) > 1 and kept[-1][1] == "::" and kept[-2][1] in _PACKAGES:
+            kept[-2:] = [(kept[-2][0], text)]
+        else:
+            kept.append((space, text))
+    return kept
 
 
 def _near(tokens: Any, position: int) -> str:
@@ -95,7 +105,7 @@ def split(tokens: Any, separator: str) -> list[list[Token]]:
 
 def call_of(tokens: Any) -> tuple[str, list[list[Token]]] | None:
     """The function's name and the arguments, if `tokens` are one call and no more."""
-    if len(tokens) < 3 or tokens[1][1] != "(" or _after_bracket(tokens, 1) != len(tokens):
+    if len(tokens) < 3 or tokens[1][1] != "(" or after_bracket(tokens, 1) != len(tokens):
         return None
     return tokens[0][1], split(tokens[2:-1], ",")
 
@@ -112,7 +122,7 @@ def split_formula(formula: Any) -> tuple[list[Token], Node]:
     return sides[0], _sum(sides[1])
 
 
-def _after_bracket(tokens: Any, position: int) -> int:
+def after_bracket(tokens: Any, position: int) -> int:
     depth = 0
     while True:
         text = tokens[position][1]
@@ -123,18 +133,21 @@ def _after_bracket(tokens: Any, position: int) -> int:
 
 
 def _sum(tokens: list[Token]) -> Node:
-    summands = []
+    summands: list[tuple[bool, Node]] = []
     position = 0
     tokens = [*tokens, ("", "")]
     while True:
-        subtracted = False
+        signs = []
         while tokens[position][1] in ("+", "-"):
-            subtracted ^= tokens[position][1] == "-"
+            signs.append(tokens[position][1])
             position += 1
         node, position = _operand(tokens, position)
         if tokens[position][1] in _OPERATORS:
             node, position = _product(node, tokens, position)
-        summands.append((subtracted, node))
+        if node in ("0", "1"):
+            summands.append((signs.count("-") % 2 == 1, node))
+        else:  # in R a second sign belongs to the term, so a + -b subtracts b from nothing
+            summands.append((signs[:1] == ["-"], [(True, node)] if "-" in signs[1:] else node))
         if position == len(tokens) - 1:
             return summands
         if tokens[position][1] not in ("+", "-"):
@@ -144,7 +157,7 @@ def _sum(tokens: list[Token]) -> Node:
 def _operand(tokens: list[Token], position: int) -> tuple[Node, int]:
     start, text = position, tokens[position][1]
     if text in ("(", "{"):
-        end = _after_bracket(tokens, start)
+        end = after_bracket(tokens, start)
         return _sum(tokens[start + 1 : end - 1]) if text == "(" else Code(tuple(tokens[start:end])), end
     if not text or not is_name(text):
         raise _unexpected(tokens, position)
@@ -152,7 +165,7 @@ def _operand(tokens: list[Token], position: int) -> tuple[Node, int]:
     while True:
         space, following = tokens[position]
         if following in ("(", "["):
-            position = _after_bracket(tokens, position)
+            position = after_bracket(tokens, position)
         elif following.startswith(".") and not space:
             position += 1
         else:
@@ -160,25 +173,24 @@ def _operand(tokens: list[Token], position: int) -> tuple[Node, int]:
 
 
 def _product(first: Node, tokens: list[Token], position: int) -> tuple[Node, int]:
-    operands, shape = [first], "t0"
+    operands, operators = [first], []
     while (operator := tokens[position][1]) in _OPERATORS:
         if len(operands) > MAX_OPERATORS:
             raise ValueError(f"A product in the formula has more than {MAX_OPERATORS} operators.")
-        shape += f" {operator.replace('**', '^')} t{len(operands)}"
         operand, position = _operand(tokens, position + 1)
         operands.append(operand)
-
-    def filled(node: Any) -> Node:
-        if not hasattr(node, "operator"):
-            return operands[int(node.token[1:])]
-        return Product(node.operator.symbol, *map(filled, node.args))
-
-    return filled(_parsed(shape)), position
+        operators.append(operator.replace("**", "^"))
+    return _bound(operands, operators), position
 
 
-@lru_cache(maxsize=256)
-def _parsed(shape: str) -> Any:
-    return DefaultFormulaParser(include_intercept=False).get_ast(shape)
+def _bound(operands: list[Node], operators: list[str]) -> Node:
+    """The loosest operator is the root: the last of them, but the first of several powers."""
+    if not operators:
+        return operands[0]
+    k = min(range(len(operators)), key=lambda k: (_OPERATORS[operators[k]], k if operators[k] == "^" else -k))
+    return Product(
+        operators[k], _bound(operands[: k + 1], operators[:k]), _bound(operands[k + 1 :], operators[k + 1 :])
+    )
 
 
 def _unexpected(tokens: list[Token], position: int) -> ValueError:
@@ -187,6 +199,8 @@ def _unexpected(tokens: list[Token], position: int) -> ValueError:
         return ValueError(
             f"The formula has '|'{near}. There are no random effects; add the factor as a term."
         )
+    if text == "::":
+        return ValueError(f"The formula names an R package{near}. Its functions are not available.")
     if not text:
         return ValueError(f"The formula lacks a term at the end{near}.")
     advice = "Join terms with +, put arithmetic inside I(), and put odd names in `backticks`."

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from l0reg.arrays import Bools, Floats, Ints
 from l0reg.formula import misread
 from l0reg.formula.expressions import Expression, evaluating
-from l0reg.formula.learn import AsFactor
+from l0reg.formula.factors import AsFactor
 from l0reg.formula.recipes import (
     recipe_from_json,
     recipe_to_json,
 )
+from l0reg.formula.syntax import FormulaTypeError
 from l0reg.inputs.labels import expect, from_json, to_json
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
+from l0reg.utils.arrays import Bools, Floats, Ints
 
 MAX_CONTRAST_LEVELS = 1000  # other contrasts than treatment are dense
 
@@ -42,13 +43,17 @@ class Variable:
     def is_one_number(self) -> bool:
         return self.levels is None and self.width == 1
 
-    def read(self, table: pd.DataFrame) -> np.ndarray:
-        """Its values on new rows."""
-        values, present = self.expression.evaluate(table)
+    def as_two_levels(self) -> "Variable":
+        """A logical variable as the factor that it is in R."""
+        return replace(self, levels=[False, True])
+
+    def read(self, table: pd.DataFrame, strict: bool = True) -> np.ndarray:
+        """Its values on new rows. Unless `strict`, a level that training lacked counts as missing."""
+        values, present = self.expression.evaluate(table, strict)
         if self.levels is not None:
             codes = np.full(len(table), -1, np.intp)
             if values is not None:
-                codes[present] = self.codes(values, strict=True)
+                codes[present] = self.codes(values, strict)
             return codes
         numbers = np.full((len(table), self.width), np.nan)
         if values is not None:
@@ -107,7 +112,7 @@ def as_numbers(label: Any, values: Any) -> Floats:
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(object)
         if kind_of(values) > Kind.SPARSE:
-            raise TypeError(f"{shown(label)} must be real numbers, but it holds {example_of(values)}.")
+            raise FormulaTypeError(f"{shown(label)} must be real numbers, but it holds {example_of(values)}.")
         values = numbers_of(values)[:, None]
     if np.isinf(values).any():
         raise ValueError(
@@ -118,11 +123,11 @@ def as_numbers(label: Any, values: Any) -> Floats:
 
 def _factorized(label: Any, values: Any) -> tuple[Ints, list[Any]]:
     if not isinstance(values, pd.Series):
-        raise TypeError(f"{shown(label)} has several columns, so it cannot be a factor.")
+        raise FormulaTypeError(f"{shown(label)} has several columns, so it cannot be a factor.")
     try:
         codes, found = pd.factorize(values)
     except TypeError:
-        raise TypeError(
+        raise FormulaTypeError(
             f"{shown(label)} holds {shown(values.iloc[0])}, which is no number or level."
         ) from None
     return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
@@ -161,27 +166,12 @@ def ordered_levels(
     label: Any, values: Any, found: list[Any], request: AsFactor
 ) -> tuple[list[Any], list[Any]]:
     """The levels `found`, in the order declared or else sorted; and those declared but not found."""
-    if request.levels is not None:
-        with evaluating(label):
-            declared = list(dict.fromkeys(request.levels))
-    elif isinstance(values.dtype, pd.CategoricalDtype):
-        declared = values.cat.categories.tolist()
-    else:
-        try:
-            declared = sorted(found)
-        except TypeError:
-            declared = sorted(found, key=str)
+    is_declared = isinstance(values.dtype, pd.CategoricalDtype) and not request.is_text
+    declared = replace(request, values=values if is_declared else pd.Series(found, dtype=object)).all_levels()
     seen = set(found)
     if strays := list(seen.difference(declared)):
         raise ValueError(f"{shown(label)} has the value {listed(strays)}, which its levels= lacks.")
-    levels = [level for level in declared if level in seen]
-    if request.reference is not None:
-        if np.ndim(request.reference) or request.reference not in levels:
-            raise ValueError(
-                f"The reference of {shown(label)} is not one of its levels, {listed(levels, 10)}."
-            )
-        levels.insert(0, levels.pop(levels.index(request.reference)))
-    return levels, [level for level in declared if level not in seen]
+    return [level for level in declared if level in seen], [level for level in declared if level not in seen]
 
 
 def _with_contrasts(variable: Variable, levels: list[Any], contrasts: Any) -> Variable:

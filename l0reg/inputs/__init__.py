@@ -2,7 +2,6 @@
 
 from l0reg.inputs.arrays import dataset_from_arrays, non_finite_error
 from l0reg.inputs.holdout import HeldOut, held_out_rows
-from l0reg.inputs.restore import restore_coding
 from l0reg.inputs.rows import row_values
 
 __all__ = [
@@ -10,6 +9,5 @@ __all__ = [
     "dataset_from_arrays",
     "held_out_rows",
     "non_finite_error",
-    "restore_coding",
     "row_values",
 ]

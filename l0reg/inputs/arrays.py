@@ -1,13 +1,17 @@
 """X and y as a dataset."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.coding import Dataset
+from l0reg.core.problem import Problem
 from l0reg.families.base import Family
+from l0reg.inputs.coding import Coding, Dataset
 from l0reg.inputs.complex import complex_dataset
+from l0reg.inputs.grouping import Grouping, group_rows, with_groupings
+from l0reg.inputs.knowledge import with_knowledge
 from l0reg.inputs.matrix import Matrix, MatrixCoding, read_matrix
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
@@ -15,13 +19,13 @@ from l0reg.inputs.rows import (
     as_response,
     checked_offset,
     checked_weights,
+    learn_response,
     offset_numbers,
     response_name,
-    review_weights,
+    review_rows,
     row_numbers,
 )
 from l0reg.inputs.terms import arrange_terms, finder
-from l0reg.problem import Problem
 
 
 def dataset_from_arrays(
@@ -34,6 +38,10 @@ def dataset_from_arrays(
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
+    bounds: Any = None,
+    penalty_factor: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
 ) -> Dataset:
     """The problem that `l0fit` was given. A numeric X is neither copied nor read."""
     if not isinstance(intercept, bool | np.bool_):
@@ -46,8 +54,14 @@ def dataset_from_arrays(
     table = matrix.values if matrix.index is not None else None
     index = response.index if matrix.index is None else matrix.index
 
-    if isinstance(design, np.ndarray) or is_complex(response):
-        problem, coding, labels = complex_dataset(
+    stratified, clusters = _grouping(strata, matrix, y, "strata"), _grouping(cluster, matrix, y, "cluster")
+
+    coding: Coding
+    if doubled := isinstance(design, np.ndarray) or is_complex(response):
+        for name, value in (("bounds", bounds), ("strata", strata)):
+            if value is not None:
+                raise ValueError(f"{name} cannot be used with complex X or y.")
+        problem, coding, layout = complex_dataset(
             design,
             names,
             response,
@@ -58,27 +72,41 @@ def dataset_from_arrays(
             keep=keep,
             groups=groups,
         )
-        if weights is not None:
-            review_weights(frequencies, family, problem.y)
-        pairs = np.tile(np.arange(len(index)), 2)
-        return Dataset(problem, coding, index[pairs], None, labels, True, pairs, table, table is not None)
-
-    terms, labels = arrange_terms(names, None, keep, groups, finder(names))
-    family = family.learn(response, frequencies)
-    y = family.read(response)
-    if weights is not None:
-        review_weights(frequencies, family, y)
-    if offset is not None:
-        offset = checked_offset(offset, family)
+        index = index.append(index)
+        clusters = None if clusters is None else replace(clusters, codes=np.tile(clusters.codes, 2))
+    else:
+        layout = arrange_terms(names, None, keep, groups, finder(names))
+        response = response if response.index is index else response.set_axis(index)
+        family, y = learn_response(family, response, frequencies, stratified)
+        offset = None if offset is None else checked_offset(offset, family)
+        intercept = bool(intercept) and family.has_intercept
+        problem = Problem(design, layout.units, family, y, frequencies, offset, intercept)
+        coding = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
+    review_rows(problem, weights is not None)
+    problem = with_groupings(with_knowledge(problem, layout, bounds, penalty_factor), stratified, clusters)
     return Dataset(
-        Problem(design, terms, family, y, frequencies, offset, bool(intercept) and family.has_intercept),
-        MatrixCoding(names, response_name(response), offset is not None, family.n_predictors),
-        index,
-        None,
-        labels,
-        table=table,
-        indexed=table is not None,
+        problem, coding, index, None, layout.unit_labels, doubled, table, table is not None, stratified
     )
+
+
+def _grouping(labels: Any, matrix: Matrix, y: Any, argument: str) -> Grouping | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str):
+        raise TypeError(f"{argument} must be a label for each row, not the name {shown(labels)}.")
+    given = aligned(labels, matrix.values.shape[0], _index_for(labels, matrix, y), argument)
+    table = pd.DataFrame(as_response(given, argument))
+    grouping = group_rows(table.columns, [column for _, column in table.items()])
+    if (grouping.codes < 0).any():
+        raise ValueError(f"{argument} has missing values (NaN). Drop those rows.")
+    return grouping
+
+
+def _index_for(values: Any, matrix: Matrix, y: Any) -> pd.Index | None:
+    """Beside a bare X, a Series that has the labels of y goes with y."""
+    if matrix.index is None and isinstance(y, pd.Series | pd.DataFrame) and isinstance(values, pd.Series):
+        return y.index if y.index.is_unique and y.index.isin(values.index).all() else None
+    return matrix.index
 
 
 def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, np.ndarray, Any]:
@@ -93,17 +121,12 @@ def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, n
     if _has_missing(given if isinstance(given, np.ndarray) else response.values):
         raise ValueError("y has missing values (NaN). Drop those rows, or use l0glm, which drops them.")
 
-    def index_for(values: Any) -> pd.Index | None:
-        """Beside a bare X, a Series that has the labels of y goes with y."""
-        if index is None and isinstance(y, pd.Series | pd.DataFrame) and isinstance(values, pd.Series):
-            return y.index if y.index.is_unique and y.index.isin(values.index).all() else None
-        return index
-
     if offset is not None:
-        offset = offset_numbers(offset, n_rows, index_for(offset))
+        offset = offset_numbers(offset, n_rows, _index_for(offset, matrix, y))
     if weights is None:
         return response, np.ones(n_rows), offset
-    return response, checked_weights(row_numbers(weights, n_rows, index_for(weights), "weights")), offset
+    weights = row_numbers(weights, n_rows, _index_for(weights, matrix, y), "weights")
+    return response, checked_weights(weights), offset
 
 
 def _has_missing(values: Any) -> bool:

@@ -21,16 +21,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats, Ints
-from l0reg.coding import Coding
+from l0reg.core.problem import Problem, Terms
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.families.base import Family
+from l0reg.inputs.coding import Coding
 from l0reg.inputs.matrix import MatrixCoding
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import checked_offset, response_name, row_numbers
-from l0reg.inputs.terms import arrange_terms, finder
-from l0reg.problem import Problem, Terms
+from l0reg.inputs.terms import Layout, arrange_terms, finder
+from l0reg.utils.arrays import Floats, Ints
+
+
+class _PartNames(Sequence[str]):
+    """``Re(a)``, ``Im(a)``, ..., without a string until one is asked for."""
+
+    def __init__(self, names: Sequence[Any], intercept: bool) -> None:
+        self._names, self._intercept = names, intercept
+
+    def __len__(self) -> int:
+        return 2 * (len(self._names) + self._intercept)
+
+    def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, slice):
+            return [self[position] for position in range(len(self))[item]]
+        column, part = divmod(range(len(self))[item], 2)
+        return f"{('Re', 'Im')[part]}({self._names[column] if column < len(self._names) else 'Intercept'})"
 
 
 class ComplexCoding(Coding):
@@ -43,14 +59,10 @@ class ComplexCoding(Coding):
         self.centres = centres  # by complex column; None without an intercept
         self.response_name = original.response_name
         self.width = len(original.column_names)
-        self._names: list[str] = []
 
     @property
     def column_names(self) -> Sequence[Any]:
-        if not self._names:
-            names = [*self.original.column_names, *([] if self.centres is None else ["Intercept"])]
-            self._names = [f"{part}({name})" for name in names for part in ("Re", "Im")]
-        return self._names
+        return _PartNames(self.original.column_names, self.centres is not None)
 
     def complex_columns(self, columns: Ints) -> Ints:
         """The caller's columns from which real `columns` come, ascending."""
@@ -72,7 +84,7 @@ class ComplexCoding(Coding):
             raise ValueError(f"Column {shown(name)} has infinite values in the new rows.")
         return values, matrix.row_labels
 
-    def encode(self, new: Any, columns: Ints) -> tuple[Design, pd.Index]:
+    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         originals = self.complex_columns(columns)
         values, index = self.read(new, originals)
         real = _real_form(values - self.centres_of(originals), intercept=True)
@@ -139,9 +151,9 @@ def complex_dataset(
     intercept: bool,
     keep: Any,
     groups: Any,
-) -> tuple[Problem, ComplexCoding, Sequence[Any]]:
-    """The real problem, its coding, and the labels of its terms."""
-    if family.name != "gaussian":
+) -> tuple[Problem, ComplexCoding, Layout]:
+    """The real problem, its coding, and its terms."""
+    if not family.least_squares:
         raise TypeError(f"X or y is complex, which only family='gaussian' can fit, not {family.name!r}.")
     values, width = _dense(design), len(names)
     finite = np.isfinite(values).all(axis=0)
@@ -149,8 +161,8 @@ def complex_dataset(
         column = int(np.argmin(finite))
         what = "a missing value (NaN)" if np.isnan(values[:, column]).any() else "an infinite value (inf)"
         raise ValueError(f"Column {shown(names[column])} has {what}.")
-    terms, labels = arrange_terms(names, np.full(width, 2), keep, groups, finder(names))
-    centres = None
+    layout = arrange_terms(names, np.full(width, 2), keep, groups, finder(names))
+    terms, centres = layout.units, None
     if intercept:
         # Measured from a row that counts, so that a constant column comes out as exact zeros.
         origin = values[np.argmax(weights)]
@@ -165,8 +177,9 @@ def complex_dataset(
         offset = checked_offset(split_halves(offset), family)
     design = as_design(_real_form(values, intercept))
     original = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
-    problem = Problem(design, terms, family, family.read(halves), weights, offset, False)
-    return problem, ComplexCoding(original, centres), labels
+    pairs = np.tile(np.arange(len(values)), 2)
+    problem = Problem(design, terms, family, family.read(halves), weights, offset, False, pairs)
+    return problem, ComplexCoding(original, centres), layout
 
 
 def _dense(design: Design | np.ndarray) -> np.ndarray:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from l0reg.arrays import Floats, Ints
-from l0reg.coding import Coding, Dataset
 from l0reg.design.base import Design
 from l0reg.inputs.arrays import column_error, is_complex, read_rows
+from l0reg.inputs.coding import Coding, Dataset
 from l0reg.inputs.complex import ComplexCoding, real_response, split_halves
 from l0reg.inputs.matrix import MatrixCoding
 from l0reg.inputs.rows import checked_offset
+from l0reg.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -28,22 +28,28 @@ class HeldOut:
 
 
 def held_out_rows(dataset: Dataset, data: Any, weights: Any = None, offset: Any = None) -> HeldOut:
-    """`data` is a table for `l0glm`, and ``(X, y)`` for `l0fit`."""
-    coding, family = dataset.coding, dataset.problem.family
-    if isinstance(coding, MatrixCoding | ComplexCoding):
-        rows, response, weights, offset = _held_out_arrays(coding, data, weights, offset)
-        offset = None if offset is None else checked_offset(offset, family)
-    else:
-        from l0reg.formula.coding import FormulaCoding
-        from l0reg.formula.holdout import held_out_table
+    """The pair ``(X, y)`` that goes with `l0fit`."""
+    assert isinstance(dataset.coding, MatrixCoding | ComplexCoding)
+    if dataset.strata is not None:
+        raise ValueError("Holdout cannot take strata= for its rows. Use strata() in l0glm, or CV.")
+    return coded_rows(dataset, *_held_out_arrays(dataset.coding, data, weights, offset))
 
-        assert isinstance(coding, FormulaCoding)
-        rows, response, weights, offset = held_out_table(coding, data, weights, offset)
-        offset = None if offset is None else checked_offset(offset.T, family)
-    y = family.read(response)
+
+def coded_rows(dataset: Dataset, rows: Any, response: Any, weights: Floats, offset: Any) -> HeldOut:
+    """Complete held-out rows, with their offset as n or n x m."""
+    family = dataset.problem.family
+    offset = None if offset is None else checked_offset(offset, family)
+    if dataset.strata is None:
+        y = family.read(response)
+    else:
+        # A stratum that the training rows lacked has a baseline of its own, like any other.
+        known = {label: code for code, label in enumerate(dataset.strata.labels)}
+        labels: Any = dataset.coding.strata(rows)
+        codes = np.array([known.setdefault(label, len(known)) for label in labels], np.intp)
+        y = family.read_stratified(response, codes)
     if y.shape[1:] != dataset.problem.y.shape[1:]:
         raise ValueError("The hold-out response has another number of columns than the training response.")
-    return HeldOut(y, weights, offset, coding, rows)
+    return HeldOut(y, weights, offset, dataset.coding, rows)
 
 
 def _held_out_arrays(

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats, Ints
-from l0reg.coding import Coding
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
+from l0reg.inputs.coding import Coding
 from l0reg.inputs.labels import names_to_json
 from l0reg.inputs.names import PositionalNames, listed, shown, suggestion
 from l0reg.inputs.rows import offset_by_response, offset_numbers, unmasked
@@ -24,6 +23,7 @@ from l0reg.inputs.tables import (
     numeric_blocks,
     side_by_side,
 )
+from l0reg.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class MatrixCoding(Coding):
             raise ValueError(f"{argument} has {width:,} columns, but X had {len(self._names):,}.")
         return matrix.take(columns)
 
-    def encode(self, new: Any, columns: Ints) -> tuple[Design, pd.Index]:
+    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         matrix = self.read(new)
         design = self.select(matrix, columns).numeric("new")
         if isinstance(design, np.ndarray):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from l0reg.arrays import Ints
+from l0reg.utils.arrays import Ints
 
 _POSITIONAL = re.compile(r"x(0|[1-9][0-9]{0,17})")
 

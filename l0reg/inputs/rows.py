@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
-from l0reg.coding import Dataset
+from l0reg.core.problem import Problem
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
+from l0reg.inputs.coding import Dataset
+from l0reg.inputs.grouping import Grouping
+from l0reg.inputs.levels import review_spellings
 from l0reg.inputs.names import shown, suggestion
 from l0reg.inputs.tables import (
+    FACTOR_KINDS,
     Kind,
     as_table,
     example_of,
@@ -19,7 +22,12 @@ from l0reg.inputs.tables import (
     library_of,
     numbers_of,
 )
+from l0reg.utils.arrays import Floats
 
+# An offset that spans more than this sets some rates a hundred times above others.
+_WIDE_OFFSET = np.log(100)
+# It is taken for a mistake if the deviance with it is this many times that with its logarithm, or with none.
+_MISFIT_OF_OFFSET = 3.0
 _RESCALE = "If they are relative weights, pass weights / weights.mean()."
 
 
@@ -128,7 +136,43 @@ def checked_weights(weights: np.ndarray) -> Floats:
     return weights
 
 
-def review_weights(weights: Floats, family: Family, y: Floats) -> None:
+def learn_response(
+    family: Family, response: Any, weights: Floats, strata: Grouping | None
+) -> tuple[Family, Floats]:
+    """The family with what it learns from the training rows, and their `y`."""
+    if family.takes_labels and response.ndim == 1 and kind_of(response) in FACTOR_KINDS:
+        review_spellings(response.name, response.drop_duplicates().tolist())
+    family = family.learn(response, weights)
+    if strata is None:
+        return family, family.read(response)
+    review_spellings("strata", strata.labels)
+    family = family.with_strata(strata.labels)
+    return family, family.read_stratified(response, strata.codes)
+
+
+def review_rows(problem: Problem, weighted: bool) -> None:
+    """Warn of weights or an offset that are unlikely to be what the caller meant."""
+    if weighted and problem.family.weights_are_counts:
+        _review_weights(problem.weights)
+    if problem.offset is not None and problem.family.takes_log_offset:
+        rows = problem.weights > 0
+        _review_offset(problem.family, problem.y[rows], problem.weights[rows], problem.offset.ravel()[rows])
+
+
+def _review_offset(family: Family, y: Floats, weights: Floats, offset: Floats) -> None:
+    if offset.min() < 0 or np.ptp(offset) < _WIDE_OFFSET:
+        return
+    logged = np.log(np.maximum(offset, offset[offset > 0].min()))
+    given, *others = (family.offset_misfit(y, weights, own[None]) for own in (offset, logged, 0 * offset))
+    if given > _MISFIT_OF_OFFSET * max(others):
+        warn(
+            DataWarning,
+            f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, and fits far worse than its "
+            "logarithm. An offset is added to the linear predictor: for an exposure, give log(exposure).",
+        )
+
+
+def _review_weights(weights: Floats) -> None:
     """The criteria take the sum of the weights for the sample size, so their scale matters."""
     positive = weights[weights > 0]
     total, mean = positive.sum(), positive.mean()
@@ -139,15 +183,14 @@ def review_weights(weights: Floats, family: Family, y: Floats) -> None:
         warn(DataWarning, f"The {facts}. They look normalised, so too few terms may be selected. {_RESCALE}")
     elif mean >= 5:
         whole = (positive == np.round(positive)).all()
-        trials = family.name == "binomial" and ((y > 0) & (y < 1)).any()
-        if not whole or (mean >= 200 and positive.min() >= 20 and not trials):
+        if not whole or (mean >= 200 and positive.min() >= 20):
             warn(DataWarning, f"The {facts}. Survey weights like these make noise look real. {_RESCALE}")
 
 
 def checked_offset(offset: np.ndarray, family: Family) -> Floats:
     """An offset of n or n x m, as the n or m x n of a problem."""
-    if family.name == "multinomial":
-        raise ValueError("family='multinomial' takes no offset: one added to every class would cancel.")
+    if not family.takes_offset:
+        raise ValueError(f"family={family.name!r} takes no offset: one added to every class would cancel.")
     if offset.dtype.kind == "c":
         raise TypeError("offset is complex, but the response is real.")
     require_finite(offset, "offset")

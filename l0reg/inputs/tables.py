@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from l0reg.arrays import Ints
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.stacked import StackedDesign
 from l0reg.inputs.names import listed, shown
+from l0reg.utils.arrays import Ints
 
 
 class Kind(IntEnum):
@@ -25,6 +25,8 @@ class Kind(IntEnum):
     TEXT = 4
     DATE = 5
 
+
+FACTOR_KINDS = (Kind.CATEGORY, Kind.TEXT)
 
 _INFERRED = {
     **dict.fromkeys(["floating", "integer", "integer-na", "mixed-integer-float"], Kind.NUMBER),
@@ -167,6 +169,17 @@ def sparse_block(table: pd.DataFrame, positions: Ints) -> Any:
     return sparse.csc_array(
         (np.concatenate(values), np.concatenate(rows), starts), (len(table), len(positions))
     )
+
+
+def sparse_table(matrix: Any, columns: Any) -> pd.DataFrame:
+    """A SciPy matrix with labels. pandas 3.0's own ``from_spmatrix`` takes the zeros left out for NaN."""
+    frame: Any = pd.DataFrame
+    table = frame.sparse.from_spmatrix(matrix, columns=columns)
+    if all(dtype.fill_value == 0 for dtype in set(table.dtypes)):
+        return table
+    arrays = (column_values(table, j) for j in range(table.shape[1]))
+    zeroed = (type(array)(array.sp_values, array.sp_index, fill_value=0) for array in arrays)
+    return pd.DataFrame(dict(zip(columns, zeroed, strict=True)), copy=False)
 
 
 def side_by_side(blocks: list[tuple[Any, Ints]], n_rows: int) -> Design:

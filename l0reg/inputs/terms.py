@@ -1,17 +1,49 @@
 """`keep` and `groups`: from the caller's terms to the units of selection."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Ints, ranges
+from l0reg.core.problem import Terms
 from l0reg.inputs.names import PositionalNames, is_integer, position_named, shown, suggestion
-from l0reg.problem import Terms
+from l0reg.utils.arrays import Ints, ranges
 
 #: The position of a term from the caller's word for it, and the argument in which they wrote it.
 Finder = Callable[[Any, str], int]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The caller's terms, which stand in order in the design, and the units of selection made of them."""
+
+    labels: Sequence[Any]
+    widths: Ints | None  # None if every term is one column
+    find: Finder
+    units: Terms
+    unit_labels: Sequence[Any]
+
+    @cached_property
+    def term_widths(self) -> Ints:
+        return np.ones(len(self.labels), np.intp) if self.widths is None else self.widths
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """Each term's first column."""
+        return np.cumsum(self.term_widths) - self.term_widths
+
+    @cached_property
+    def unit_of(self) -> Ints:
+        """Each term's unit, or -1 if it is kept or has no columns."""
+        by_column = np.full(self.term_widths.sum() + 1, -1, np.intp)
+        by_column[self.units.columns] = np.repeat(np.arange(len(self.units)), np.diff(self.units.starts))
+        return np.where(self.term_widths > 0, by_column[self.firsts], -1)
+
+    def is_kept(self, term: int) -> bool:
+        return bool(self.unit_of[term] < 0 and self.term_widths[term])
 
 
 def finder(labels: Sequence[Any], respell: Callable[[Any], Any] = lambda label: label) -> Finder:
@@ -43,13 +75,14 @@ def finder(labels: Sequence[Any], respell: Callable[[Any], Any] = lambda label: 
     return by_position if isinstance(labels, PositionalNames) else by_label
 
 
-def arrange_terms(
+def arrange_terms(labels: Sequence[Any], widths: Ints | None, keep: Any, groups: Any, find: Finder) -> Layout:
+    """A term of no columns is left out. A kept term leaves its group."""
+    return Layout(labels, widths, find, *_units(labels, widths, keep, groups, find))
+
+
+def _units(
     labels: Sequence[Any], widths: Ints | None, keep: Any, groups: Any, find: Finder
 ) -> tuple[Terms, Sequence[Any]]:
-    """The units of selection and their labels, for terms that stand in order with these `widths`.
-
-    A term of no columns is left out. A kept term leaves its group.
-    """
     count = len(labels)
     if widths is None and keep is None and groups is None:
         starts = np.arange(count + 1)
@@ -61,8 +94,14 @@ def arrange_terms(
     kept[[find(term, "keep") for term in _as_list(keep)]] = True
     free = np.flatnonzero(~kept & (widths > 0))
     kept_columns = ranges(firsts[kept], widths[kept])
+    kept_starts = np.cumsum(widths[kept]) - widths[kept]
     if groups is None:
-        terms = Terms(ranges(firsts[free], widths[free]), np.append(0, np.cumsum(widths[free])), kept_columns)
+        terms = Terms(
+            ranges(firsts[free], widths[free]),
+            np.append(0, np.cumsum(widths[free])),
+            kept_columns,
+            kept_starts,
+        )
         if isinstance(labels, PositionalNames):
             return terms, PositionalNames(free)
         return terms, [labels[term] for term in free.tolist()]
@@ -73,7 +112,10 @@ def arrange_terms(
     ordered = free[np.argsort(units, kind="stable")]
     unit_widths = np.bincount(units, widths[free], len(keys)).astype(np.intp)
     terms = Terms(
-        ranges(firsts[ordered], widths[ordered]), np.append(0, np.cumsum(unit_widths)), kept_columns
+        ranges(firsts[ordered], widths[ordered]),
+        np.append(0, np.cumsum(unit_widths)),
+        kept_columns,
+        kept_starts,
     )
     return terms, [labels[key] if key < count else names[key - count] for key in keys.tolist()]
 

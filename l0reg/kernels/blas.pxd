@@ -1,16 +1,10 @@
 # BLAS by value. Matrices are row-major, as in NumPy, with `ld` values from one row to the next.
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dgemv, dger, dsyrk
+from scipy.linalg.cython_blas cimport ddot, dgemm, dgemv, dger, dsyrk
 
 
 cdef inline double dot(int n, const double* x, const double* y) noexcept nogil:
     cdef int one = 1
     return ddot(&n, <double*>x, &one, <double*>y, &one)
-
-
-cdef inline void axpy(int n, double a, const double* x, double* y) noexcept nogil:
-    """y += a x"""
-    cdef int one = 1
-    daxpy(&n, &a, <double*>x, &one, y, &one)
 
 
 cdef inline void rank_one(

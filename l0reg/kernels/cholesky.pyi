@@ -1,3 +1,3 @@
-from l0reg.arrays import Floats, Ints
+from l0reg.utils.arrays import Floats, Ints
 
 def whiten(correlations: Floats, tolerance: float) -> tuple[Floats, Ints]: ...

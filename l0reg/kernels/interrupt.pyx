@@ -3,7 +3,7 @@
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.time cimport monotonic
 
-from l0reg.parallel import raise_if_cancelled
+from l0reg.utils.parallel import raise_if_cancelled
 
 cdef double INTERVAL = 0.05
 

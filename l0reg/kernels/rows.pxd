@@ -13,3 +13,6 @@ cdef void add_scaled(int n, const double* x, double a, const double* y, double* 
 cdef void add_columns(
     int n, const double* z, const int* columns, int count, const double* coef, int stride, double* out
 ) noexcept nogil
+
+# `weighted_square` of each of `count` columns that lie end to end.
+cdef void weighted_squares(int n, int count, const double* z, const double* w, double* out) noexcept nogil

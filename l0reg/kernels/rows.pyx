@@ -9,17 +9,24 @@ cdef vectorised _multiply(int n, const double* x, const double* w, double* out) 
         out[i] = x[i] * w[i]
 
 
-cdef vectorised _lanes_of_squares(int blocks, const double* x, const double* w, double* total) noexcept nogil:
+cdef vectorised _squares(int n, int count, const double* z, const double* w, double* out) noexcept nogil:
     # Separate sums, because the compiler may not reorder one.
-    cdef double lanes[16]
-    cdef Py_ssize_t block, lane
-    for lane in range(16):
-        lanes[lane] = 0
-    for block in range(blocks):
-        for lane in range(16):
-            lanes[lane] += w[16 * block + lane] * x[16 * block + lane] * x[16 * block + lane]
-    for lane in range(16):
-        total[0] += lanes[lane]
+    cdef double lanes[8]
+    cdef double rest
+    cdef const double* x
+    cdef Py_ssize_t column, block, i
+    for column in range(count):
+        x, rest = z + column * n, 0
+        for i in range(8):
+            lanes[i] = 0
+        for block in range(n // 8):
+            for i in range(8):
+                lanes[i] += w[8 * block + i] * x[8 * block + i] * x[8 * block + i]
+        for i in range(n - n % 8, n):
+            rest += w[i] * x[i] * x[i]
+        for i in range(4):
+            lanes[i] += lanes[i + 4]
+        out[column] = rest + ((lanes[0] + lanes[2]) + (lanes[1] + lanes[3]))
 
 
 cdef vectorised _add_scaled(int n, const double* x, double a, const double* y, double* out) noexcept nogil:
@@ -50,12 +57,13 @@ cdef void multiply(int n, const double* x, const double* w, double* out) noexcep
 
 
 cdef double weighted_square(int n, const double* x, const double* w) noexcept nogil:
-    cdef double total = 0
-    cdef int i
-    _lanes_of_squares(n // 16, x, w, &total)
-    for i in range(n - n % 16, n):
-        total += w[i] * x[i] * x[i]
+    cdef double total
+    _squares(n, 1, x, w, &total)
     return total
+
+
+cdef void weighted_squares(int n, int count, const double* z, const double* w, double* out) noexcept nogil:
+    _squares(n, count, z, w, out)
 
 
 cdef void add_scaled(int n, const double* x, double a, const double* y, double* out) noexcept nogil:

@@ -41,6 +41,34 @@ class PIC:
 
 
 @dataclass(frozen=True)
+class EBIC:
+    """The extended Bayesian information criterion: ``criterion="ebic"``.
+
+    With k of p terms selected, df coefficients and n rows, it is ``fit + df log(n) + 2 gamma log C(p, k)``.
+
+    Parameters
+    ----------
+    gamma : float, default 1
+        The weight of the charge for the search. At 0 this is BIC.
+    candidates : int, optional
+        p, if the terms were screened from so many by their association with the response. That screen
+        was part of the search, and the noise that passed it looks real unless it is charged for.
+
+    References
+    ----------
+    Chen and Chen, "Extended Bayesian information criteria for model selection with large model spaces".
+    """
+
+    gamma: float = 1.0
+    candidates: int | None = None
+
+    def __post_init__(self) -> None:
+        check_number("gamma", self.gamma)
+        if self.candidates is not None and check_integer("candidates", self.candidates, 1) > 10**15:
+            raise ValueError(f"candidates must be at most 10**15, not {self.candidates}.")
+
+
+@dataclass(frozen=True)
 class CV:
     """Cross-validation: ``criterion="cv"``. Each fold standardises and selects for itself.
 
@@ -54,15 +82,23 @@ class CV:
     metric : str, default "deviance"
         Or, where the family has it, "mse", "mae", "misclassification", "auc" or "concordance".
         Lower is always better, so the last two are reported as one minus the usual figure.
+    repeats : int, optional
+        How many times random folds are dealt, which makes the choice depend less on the seed. By default
+        once; but up to three times if the rule is "min", the ridge is automatic, and there are under 400
+        rows and more terms than rows.
     """
 
     folds: Any = 5
     rule: str = "min"
     metric: str = "deviance"
+    repeats: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.folds, Number) or self.folds is None:
             check_integer("folds", self.folds, 2)
+        repeated = self.repeats is not None and check_integer("repeats", self.repeats, 1) > 1
+        if repeated and not isinstance(self.folds, Number):
+            raise ValueError("repeats is for a number of random folds, not for labels or a splitter.")
         check_choice("rule", self.rule, ("min", "1se"))
         check_choice("metric", self.metric, METRICS)
 
@@ -84,4 +120,4 @@ class Holdout:
     offset: Any = field(default=None, repr=False)
 
 
-Criterion = str | PIC | CV | Holdout
+Criterion = str | EBIC | PIC | CV | Holdout

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from l0reg.options.checks import check_choice, check_flag, check_integer, check_number, one_or_many
-from l0reg.options.criteria import CV, INFORMATION_CRITERIA, PIC, Criterion, Holdout
-from l0reg.options.priced import PricedPenalty, PricedSolver, resolve_priced
-from l0reg.options.subset import SUBSET_SOLVERS, SubsetSolver
+from l0reg.options.criteria import CV, EBIC, INFORMATION_CRITERIA, PIC, Criterion, Holdout
+from l0reg.options.penalised import CD, L0, NSPG, AlphaPenalty, PenalisedSolver, resolve_penalised
+from l0reg.options.subset import SDARL, SUBSET_SOLVERS, SlowKill, SubsetSolver
 
 
 @dataclass(frozen=True)
 class Settings:
     """None stands for "automatic", and for `penalty` it stands for the size limit."""
 
-    penalty: PricedPenalty | None
-    solver: SubsetSolver | PricedSolver
+    penalty: AlphaPenalty | None
+    solver: SubsetSolver | PenalisedSolver
     sizes: tuple[int, ...] | None  # ascending
     alphas: tuple[float, ...] | None  # descending
     max_size: int | None
@@ -26,6 +26,14 @@ class Settings:
     n_jobs: int | None
     random_state: int
     progress: bool | str
+    #: The path is a screen for terms, so models that the criterion cannot choose matter too.
+    screens: bool = False
+
+    @property
+    def selects_subsets(self) -> bool:
+        """Whether only the choice of terms is searched, by methods that no column's scale affects."""
+        plain = self.penalty is None or self.penalty == L0()
+        return plain and not isinstance(self.solver, SDARL | SlowKill | CD | NSPG)
 
     @property
     def holds_out(self) -> bool:
@@ -53,7 +61,7 @@ def resolve_settings(
         if not isinstance(solver, SubsetSolver):
             solver = SUBSET_SOLVERS[check_choice("solver", solver, SUBSET_SOLVERS, " for penalty='subset'")]
     else:
-        penalty, solver = resolve_priced(penalty, solver)
+        penalty, solver = resolve_penalised(penalty, solver)
         if size is not None:
             raise ValueError("size is used only by penalty='subset': give alpha or max_size instead.")
     if max_size is not None and (size is not None or alpha is not None):
@@ -78,14 +86,27 @@ def resolve_settings(
     )
 
 
+def check_penalty_options(settings: Settings, penalty_factor: Any, hierarchy: Any = False) -> None:
+    """Refuse the options about terms that the penalty has no use for."""
+    if settings.penalty is None and penalty_factor is not None:
+        raise ValueError(
+            "penalty_factor multiplies alpha, which penalty='subset' lacks. Give a penalty such as 'l0' or "
+            "'lasso', or use keep."
+        )
+    if check_flag("hierarchy", hierarchy) and settings.penalty is not None:
+        raise ValueError("hierarchy=True works only with penalty='subset'.")
+
+
 def _numbers(name: str, value: Any) -> tuple[float, ...]:
     return tuple(sorted({check_number(name, number) for number in one_or_many(name, value)}))
 
 
 def _criterion(criterion: Any) -> Criterion:
-    if isinstance(criterion, PIC | CV | Holdout):
+    if isinstance(criterion, EBIC | PIC | CV | Holdout):
         return criterion
-    name = check_choice("criterion", criterion, (*INFORMATION_CRITERIA, "cv"), ", or a CV, PIC or Holdout")
+    name = check_choice(
+        "criterion", criterion, (*INFORMATION_CRITERIA, "cv"), ", or a CV, EBIC, PIC or Holdout"
+    )
     return CV() if name == "cv" else PIC() if name == "pic" else name
 
 

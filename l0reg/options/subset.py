@@ -9,9 +9,9 @@ from l0reg.options.checks import check_choice, check_flag, check_integer, check_
 class Auto:
     """The default search under a size limit: ``solver="auto"``.
 
-    Unlike starts (SDARL, slow kill, spectral gradient), each improved by exchanges of one term
-    with every coefficient re-optimised. Starts beyond the first run only when the weakest term in
-    the model is not clearly stronger than the best one left out.
+    It exchanges one term for another, with every coefficient re-optimised, until no exchange helps.
+    If the weakest term in the model is not then clearly stronger than the best one left out, it
+    tries a short tabu search or other starts (slow kill, spectral gradient, message passing).
 
     Parameters
     ----------
@@ -23,6 +23,32 @@ class Auto:
 
     def __post_init__(self) -> None:
         check_flag("prove", self.prove)
+
+
+@dataclass(frozen=True)
+class Thorough:
+    """The default search, and then a much longer one: ``solver="thorough"``.
+
+    It finds terms that help only together, which no single exchange leads to. Tabu search takes the
+    best exchange even if that raises the objective, forbids undoing it for a few steps, and restarts
+    when it stalls. Some rounds start from the best of all pairs of terms that could replace two of the
+    model's. No size ends worse than under ``"auto"``.
+
+    Parameters
+    ----------
+    effort : float, default 1
+        Multiplies the work: at 1, up to about a second for one size on data of a million entries,
+        and about eight times that for a path. Work is counted, not timed, so a call repeats exactly.
+
+    References
+    ----------
+    Glover, "Tabu search, part I".
+    """
+
+    effort: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_number("effort", self.effort, high=1e9, strict=True)
 
 
 @dataclass(frozen=True)
@@ -83,7 +109,8 @@ class SlowKill:
     cooling : {"inverse", "sigmoidal", "constant"}, default "inverse"
         ``q_t = q + (T - t) / (t T / (p - q) + 2T / (p - 2q))``; or
         ``q_t = q + (p - q) / (1 + exp(t log(2p) / T))``; or ``q_t = q``, which is iterative
-        hard thresholding.
+        hard thresholding. For p <= 2q, where the first is undefined, it starts half way from p to q.
+        The paper leaves the second's constants open.
     shrinkage : float, default 50
         eta_0, the ridge during the last steps, on the scale of the summed loss. The refit uses the
         call's `ridge` instead.
@@ -111,8 +138,9 @@ class SlowKill:
 class Exact:
     """Branch and bound from the default search's answer: ``solver="exact"``.
 
-    No subset of a set of terms has a lower objective than the whole set, so most subsets are
-    never fitted. If the search finishes, ``fit.optimal`` is true.
+    No subset of a set of terms has a lower objective than the whole set, and a ridge bounds what any
+    term can gain, so most subsets are never fitted. If the search finishes, ``fit.optimal`` is true.
+    If not, ``fit.gap`` says how much better another subset could be.
 
     Parameters
     ----------
@@ -121,7 +149,8 @@ class Exact:
 
     References
     ----------
-    Furnival and Wilson, "Regressions by leaps and bounds".
+    Furnival and Wilson, "Regressions by leaps and bounds"; Liu, Rosen, Zhong and Rudin, "OKRidge:
+    scalable optimal k-sparse ridge regression".
     """
 
     time_limit: float = 60.0
@@ -130,10 +159,11 @@ class Exact:
         check_number("time_limit", self.time_limit)
 
 
-SubsetSolver = Auto | SDARL | SlowKill | Exact
+SubsetSolver = Auto | Thorough | SDARL | SlowKill | Exact
 
 SUBSET_SOLVERS: dict[str, SubsetSolver] = {
     "auto": Auto(),
+    "thorough": Thorough(),
     "sdarl": SDARL(),
     "slowkill": SlowKill(),
     "iht": SlowKill(cooling="constant"),

@@ -6,21 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats, Ints
 from l0reg.results.escaping import printable
-from l0reg.results.predictor import Predictor
-from l0reg.results.record import Search, Statistics
+from l0reg.results.record import Record, Search
+from l0reg.results.reported import Reported
 from l0reg.results.summary import rows_to_show
-from l0reg.results.training import Training
 from l0reg.results.wald import Wald
+from l0reg.utils.arrays import Floats, Ints
 
 _MOST_NAMED_LINES, _MOST_ROWS, _LONGEST_NAME = 15, 25, 32
+# Raw coefficients can be compared while the columns' spreads are within this factor of each other.
+_ALIKE = 3
 _GREY = "0.72"
+# Outside the credible sets, so many terms are named if they are at least this likely.
+_MOST_NAMED_POINTS, _WORTH_NAMING = 3, 0.1
 # Names are text: neither a pair of dollar signs nor a LaTeX style may read them as code.
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
 
-def plot_path(training: Training, ax: Any) -> Any:
+def plot_path(training: Reported, ax: Any) -> Any:
     ax, selection, search = _axes(ax), training.selection, training.search
     rows = np.flatnonzero(selection.ridges == selection.ridges[training.position])
     x = _along(ax, training.path)
@@ -48,7 +51,7 @@ def plot_path(training: Training, ax: Any) -> Any:
     return ax
 
 
-def _standardised(training: Training, rows: Ints) -> tuple[Ints, Floats]:
+def _standardised(training: Reported, rows: Ints) -> tuple[Ints, Floats]:
     """The terms met in these rows of the path, and for each row the spread of each one's contribution."""
     problem = training.dataset.problem
     models = [training.selection.models[row] for row in rows.tolist()]
@@ -105,7 +108,31 @@ def plot_criterion(path: pd.DataFrame, search: Search, ax: Any) -> Any:
     return ax
 
 
-def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, inference: Any, ax: Any) -> Any:
+def _spreads(source: Reported | Record, names: pd.Index, standardize: Any) -> Floats | None:
+    """The standard deviation of each named column or term, if the plot is to be standardised."""
+    if not (isinstance(standardize, bool | np.bool_) or standardize == "auto"):
+        raise ValueError(f"standardize must be True, False or 'auto', not {standardize!r}.")
+    predictor = source.predictor
+    known = dict(zip(predictor.param_names()[predictor.slopes], source.statistics.spreads, strict=False))
+    wanted = set(names) - known.keys()
+    if wanted and standardize and isinstance(source, Reported) and not predictor.is_complex:
+        problem = source.dataset.problem
+        for term, label in enumerate(source.dataset.term_labels):
+            if label in wanted:
+                column = source.held.view(problem.terms.columns_of(np.array([term])))
+                known[label] = float(
+                    np.sqrt(column.moments(problem.weights[None] / problem.weights.sum())[1][0, 0])
+                )
+    spreads = np.array([known.get(name, np.nan) for name in names])
+    if standardize == "auto":
+        return spreads if len(names) and spreads.max() > _ALIKE * spreads.min() else None
+    if standardize and np.isnan(spreads).any():
+        raise ValueError("standardize=True needs real columns' spreads, which this model does not hold.")
+    return spreads if standardize else None
+
+
+def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: Any) -> Any:
+    predictor, statistics, search = source.predictor, source.statistics, source.search
     labels: Sequence[Any] | None = None
     if inference is not None:
         table = rows_to_show(inference, [*search.kept, *search.units])
@@ -115,19 +142,28 @@ def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, infe
         table = table.iloc[np.argsort([place.get(name, len(place)) for name in table.index], kind="stable")]
         names, order = table.index, np.argsort(table["pvalue"].to_numpy(), kind="stable")
         estimates, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T[:, None]
-        meaning = "Coefficient, with interval valid after selection"
+        meaning = "Coefficient, with interval\n(valid after selection)"
     else:
-        first = len(predictor.param_names()) - predictor.n_slopes
-        names, labels = predictor.param_names()[first:], predictor.param_labels
-        estimates = predictor.param_values()[:, first:]
+        slopes = predictor.slopes
+        names, labels = predictor.param_names()[slopes], predictor.param_labels
+        estimates = predictor.param_values()[:, slopes]
         estimates = np.abs(estimates) if predictor.is_complex else estimates
-        lower = upper = strength = estimates
+        lower = upper = estimates
+        strength = estimates * (statistics.spreads or 1)
         meaning = "Modulus of the coefficient" if predictor.is_complex else "Coefficient"
         if statistics.covariance is not None:
             wald = Wald.of(predictor, statistics)
-            lower, upper, strength = (part[:, first:] for part in (*wald.interval(0.05), wald.ratios))
+            lower, upper, strength = (part[:, slopes] for part in (*wald.interval(0.05), wald.ratios))
             meaning += ", with 95% interval\n(ignoring the selection)"
         order = np.argsort(-np.abs(strength).max(axis=0), kind="stable")
+    if (spreads := _spreads(source, names, standardize)) is not None:
+        estimates, lower, upper = estimates * spreads, lower * spreads, upper * spreads
+        meaning = meaning.replace("Coefficient", "Effect of one standard deviation")
+    # A coefficient that runs off is drawn at the edge, and has no say in the scale.
+    running = np.isin(np.arange(predictor.param_values().size), statistics.diverging)
+    running = running.reshape(len(predictor.coef), -1)[:, predictor.slopes] & (inference is None)
+    if running.any():
+        estimates = np.where(running, np.copysign(np.inf, estimates), estimates)
     shown = np.sort(order[: max(_MOST_ROWS // len(estimates), 8)])
     ax = _rows(ax, names[shown], len(names), "No coefficient to show", min(len(estimates), 3))
     height = np.arange(len(shown)) + np.linspace(-0.4, 0.4, len(estimates) + 2)[1:-1, None]
@@ -138,6 +174,9 @@ def plot_coef(predictor: Predictor, statistics: Statistics, search: Search, infe
     points = []
     for c, own in enumerate(height):
         ax.hlines(own, *np.clip([lower[c, shown], upper[c, shown]], *edges), color=f"C{c}")
+        for marker, end, side in (("<", edges[0], -np.inf), (">", edges[1], np.inf)):
+            if (off := estimates[c, shown] == side).any():
+                ax.plot(np.full(off.sum(), end), own[off], marker, color=f"C{c}", clip_on=False)
         points += ax.plot(estimates[c, shown], own, "o", color=f"C{c}", markersize=5)
         points[-1].set_label("" if labels is None else _name(labels[c]))
     ax.set(xlim=edges, xlabel=meaning)
@@ -163,6 +202,30 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
     ax.set(xlim=(0, 1), xlabel="Share of half-samples that select it")
     if bars:
         _legend(ax, bars, None)
+    return ax
+
+
+def plot_inclusion(chances: Floats, labels: Sequence[Any], sets: list[list[int]], ax: Any) -> Any:
+    ax, marks = _axes(ax, 3.8), []
+    others = np.setdiff1d(np.arange(len(chances)), np.array([t for terms in sets for t in terms], np.intp))
+    ax.plot(others, chances[others], ".", color="0.55", markersize=4, rasterized=len(others) > 5000)
+    for term in others[np.argsort(-chances[others], kind="stable")[:_MOST_NAMED_POINTS]]:
+        if chances[term] >= _WORTH_NAMING:
+            right = term > len(chances) / 2
+            place = {"xytext": (-4 if right else 4, 2), "ha": "right" if right else "left"}
+            style = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.3", **_AS_TEXT}
+            ax.annotate(_name(labels[term]), (term, chances[term]), **place, **style)
+    for rank, terms in enumerate(sets):
+        colour = f"C{rank % 9 + (rank % 9 >= 7)}"  # the cycle's grey would pass for no set
+        ax.vlines(terms, 0, chances[terms], color=colour, linewidth=0.8)
+        marks += ax.plot(terms, chances[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
+        marks[-1].set_label(_name(labels[terms[0]]) + f" or {len(terms) - 1} more" * (len(terms) > 1))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(ylim=(-0.03, 1.03), xlabel="Position of the term", ylabel="Probability that it is in the model")
+    if sets:
+        _legend(ax, marks[:_MOST_NAMED_LINES], "95% credible sets")
+    else:
+        ax.set_title("No 95% credible set", fontsize="medium")
     return ax
 
 

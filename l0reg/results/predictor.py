@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats, Ints
-from l0reg.coding import Coding
-from l0reg.design.base import Design
+from l0reg.core.model import linear_predictor
 from l0reg.families.base import Family
+from l0reg.inputs.coding import Coding
 from l0reg.inputs.complex import ComplexCoding, complex_coefficients, complex_predictions
 from l0reg.inputs.names import PositionalNames
-
-
-def as_index(labels: Any) -> pd.Index:
-    """Labels as they were typed: a tuple is one label, and 1 beside 2.5 stays 1."""
-    labels = list(labels)
-    mixed = len(set(map(type, labels))) != 1
-    return pd.Index(labels, dtype=object if mixed else None, tupleize_cols=False)
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import as_index
 
 
 @lru_cache(maxsize=2)
 def _positional_index(width: int) -> pd.Index:
     """Shared by fits, since making 100,000 names takes as long as a search among them."""
     return pd.Index(list(PositionalNames(range(width))))
+
+
+def names_index(names: Sequence[Any]) -> pd.Index:
+    count = len(names)
+    every = isinstance(names, PositionalNames) and count and names[count - 1] == f"x{count - 1}"
+    return _positional_index(count) if every else as_index(names)
 
 
 def labelled(values: Any, index: pd.Index, labels: Sequence[Any] | None) -> Any:
@@ -64,8 +64,7 @@ class Predictor:
 
     @cached_property
     def _all_names(self) -> pd.Index:
-        names = self._as_given()[0]
-        return _positional_index(len(names)) if isinstance(names, PositionalNames) else as_index(names)
+        return names_index(self._as_given()[0])
 
     def all_coefficients(self) -> Any:
         names, columns, coef, _, _ = self._as_given()
@@ -81,7 +80,7 @@ class Predictor:
 
     def param_names(self) -> pd.Index:
         names, columns, _, _, has_intercept = self._as_given()
-        own = [names[column] for column in columns.tolist()]
+        own = [*(names[column] for column in columns.tolist()), *self.family.profile]
         if not has_intercept:
             return as_index(own)
         intercept, taken = "Intercept", () if isinstance(names, PositionalNames) else names
@@ -90,9 +89,10 @@ class Predictor:
         return as_index([intercept, *own])
 
     @property
-    def n_slopes(self) -> int:
-        """The parameters of one response that are not its intercept."""
-        return len(self._as_given()[1])
+    def slopes(self) -> slice:
+        """The places in `param_names` that are neither the intercept nor a cut point."""
+        _, columns, _, _, has_intercept = self._as_given()
+        return slice(int(has_intercept), has_intercept + len(columns))
 
     @property
     def param_labels(self) -> tuple[Any, ...] | None:
@@ -102,7 +102,10 @@ class Predictor:
     def param_values(self) -> Any:
         """m x len(param_names)."""
         _, _, coef, intercept, has_intercept = self._as_given()
-        return self.family.as_params(np.column_stack([intercept, coef]) if has_intercept else coef)
+        values = self.family.as_params(np.column_stack([intercept, coef]) if has_intercept else coef)
+        return (
+            np.append(values, [list(self.family.profile.values())], axis=1) if self.family.profile else values
+        )
 
     def like_params(self, values: Any) -> Any:
         labels = self.param_labels
@@ -115,23 +118,17 @@ class Predictor:
             return names
         return pd.MultiIndex.from_arrays([as_index(labels).repeat(len(names)), np.tile(names, len(labels))])
 
-    def linear(self, columns: Design, offset: Floats | None) -> Floats:
-        """eta (m x n) for a design of just the model's columns."""
-        n_rows = columns.shape[0]
-        eta = columns.times(self.coef) if n_rows and len(self.columns) else np.zeros((len(self.coef), n_rows))
-        eta += self.intercept[:, None]
-        return eta if offset is None else eta + offset
-
-    def linear_for(self, new: Any, offset: Any) -> tuple[Any, pd.Index]:
+    def linear_for(self, new: Any, offset: Any, unknown: str = "raise") -> tuple[Any, pd.Index]:
         """eta for new rows, and their index."""
         if isinstance(self.coding, ComplexCoding):
             return complex_predictions(self.coding, self.columns, self.coef, new, offset)
-        design, index = self.coding.encode(new, self.columns)
-        return self.linear(design, self.coding.offset(new, offset)), index
+        design, index = self.coding.encode(new, self.columns, unknown)
+        return linear_predictor(design, self.coef, self.intercept, self.coding.offset(new, offset)), index
 
     def predict(self, eta: Any, index: pd.Index, which: str) -> Any:
         if which == "mean":
-            return labelled(self.family.mean(eta), index, self.family.labels)
+            self.family.check_predictions(eta)
+            return labelled(self.family.mean(eta), index, self.family.mean_labels)
         if which == "linear":
             return self.by_label(eta, index)
         if which == "class":

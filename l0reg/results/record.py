@@ -1,12 +1,18 @@
-"""A fit as plain data, with no training rows: all that `predict` and `summary` need."""
+"""A fit as plain data, with no training rows: all that `predict` and `summary` need.
 
-from dataclasses import dataclass
+A new field needs a default, which is what files and pickles written without it will have.
+"""
+
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from l0reg.arrays import Floats
+from l0reg.estimation.statistics import Statistics
 from l0reg.results.predictor import Predictor
+
+__all__ = ["Record", "Search", "Statistics"]  # pickles name all three by this module
 
 
 @dataclass(frozen=True)
@@ -32,34 +38,24 @@ class Search:
     optimal: bool
     separated: bool
     notes: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """How the model fits the training rows."""
-
-    nobs: int
-    total_weight: float
-    df_resid: float
-    deviance: float
-    null_deviance: float
-    llf: float
-    aic: float
-    bic: float
-    #: Of `params`, one response or class after another; NaN for an aliased coefficient.
-    covariance: Floats | None
-    why_no_covariance: str | None
-    #: Further lines for the summary: a scale, events, a concordance.
-    extras: dict[str, float]
-    #: For Cox's model: the event times, and the log of the cumulative baseline hazard there.
-    baseline: tuple[Floats, Floats] | None
+    gap: float = math.nan
+    constrained: bool = False  # by bounds, penalty factors or hierarchy
 
 
 @dataclass(frozen=True)
 class Record:
-    """`Training` has these same four attributes, and computes each when it is first asked for."""
+    """`Reported` has these same four attributes, and computes each when it is first asked for."""
 
     predictor: Predictor
     search: Search
     statistics: Statistics
     path: pd.DataFrame
+
+    def completed(self) -> "Record":
+        """With what older versions did not store: a proof implies a gap of zero."""
+        if "gap" in self.path:
+            return self
+        path, gap = self.path.copy(), 0.0 if self.search.optimal else math.nan
+        path.insert(len(path.columns) - 1, "gap", math.nan)
+        path.loc[self.search.row, "gap"] = gap
+        return replace(self, search=replace(self.search, gap=gap), path=path)

@@ -7,34 +7,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.coding import Dataset
+from l0reg.core.model import Selection
+from l0reg.estimation.clusters import review_clusters
+from l0reg.estimation.dispersion import review_dispersion
+from l0reg.estimation.training import find_position
 from l0reg.exceptions import collected_warnings
-from l0reg.families.cox import Cox, survival
-from l0reg.model import Selection
+from l0reg.inference.posterior.run import PosteriorRun
+from l0reg.inference.splitting import split_inference
+from l0reg.inference.stability import selection_shares
+from l0reg.inputs.coding import Dataset
+from l0reg.inputs.rows import aligned
+from l0reg.options.checks import check_choice
 from l0reg.options.settings import Settings
-from l0reg.results import plots, saving
-from l0reg.results.dispersion import review_dispersion
-from l0reg.results.inference import split_inference
+from l0reg.results import plots, posterior_record, saving
+from l0reg.results.intervals import interval_table, prediction_interval
 from l0reg.results.layout import Summary
-from l0reg.results.pickling import pickled, unpickled
+from l0reg.results.posterior import Posterior
 from l0reg.results.record import Record
-from l0reg.results.stability import selection_shares
-from l0reg.results.summary import listed, summarise
-from l0reg.results.training import Training, find_position
+from l0reg.results.reported import Reported
+from l0reg.results.summary import summarise
 from l0reg.results.wald import Wald
+from l0reg.utils.labels import as_index, listed
 
 
 def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> "L0Results":
     """The results for the model that the criterion chose."""
-    training = Training(dataset, settings, selection, selection.chosen)
+    training = Reported(dataset, settings, selection, selection.chosen)
     review_dispersion(training)
+    review_clusters(training)
     return L0Results(training)
 
 
 def load(
     path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
-) -> "L0Results":
-    """Read a model that `L0Results.save` wrote. No code in the file is run.
+) -> "L0Results | Posterior":
+    """Read what `L0Results.save` or `Posterior.save` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -44,10 +51,13 @@ def load(
 
     Returns
     -------
-    L0Results
+    L0Results or Posterior
         What needs the training rows (residuals, `at`, `refit`, resampling) raises a ValueError.
     """
-    return L0Results(saving.read(path, functions))
+    state = saving.read(path)
+    if state["format"] == saving.POSTERIOR_FORMAT:
+        return Posterior(posterior_record.from_state(state, functions))
+    return L0Results(saving.from_state(state, functions))
 
 
 class L0Results:
@@ -60,10 +70,10 @@ class L0Results:
 
     __module__ = "l0reg"  # pickles name the class by its public path
 
-    def __init__(self, source: Training | Record) -> None:
+    def __init__(self, source: Reported | Record) -> None:
         self._source = source
 
-    def _training(self, member: str) -> Training:
+    def _training(self, member: str) -> Reported:
         if isinstance(self._source, Record):
             raise ValueError(
                 f"{member} needs the training rows, which a saved or pickled model does not hold."
@@ -74,10 +84,13 @@ class L0Results:
         return self._source if isinstance(self._source, Record) else self._source.record()
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickled(self._record())
+        return saving.pickled(self._record(), saving.to_state, self._source.predictor)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._source = unpickled(state)
+        plain = "objects" not in state
+        self._source = (
+            saving.from_state(state, state.get("functions")) if plain else state["objects"].completed()
+        )
 
     def __copy__(self) -> "L0Results":
         return L0Results(self._source)
@@ -103,7 +116,10 @@ class L0Results:
 
     @property
     def params(self) -> Any:
-        """The intercept and the coefficients of the model's columns; for classes, against the first."""
+        """The intercept and the coefficients of the model's columns; for classes, against the first.
+
+        An ordinal model has no intercept, and its cut points come last.
+        """
         predictor = self._source.predictor
         return predictor.like_params(predictor.param_values())
 
@@ -119,7 +135,7 @@ class L0Results:
 
     @property
     def alpha(self) -> float | None:
-        """The price of a term; None under a limit on the size."""
+        """The penalty's strength; None under a limit on the size."""
         return self._source.search.alpha
 
     @property
@@ -143,6 +159,14 @@ class L0Results:
         return self._source.search.optimal
 
     @property
+    def gap(self) -> float:
+        """``(objective - proved lower bound) / objective`` for this size and ridge.
+
+        It is 0 where `optimal`, and NaN where no bound was sought.
+        """
+        return self._source.search.gap
+
+    @property
     def path(self) -> pd.DataFrame:
         """A row for each model tried, as the search fitted it. A lower ``criterion`` is better."""
         path = self._source.path
@@ -160,7 +184,9 @@ class L0Results:
         with collected_warnings():
             return L0Results(training.at(find_position(training.selection, size, alpha)))
 
-    def predict(self, new: Any = None, which: str = "mean", offset: Any = None) -> Any:
+    def predict(
+        self, new: Any = None, which: str = "mean", offset: Any = None, *, unknown: str = "raise"
+    ) -> Any:
         """Predictions, a row for each row of `new`, with its index.
 
         Parameters
@@ -172,25 +198,77 @@ class L0Results:
             predictor with its offset, or the likeliest class in the response's own labels.
         offset : array or Series, optional
             Needed if the fit had an offset that `new` does not supply.
+        unknown : {"raise", "nan"}
+            What becomes of a row with a level that the training rows lacked.
         """
-        return self._source.predictor.predict(*self._linear(new, offset), which)
+        return self._source.predictor.predict(*self._linear(new, offset, unknown), which)
 
-    def _linear(self, new: Any, offset: Any) -> tuple[Any, pd.Index]:
+    def predict_interval(
+        self,
+        new: Any = None,
+        alpha: float = 0.05,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        unknown: str = "raise",
+    ) -> pd.DataFrame:
+        """Intervals around `predict`, from `cov_params`. They ignore the selection.
+
+        Parameters
+        ----------
+        new, offset, unknown : optional
+            As for `predict`.
+        alpha : float
+            One less the level.
+        kind : {"mean", "observation"}
+            For the mean, ``eta +- t se`` goes through the link; a class's probability has its interval on
+            the logit scale. For a new response, the interval is exact for gaussian and otherwise comes from
+            a seeded simulation.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``; with several classes or responses, each has a column for every one.
+        """
+        check_choice("kind", kind, ("mean", "observation"))
+        predictor, statistics = self._source.predictor, self._source.statistics
+        self._wald()  # a fit without standard errors says why
+        eta, index = self._linear(new, offset, unknown)
+        if new is None:
+            design = self._training("An interval without new rows").columns()
+        else:
+            design = predictor.coding.encode(new, predictor.columns, unknown)[0]
+        x = design.columns(np.arange(len(predictor.columns))).reshape(len(predictor.columns), len(index))
+        ends = prediction_interval(predictor, statistics, x, eta, alpha, kind)
+        return interval_table(*ends, index, predictor.family.mean_labels)
+
+    def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Any, pd.Index]:
+        check_choice("unknown", unknown, ("raise", "nan"))
         if new is not None:
-            return self._source.predictor.linear_for(new, offset)
+            return self._source.predictor.linear_for(new, offset, unknown)
         if offset is not None:
             raise ValueError("offset= goes with new rows; the training rows have their own.")
         return self._training("A prediction without new rows").linear()
 
-    def predict_survival(self, new: Any = None, times: Any = None, offset: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self,
+        new: Any = None,
+        times: Any = None,
+        offset: Any = None,
+        *,
+        strata: Any = None,
+        unknown: str = "raise",
+    ) -> pd.DataFrame:
         """Survival curves of a Cox model: ``exp(-H(t) exp(eta))``, with Breslow's baseline hazard H.
 
         Parameters
         ----------
-        new, offset : optional
+        new, offset, unknown : optional
             As for `predict`.
         times : number or sequence, optional
             By default the times of the training rows' events.
+        strata : array-like, optional
+            Each new row's stratum, for a model that `l0fit` was given strata for.
 
         Returns
         -------
@@ -198,14 +276,57 @@ class L0Results:
             The probability of surviving beyond each time (columns) for each row.
         """
         family = self._source.predictor.family
-        baseline = self._source.statistics.baseline if isinstance(family, Cox) else None
+        baseline = self._source.statistics.baseline if family.takes_survival else None
         if baseline is None:
             raise ValueError(f"predict_survival() is for the cox family, not {family.name}.")
-        eta, index = self._linear(new, offset)
-        when = np.atleast_1d(np.array(baseline[0] if times is None else times))
-        if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= 0).all():
+        eta, index = self._linear(new, offset, unknown)
+        when = np.atleast_1d(np.array(np.unique(baseline[0]) if times is None else times))
+        if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= min(baseline[0].min(), 0)).all():
             raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
-        return pd.DataFrame(survival(eta[0], when, baseline), index, pd.Index(when, name="time"))
+        codes = self._stratum_codes(new, index, strata, unknown)
+        return pd.DataFrame(family.survival(eta, when, baseline, codes), index, pd.Index(when, name="time"))
+
+    def _stratum_codes(self, new: Any, index: pd.Index, given: Any, unknown: str) -> np.ndarray:
+        """Each row's position among the family's strata; NaN where it is missing or unknown."""
+        predictor = self._source.predictor
+        known = predictor.family.stratum_labels
+        labels = None if new is None or not known else predictor.coding.strata(new)
+        if given is not None and (new is None or not known or labels is not None):
+            raise ValueError("strata= goes with new rows, for a model that l0fit was given strata for.")
+        if not known:
+            return np.zeros(len(index))
+        if new is None:
+            return self._training("A prediction without new rows").stratum_codes
+        if labels is None and given is None:
+            raise ValueError("The model has strata, so new rows need theirs: predict_survival(new, strata=).")
+        if labels is None:
+            labels = np.ravel(aligned(given, len(index), None, "strata"))
+        codes = as_index(known).astype(object).get_indexer(as_index(labels.tolist()).astype(object))
+        strangers = labels[(codes < 0) & ~pd.isna(labels)].tolist()
+        if strangers and unknown == "raise":
+            raise ValueError(
+                f"The stratum {strangers[0]!r} is not among those of the training rows ({listed(known, 5)}), "
+                "so it has no baseline hazard. unknown='nan' gives NaN for such rows."
+            )
+        return np.where(codes < 0, np.nan, codes)
+
+    def robust(self, kind: str = "HC3") -> "L0Results":
+        """The same model with sandwich standard errors, which hold if the variance is not the family's.
+
+        Parameters
+        ----------
+        kind : {"HC0", "HC1", "HC2", "HC3"}
+            As in R's ``vcovHC``, or with clusters ``vcovCL``. "HC1" multiplies the covariance by
+            ``n / (n - k)``. For a row of leverage h, "HC2" divides its squared score by ``1 - h``, and "HC3"
+            by the square of that. A whole-number weight is so many rows. For a GLM with clusters, these two
+            are those of its last weighted least-squares step, and differ slightly from ``vcovCL``'s.
+
+        References
+        ----------
+        MacKinnon and White (1985), "Some heteroskedasticity-consistent covariance matrix estimators with
+        improved finite sample properties".
+        """
+        return L0Results(self._training("robust()").robust(kind))
 
     def summary(self, alpha: float = 0.05, *, inference: pd.DataFrame | bool | None = None) -> Summary:
         """The fit as tables, with ``as_text()``, ``as_html()`` and ``as_latex()``.
@@ -221,6 +342,39 @@ class L0Results:
         if isinstance(inference, bool | np.bool_):
             inference = self.inference(alpha=alpha) if inference else None
         return summarise(source.predictor, source.search, source.statistics, alpha, inference)
+
+    def posterior(self, draws: int | None = None, expected_size: float | None = None) -> Posterior:
+        """The probability that each term matters, credible sets, and predictions averaged over subsets.
+
+        A subset A of k of the p terms has the probability ::
+
+            P(k) / C(p, k)  times  the likelihood, integrated over the coefficients of A
+
+        Coefficients of standardised columns are normal a priori, with a variance that is learned. The
+        integral is exact for gaussian, and otherwise Laplace's. Four Markov chains start from unlike models
+        of this fit's path, so the result belongs to the data, the family and `random_state`.
+
+        Parameters
+        ----------
+        draws : int, optional
+            The sweeps of all the chains together. By default they run until they agree, within a limit.
+        expected_size : float, optional
+            The mean of a geometric prior on k. By default ``P(k)`` falls as ``1 / ((k + 3)(k + 4))`` from
+            ``P(0) = P(1)``, which leaves the size to the data, except that the odds of adding a given term
+            never exceed 1 to 3.
+
+        Returns
+        -------
+        Posterior
+
+        References
+        ----------
+        George and McCulloch, "Approaches for Bayesian variable selection"; Zanella, "Informed proposals for
+        local MCMC in discrete spaces".
+        """
+        training = self._training("posterior()")
+        with collected_warnings():
+            return Posterior(posterior_record.LivePosterior(PosteriorRun(training, draws, expected_size)))
 
     def inference(self, splits: int = 50, *, alpha: float = 0.05) -> pd.DataFrame:
         """P-values and intervals that are valid after selection, by repeated sample splitting.
@@ -277,13 +431,21 @@ class L0Results:
         """Plot the criterion along the path, a line for each ridge, with any error band. Returns the Axes."""
         return plots.plot_criterion(self._source.path, self._source.search, ax)
 
-    def plot_coef(self, ax: Any = None, *, inference: pd.DataFrame | None = None) -> Any:
+    def plot_coef(
+        self, ax: Any = None, *, inference: pd.DataFrame | None = None, standardize: bool | str = "auto"
+    ) -> Any:
         """Plot the coefficients, with 95% Wald intervals where they exist. Returns the Axes.
 
-        Given what `inference` returned, it plots those estimates and intervals instead.
+        Parameters
+        ----------
+        ax : Axes, optional
+        inference : DataFrame, optional
+            What `inference` returned, to plot those estimates and intervals instead.
+        standardize : bool or "auto"
+            Show the effect of one standard deviation of each column. "auto" does so where the columns'
+            spreads differ more than threefold, since raw coefficients cannot then be compared.
         """
-        source = self._source
-        return plots.plot_coef(source.predictor, source.statistics, source.search, inference, ax)
+        return plots.plot_coef(self._source, inference, standardize, ax)
 
     def plot_stability(self, ax: Any = None, *, stability: pd.Series | None = None) -> Any:
         """Plot the terms that `stability` (run now, unless given) finds most often. Returns the Axes."""
@@ -292,17 +454,18 @@ class L0Results:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""
-        saving.write(self._record(), path)
+        saving.write(saving.to_state(self._record()), path)
 
     def refit(self) -> Any:
         """The selected model, unpenalised, fitted by statsmodels.
 
         Returns
         -------
-        The results of ``GLM``, ``MNLogit``, ``PHReg``, ``NegativeBinomial`` or (for huber) ``RLM``.
-        For several responses, a dict with the results of each.
+        The results of ``GLM``, ``MNLogit``, ``OrderedModel``, ``PHReg``, ``NegativeBinomial`` or (for
+        huber) ``RLM``; for several responses, a dict of them. Its standard errors ignore any clusters.
         """
-        return self._training("refit()").refit()
+        training = self._training("refit()")
+        return training.refit(training.predictor.param_names()[: training.predictor.slopes.stop])
 
     @property
     def nobs(self) -> int:
@@ -321,7 +484,7 @@ class L0Results:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood; NaN for huber and squared_hinge, which have none."""
+        """The log-likelihood; NaN for huber, squared_hinge and the quasi families, which have none."""
         return self._source.statistics.llf
 
     @property
@@ -364,7 +527,7 @@ class L0Results:
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided Wald tests (t for gaussian and gamma). They ignore the selection; see `inference`."""
+        """Two-sided Wald tests (t with a free dispersion). They ignore the selection; see `inference`."""
         return self._source.predictor.like_params(self._wald().pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

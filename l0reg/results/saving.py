@@ -5,37 +5,50 @@ import os
 import shutil
 import uuid
 import zlib
-from dataclasses import asdict, fields
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.arrays import Floats
-from l0reg.coding import Coding
+from l0reg._version import __version__
 from l0reg.families.base import Family
 from l0reg.families.registry import restore_family
+from l0reg.inputs.coding import Coding
 from l0reg.inputs.labels import expect, from_json, to_json
-from l0reg.inputs.restore import restore_coding
 from l0reg.results.predictor import Predictor
 from l0reg.results.record import Record, Search, Statistics
+from l0reg.utils.arrays import Floats
 
-FORMAT, VERSION = "l0reg model", 1
+FORMAT, POSTERIOR_FORMAT, VERSION = "l0reg model", "l0reg posterior", 1
 _SECTIONS = ("family", "coding", "model", "search", "statistics", "path")
 _PATH_NUMBERS = ("alpha", "ridge", "deviance", "objective", "criterion")
 
 
 def to_state(record: Record) -> dict[str, Any]:
     """Strict JSON data."""
-    from l0reg import __version__
-
     predictor, path = record.predictor, record.path
     names = {name: None for selected in path["selected"] for name in selected}
     places = {name: place for place, name in enumerate(names)}
     statistics = {name: _numbers(value) for name, value in asdict(record.statistics).items()}
+    return predictor_state(FORMAT, predictor) | {
+        "search": {name: _numbers(value) for name, value in vars(record.search).items()},
+        "statistics": statistics,
+        "path": {
+            **{name: _numbers(path[name].to_numpy()) for name in path.columns.drop("selected")},
+            "terms": to_json(list(names)),
+            "selected": [[places[name] for name in selected] for selected in path["selected"]],
+        },
+    }
+
+
+def predictor_state(format_name: str, predictor: Predictor) -> dict[str, Any]:
+    """What a saved fit and a saved posterior both begin with."""
     return {
-        "format": FORMAT,
+        "format": format_name,
         "version": VERSION,
         "written_by": __version__,
         "family": _family_state(predictor.family),
@@ -46,14 +59,17 @@ def to_state(record: Record) -> dict[str, Any]:
             "intercept": _numbers(predictor.intercept),
             "has_intercept": bool(predictor.has_intercept),
         },
-        "search": {name: _numbers(value) for name, value in vars(record.search).items()},
-        "statistics": statistics,
-        "path": {
-            **{name: _numbers(path[name].to_numpy()) for name in path.columns.drop("selected")},
-            "terms": to_json(list(names)),
-            "selected": [[places[name] for name in selected] for selected in path["selected"]],
-        },
     }
+
+
+def pickled(record: Any, as_state: Callable[[Any], dict[str, Any]], predictor: Predictor) -> dict[str, Any]:
+    """What a pickle holds: the saved format, and the caller's own functions by reference."""
+    try:
+        state = as_state(record)
+    except TypeError:
+        # A method of a column, or a label of the caller's own class, has no form as data.
+        return {"objects": record}
+    return state | {"functions": predictor.coding.own_functions(predictor.columns)}
 
 
 def _numbers(value: Any) -> Any:
@@ -72,23 +88,36 @@ def _family_state(family: Family) -> dict[str, Any]:
 
 
 def from_state(state: Any, functions: Any) -> Record:
-    _check_version(state)
-    coding = restore_coding(state.get("coding"), functions)
-    try:
-        family = restore_family({name: from_json(value) for name, value in state["family"].items()})
-        predictor = _predictor(state["model"], coding, family)
+    predictor = restore_predictor(state, functions)
+    with reporting_damage():
         statistics = _statistics(state["statistics"], predictor)
         search, path = _search(state["search"]), _path(state["path"])
         if not 0 <= search.row < len(path):
             raise ValueError("the model is not on its path")
-        return Record(predictor, search, statistics, path)
+        return Record(predictor, search, statistics, path).completed()
+
+
+def restore_predictor(state: Any, functions: Any) -> Predictor:
+    from l0reg.formula import restore_coding  # slow to import, and l0fit needs none of it
+
+    _check_version(state)
+    coding = restore_coding(state.get("coding"), functions)
+    with reporting_damage():
+        family = restore_family({name: from_json(value) for name, value in state["family"].items()})
+        return _predictor(state["model"], coding, family)
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    try:
+        yield
     except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"The saved model is damaged: {detail}.") from None
 
 
 def _check_version(state: Any) -> None:
-    if not isinstance(state, dict) or state.get("format") != FORMAT:
+    if not isinstance(state, dict) or state.get("format") not in (FORMAT, POSTERIOR_FORMAT):
         raise ValueError("This is not a model that l0reg saved.")
     version = state.get("version")
     if type(version) is not int or version < 1:
@@ -100,7 +129,7 @@ def _check_version(state: Any) -> None:
         )
 
 
-def _array(data: Any, *shape: int) -> Floats:
+def array(data: Any, *shape: int) -> Floats:
     values = np.array(from_json(expect(data, list)))
     if values.dtype.kind not in "fi" or (values.shape != shape and (values.size or 0 not in shape)):
         raise ValueError(f"an array is not {' x '.join(map(str, shape))} numbers")
@@ -111,44 +140,59 @@ def _predictor(data: Any, coding: Coding, family: Family) -> Predictor:
     columns, m = [expect(column, int) for column in data["columns"]], family.n_predictors
     if columns != sorted(set(columns)) or not all(0 <= j < len(coding.column_names) for j in columns):
         raise ValueError("the model's columns are not among the candidates")
-    coef, intercept = _array(data["coef"], m, len(columns)), _array(data["intercept"], m)
+    coef, intercept = array(data["coef"], m, len(columns)), array(data["intercept"], m)
+    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+        raise ValueError("a coefficient is not finite")
     index = np.array(columns, np.intp)
     coding.state(index)  # an error if some column has no recipe
     return Predictor(coding, family, index, coef, intercept, expect(data["has_intercept"], bool))
 
 
-def _plain_fields(kind: Any, data: Any) -> dict[str, Any]:
-    """The numbers, flags and text of a dataclass, each checked against its annotation."""
+def plain_fields(kind: Any, data: Any) -> dict[str, Any]:
+    """The numbers, flags and text of a dataclass, each checked against its annotation.
+
+    A field that has a default may be absent, since the file may be older than the field.
+    """
     allowed: dict[Any, tuple[type, ...]] = {int: (int,), float: (float, int), bool: (bool,), str: (str,)}
     allowed |= {one | None: (*kinds, type(None)) for one, kinds in allowed.items()}
     plain = (field for field in fields(kind) if field.type in allowed)
+    plain = (field for field in plain if field.name in data or field.default is MISSING)
     return {field.name: expect(from_json(data[field.name]), *allowed[field.type]) for field in plain}
 
 
 def _search(data: Any) -> Search:
     labels = {name: from_json(expect(data[name], list)) for name in ("selected", "units", "kept")}
     notes = tuple(expect(note, str) for note in expect(data["notes"], list))
-    return Search(notes=notes, **labels, **_plain_fields(Search, data))
+    return Search(notes=notes, **labels, **plain_fields(Search, data))
 
 
 def _statistics(data: Any, predictor: Predictor) -> Statistics:
     count, covariance, baseline = predictor.param_values().size, data["covariance"], data["baseline"]
     if baseline is not None:
-        times, hazard = _array(baseline, 2, len(baseline[0]))
-        baseline = times, hazard
+        baseline = tuple(array(baseline, 3 if len(baseline) > 2 else 2, len(baseline[0])))
+    numbers = {
+        name: tuple(array(data[name], len(data[name])).tolist())
+        for name in {"dispersions", "spreads"} & data.keys()
+    }
+    places = {
+        name: tuple(range(count)[place] for place in data[name])
+        for name in {"diverging", "at_bound"} & data.keys()
+    }
+    lists: dict[str, Any] = numbers | places
     return Statistics(
-        covariance=None if covariance is None else _array(covariance, count, count),
+        covariance=None if covariance is None else array(covariance, count, count),
         extras={name: expect(from_json(value), float, int) for name, value in data["extras"].items()},
         baseline=baseline,
-        **_plain_fields(Statistics, data),
+        **lists,
+        **plain_fields(Statistics, data),
     )
 
 
 def _path(data: Any) -> pd.DataFrame:
     sizes, names = [expect(size, int) for size in data["size"]], from_json(expect(data["terms"], list))
     table: dict[str, Any] = {"size": np.array(sizes, np.intp)}
-    for name in (*_PATH_NUMBERS, *({"criterion_se"} & data.keys())):
-        table[name] = _array(data[name], len(sizes))
+    for name in (*_PATH_NUMBERS, *(name for name in ("criterion_se", "gap") if name in data)):
+        table[name] = array(data[name], len(sizes))
     selected = [[names[place] for place in places] for places in data["selected"]]
     return pd.DataFrame(table | {"selected": pd.Series(selected, dtype=object)})
 
@@ -159,9 +203,9 @@ def checksum(state: dict[str, Any]) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
+def write(state: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """A reader sees the old file or the new one, never a part of either."""
-    target, state = _file(path).resolve(), to_state(record)
+    target = _file(path).resolve()
     state["checksum"] = checksum(state)
     lines = (
         f'"{name}":{json.dumps(part, allow_nan=False, separators=(",", ":"))}' for name, part in state.items()
@@ -184,7 +228,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], functions: Any) -> Record:
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     content = _file(path).read_bytes()
     try:
         state = json.loads(content)
@@ -194,7 +238,7 @@ def read(path: str | os.PathLike[str], functions: Any) -> Record:
     _check_version(state)
     if not intact:
         raise ValueError(f"{str(path)!r} is damaged or was edited: its checksum does not match.")
-    return from_state(state, functions)
+    return state
 
 
 def _file(path: Any) -> Path:

@@ -1,18 +1,20 @@
 """What the summary says."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.families.cox import Cox
 from l0reg.families.log_link import exponential
 from l0reg.results.layout import Summary, Table
 from l0reg.results.predictor import Predictor
 from l0reg.results.record import Search, Statistics
 from l0reg.results.wald import Wald
+from l0reg.utils.labels import listed, shortened
+
+# Below this many clusters, the plain sandwich is known to undercover.
+_FEW_CLUSTERS = 30
 
 
 def summarise(
@@ -28,10 +30,16 @@ def summarise(
         )
     if inference is not None:
         rows = rows_to_show(inference, [*search.kept, *search.units])
-        tables += [_after_selection(rows, isinstance(predictor.family, Cox))] if len(rows) else []
+        tables += [_after_selection(rows, predictor.family.ratio_name)] if len(rows) else []
         notes.append(_inference_note(rows))
     elif search.size or (wald is not None and wald.estimates.size):
         notes[-1] += " inference() gives p-values that are valid after selection."
+    if (
+        search.n_candidates
+        and predictor.family.has_likelihood
+        and not (predictor.is_complex or search.constrained)
+    ):
+        notes.append("posterior() says how sure each term is, and which others could take its place.")
     return Summary(
         "L0 Regression Results", _of_model(predictor, search), _of_fit(statistics, search), tables, notes
     )
@@ -50,12 +58,12 @@ def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
     ]
 
 
-def _after_selection(rows: pd.DataFrame, hazards: bool) -> Table:
+def _after_selection(rows: pd.DataFrame, ratio_name: str | None) -> Table:
     figures = rows[["coef", "lower", "upper"]].to_numpy()
-    if hazards:
+    if ratio_name:
         with np.errstate(over="ignore"):
             figures = np.exp(figures)
-    table = [["After selection", "p-value", "hazard ratio" if hazards else "coef", "lower", "upper"]]
+    table = [["After selection", "p-value", ratio_name or "coef", "lower", "upper"]]
     for term, pvalue, inside, own in zip(rows.index, rows["pvalue"], rows["in_model"], figures, strict=True):
         cells = ["" if math.isnan(figure) else number(figure) for figure in own.tolist()]
         table.append([f"{term}{'' if inside else ' (not selected)'}", probability(pvalue), *cells])
@@ -90,15 +98,6 @@ def _count(value: float) -> str:
     return f"{value:.0f}" if value == round(value) and value < 1e15 else f"{value:.6g}"
 
 
-def shortened(text: str, width: int) -> str:
-    return text if len(text) <= width else text[: width - 3] + "..."
-
-
-def listed(names: Sequence[Any], most: int = 10) -> str:
-    text = ", ".join(shortened(str(name), 60) for name in names[:most])
-    return text if len(names) <= most else f"{text} and {len(names) - most} more"
-
-
 def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
     facts = {"Dep. variable": shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
     facts |= predictor.family.describe()
@@ -107,17 +106,24 @@ def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
         facts["Alpha"] = f"{search.alpha:.4g}"
     if search.ridge:
         facts["Ridge"] = f"{search.ridge:.4g}"
-    return facts | {
+    facts |= {
         "Terms searched": str(search.n_candidates),
         "Terms selected": str(search.size),
         "Proved optimal": "yes" if search.optimal else "no",
     }
+    if not math.isnan(search.gap):
+        facts["Optimality gap"] = f"{100 * search.gap:.3g}%"
+    return facts
 
 
 def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
     facts = {"No. observations": str(statistics.nobs), "Rows dropped": str(search.rows_dropped)}
     if statistics.total_weight != statistics.nobs:
         facts["Sum of weights"] = _count(statistics.total_weight)
+    if statistics.n_clusters:
+        facts["No. clusters"] = str(statistics.n_clusters)
+    if statistics.sandwich and statistics.covariance is not None:
+        facts["Covariance"] = f"{'cluster' if statistics.n_clusters else 'sandwich'} ({statistics.sandwich})"
     facts["Df residuals"] = _count(statistics.df_resid)
     for name, value in statistics.extras.items():
         facts[name] = _count(value) if name.startswith("No.") else f"{value:.5g}"
@@ -142,14 +148,14 @@ def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list
         columns["std err"] = wald.errors, number
         columns[letter] = wald.ratios, lambda ratio: f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.2e}"
         columns[f"P>|{letter}|"] = wald.pvalues, probability
-    hazards = isinstance(predictor.family, Cox)
-    if hazards:
-        columns["hazard ratio"] = exponential(estimates), number
+    ratio_name = predictor.family.ratio_name
+    if ratio_name:
+        columns[ratio_name] = exponential(estimates), number
     if wald is not None:
         for heading, end in zip(
             (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), wald.interval(alpha), strict=True
         ):
-            columns[heading] = exponential(end) if hazards else end, number
+            columns[heading] = exponential(end) if ratio_name else end, number
     prefix = f"{shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
     titles = (
         [""] if predictor.param_labels is None else [f"{prefix}{name}" for name in predictor.param_labels]
@@ -173,6 +179,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     if search.rows_dropped:
         rows = "1 row with missing values was" if search.rows_dropped == 1 else None
         notes.append(f"{rows or f'{search.rows_dropped} rows with missing values were'} dropped.")
+    if statistics.weighted:
+        notes.append(predictor.family.weights_note)
     if not search.chosen:
         notes.append("This model was taken from the path with at(); the criterion chose another.")
     if not search.converged:
@@ -180,12 +188,34 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     notes.extend(search.notes)
     if wald is None:
         return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
-    aliased = predictor.param_names()[np.flatnonzero(np.isnan(wald.errors.sum(axis=0)))].tolist()
+
+    def named(places: Any) -> list[Any]:
+        return predictor.param_names()[
+            np.unique(np.array(places, np.intp) % max(wald.errors.shape[1], 1))
+        ].tolist()
+
+    if statistics.diverging:
+        notes.append(
+            f"The responses are separated: the likelihood rises for ever as the coefficients of "
+            f"{listed(named(statistics.diverging))} grow, so those values are arbitrary and have no "
+            "standard errors. The others are at their limits."
+        )
+    if statistics.at_bound:
+        notes.append(
+            f"At a bound, and so without a standard error: {listed(named(statistics.at_bound))}. The other "
+            "standard errors take that as fixed."
+        )
+    if 0 < statistics.n_clusters < _FEW_CLUSTERS and statistics.sandwich in ("HC0", "HC1"):
+        notes.append(
+            "With so few clusters the standard errors tend to be too small; robust() corrects for that."
+        )
+    explained = [*statistics.diverging, *statistics.at_bound]
+    aliased = named(np.setdiff1d(np.flatnonzero(np.isnan(wald.errors)), explained))
     if aliased:
         notes.append(
             f"The data do not determine the coefficients of {listed(aliased)}: these columns are aliased "
             "(linearly dependent). Other values would fit as well, so they have no standard errors."
         )
-    if isinstance(predictor.family, Cox) and wald.estimates.size:
-        notes.append("The intervals are for the hazard ratios.")
+    if predictor.family.ratio_name and wald.estimates.size:
+        notes.append(f"The intervals are for the {predictor.family.ratio_name}s.")
     return notes

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads scipy.special on first use
 
-from l0reg.arrays import Floats
 from l0reg.results.predictor import Predictor
 from l0reg.results.record import Statistics
+from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,10 @@ class Wald:
     def of(cls, predictor: Predictor, statistics: Statistics) -> "Wald":
         if statistics.covariance is None:
             raise ValueError(f"This fit has no standard errors. {statistics.why_no_covariance}")
-        df = statistics.df_resid if predictor.family.free_scale else None
-        return cls(predictor.param_values(), statistics.covariance, df)
+        df = statistics.n_clusters - 1 if statistics.n_clusters else statistics.df_resid
+        return cls(
+            predictor.param_values(), statistics.covariance, df if predictor.family.has_dispersion else None
+        )
 
     @property
     def errors(self) -> Floats:
@@ -39,10 +41,14 @@ class Wald:
         below = -np.abs(self.ratios)
         return 2 * (scipy.special.ndtr(below) if self.df is None else scipy.special.stdtr(self.df, below))
 
-    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+    def critical(self, alpha: float) -> float:
+        """How many standard errors an interval reaches on each side."""
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha}.")
-        reach = -self.errors * (
+        return -float(
             scipy.special.ndtri(alpha / 2) if self.df is None else scipy.special.stdtrit(self.df, alpha / 2)
         )
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        reach = self.critical(alpha) * self.errors
         return self.estimates - reach, self.estimates + reach

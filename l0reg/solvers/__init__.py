@@ -1,1 +1,1 @@
-"""One published method a file, and the working set and refit that they share."""
+"""The compiled methods, and the state that they work on."""

@@ -1,0 +1,93 @@
+"""A checked regression problem: all that the search knows of the caller's data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from l0reg.design.base import Design
+from l0reg.families.base import Family
+from l0reg.utils.arrays import Floats, Ints, ranges
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The design's columns as units of selection. Here a group is one term.
+
+    Term t owns ``columns[starts[t]:starts[t + 1]]``, and terms are in the order of their first
+    columns. `kept` columns are in every model and in no term.
+    """
+
+    columns: Ints
+    starts: Ints
+    kept: Ints
+    kept_starts: Ints | None = None  # where each kept term begins in `kept`, if some are wide
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def all_single(self) -> bool:
+        return len(self.columns) == len(self)
+
+    def positions_of(self, terms: Ints) -> Ints:
+        """Where the columns of `terms` stand in `columns`."""
+        if self.all_single:
+            return terms
+        return ranges(self.starts[terms], self.starts[terms + 1] - self.starts[terms])
+
+    def columns_of(self, terms: Ints) -> Ints:
+        return self.columns[self.positions_of(terms)]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A fold or a resample is the same problem with other weights."""
+
+    design: Design  # without the intercept's column
+    terms: Terms
+    family: Family
+    y: Floats
+    weights: Floats  # frequencies; a zero leaves the row out
+    offset: Floats | None  # n, or m x n
+    intercept: bool  # False for a family without one
+    row_groups: Ints | None = None  # rows with one code share a fold or a resample
+    #: A code from 0 for each row's subject, if standard errors are the cluster sandwich.
+    clusters: Ints | None = None
+    #: 2 x p: the least and the greatest coefficient of each design column, in the data's units.
+    bounds: Floats | None = None
+    #: What multiplies each term's alpha: 0 leaves it unpenalised, and inf leaves it out.
+    penalty_factors: Floats | None = None
+    #: Under `hierarchy`: for each term that contains others, all of those.
+    parents: Mapping[int, Ints] | None = None
+
+    @property
+    def constraints(self) -> list[str]:
+        """The options by which the caller has treated some terms or signs unlike others."""
+        given = {"bounds": self.bounds, "penalty_factor": self.penalty_factors, "hierarchy": self.parents}
+        return [name for name, value in given.items() if value is not None]
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The weighted mean and variance of each column, in one pass."""
+        (mean,), (variance,) = self.design.moments(self.weights[None] / self.weights.sum())
+        return mean, variance
+
+    def restricted(self, terms: Ints, columns: Ints, design: Design) -> "Problem":
+        """The problem of some ascending `terms`. `design` holds `columns`: theirs and the kept ones."""
+        spans = self.terms.starts[terms + 1] - self.terms.starts[terms]
+        own = replace(
+            self.terms,
+            columns=np.searchsorted(columns, self.terms.columns_of(terms)),
+            starts=np.concatenate([[0], np.cumsum(spans)]),
+            kept=np.searchsorted(columns, self.terms.kept),
+        )
+        bounds = None if self.bounds is None else self.bounds[:, columns]
+        return replace(self, design=design, terms=own, bounds=bounds, penalty_factors=None, parents=None)
+
+
+class NonFiniteColumnError(ValueError):
+    """Found in the first pass over the design, which knows positions but no names."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column

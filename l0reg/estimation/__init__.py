@@ -1,0 +1,1 @@
+"""The reported fit: its refit, separation, likelihood and covariance."""

@@ -1,0 +1,100 @@
+"""The covariance of maximum-likelihood coefficients, whatever the columns' units and means."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from l0reg.design.base import Design
+from l0reg.utils.arrays import Bools, Floats
+
+_EPS = float(np.finfo(float).eps)
+# In this basis, information below this share of the largest is rounding error.
+_LEAST_INFORMATION = 1e-13
+
+
+class Basis:
+    """An orthonormal basis, under the weights, of the intercept and a model's columns.
+
+    Information is computed and inverted in it, where it is as well conditioned as it can be.
+    ``rotation`` takes coefficients of the basis to those of the standardised columns, and ``units``
+    takes these to the caller's. `vectors` is None if the columns are too large to hold.
+    """
+
+    def __init__(self, columns: Design, weights: Floats, intercept: bool, centred: bool, hold: bool) -> None:
+        index, share = np.arange(columns.shape[1]), weights / weights.sum()
+        centre = scale = np.zeros(0)
+        if len(index):
+            (mean,), (variance,) = columns.moments(share[None])
+            centre = mean if centred else np.zeros(len(index))
+            scale = np.sqrt(variance + (mean - centre) ** 2)
+        constant = scale == 0
+        scale = np.where(constant, 1, scale)
+        # A column stored with a large mean carries rounding errors that can hide an exact dependence.
+        noise = 8 * _EPS * np.abs(centre / scale)[~constant].max(initial=0)
+        self.units, self.shift = standard_units(centre, scale, intercept), centre / scale
+        self.vectors: Floats | None = None
+        if hold:
+            z = (columns.columns(index) - centre[:, None]) / scale[:, None] * (weights > 0)
+            z[constant] = 0
+            z = np.vstack([np.ones(len(weights)), z]) if intercept else z
+            triangle = np.linalg.qr((z * np.sqrt(share)).T, mode="r")
+            _, values, directions = np.linalg.svd(triangle)
+            values = np.append(values, np.zeros(len(z) - len(values)))
+            independent = values > max(1e-7 if centred else 1e-11, noise)
+        else:
+            gram = np.eye(len(self.units))
+            first = int(intercept)
+            gram[first:, first:] = columns.gram(index, share, centre) / np.outer(scale, scale)
+            _, squares, directions = np.linalg.svd(gram)
+            values = np.sqrt(squares)
+            independent = values > max(1e-6, noise)
+        self.rotation = directions[independent].T / values[independent]
+        self.aliases = directions[~independent].T
+        self.rank = int(independent.sum())
+        if hold:
+            self.vectors = self.rotation.T @ z
+
+    def covariance(
+        self, information: Floats, as_params: Callable[[Floats], Floats], m: int, scores: Floats | None = None
+    ) -> Floats:
+        """Of the caller's coefficients, from the information (m rank x m rank) in this basis.
+
+        Any further rows of it are cut points. With `scores`, a column for each independent unit, the result
+        is the sandwich. A coefficient that the data do not determine has NaN in its row and column.
+        """
+        n_cuts = len(information) - m * self.rank
+        values, directions = np.linalg.eigh(information)
+        informed = values > _LEAST_INFORMATION * values.max(initial=0)
+        rotation = block_diag(np.kron(as_params(np.eye(m)), self.rotation), np.eye(n_cuts))
+        standard, units = rotation @ directions, to_callers_units(self.units, self.shift, m, n_cuts)
+        root = units @ (standard[:, informed] / np.sqrt(values[informed]))
+        if scores is not None:
+            root = root @ (directions[:, informed] / np.sqrt(values[informed])).T @ scores
+        aliases = np.pad(np.kron(np.eye(m), self.aliases), ((0, n_cuts), (0, 0)))
+        undetermined = moved_by(units, np.hstack([aliases, standard[:, ~informed]]))
+        covariance = root @ root.T
+        covariance[undetermined] = covariance[:, undetermined] = np.nan
+        return covariance
+
+
+def standard_units(centre: Floats, scale: Floats, intercept: bool) -> Floats:
+    """What takes coefficients of (x - centre) / scale, after any intercept, to those of x."""
+    units = np.diag(np.append(1, 1 / scale))
+    units[0, 1:] = -centre / scale
+    return units if intercept else units[1:, 1:]
+
+
+def to_callers_units(units: Floats, shift: Floats, m: int, n_cuts: int) -> Floats:
+    """`standard_units` for m predictors, and for cut points, which move with centre / scale (`shift`)."""
+    whole = block_diag(np.kron(np.eye(m), units), np.eye(n_cuts))
+    if n_cuts:
+        whole[-n_cuts:, : len(shift)] = shift
+    return whole
+
+
+def moved_by(units: Floats, directions: Floats) -> Bools:
+    """Which of the caller's coefficients change along some of the standardised `directions`."""
+    sizes = np.abs(directions)
+    directions = np.where(sizes > 1e-5 * sizes.max(axis=0, initial=0), directions, 0)
+    return (np.abs(units @ directions) > 1e-5 * (np.abs(units) @ np.abs(directions))).any(axis=1)

@@ -1,0 +1,79 @@
+"""The scores of independent units, from which sandwich standard errors are made."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from l0reg.families.base import Family
+from l0reg.families.response import are_whole
+from l0reg.utils.arrays import Floats, Ints
+
+#: For each kind, the power of 1 - leverage that divides a score.
+KINDS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
+# A unit with a leverage this close to 1 is fitted exactly, and its score is rounding error.
+_FITTED_EXACTLY = 1e-9
+
+
+def unit_scores(
+    family: Family, y: Floats, weights: Floats, eta: Floats, z: Floats, clusters: Ints | None, kind: str
+) -> Floats:
+    """Parameters x units, so that ``scores @ scores.T`` is the meat of R's vcovHC or vcovCL.
+
+    A unit is a cluster, or else a row. Whole weights that count rows are so many copies of one unit.
+    Leverage is that of least squares on `z` under the working weights.
+    """
+    scores, power = family.scores(y, weights, eta, z), KINDS[kind]
+    copies = weights if family.weights_are_counts and are_whole(weights, 0) else np.sign(weights)
+    n, spare = copies.sum(), max(copies.sum() - len(scores) / _shared(family), 1)
+    if power:
+        rooted = z * np.sqrt(family.working_weights(y, weights, eta))
+        values, vectors = np.linalg.eigh(rooted @ rooted.T)
+        used = values > 1e-13 * values.max(initial=0)
+        whiten, colour = (
+            (vectors[:, used] / np.sqrt(values[used])).T,
+            vectors[:, used] * np.sqrt(values[used]),
+        )
+        rooted = whiten @ rooted
+    if clusters is None:
+        copies = np.maximum(copies, 1)
+        if power:
+            scores = scores * _inflation(np.square(rooted).sum(axis=0) / copies, power)
+        return scores / np.sqrt(copies) * math.sqrt(n / spare if kind == "HC1" else 1)
+
+    rows = np.flatnonzero(weights)
+    member = np.unique(clusters[rows], return_inverse=True)[1]
+    count = int(member.max()) + 1
+    sums = sparse.csr_array((np.ones(len(rows)), (member, rows)), shape=(count, len(weights))) @ scores.T
+    if power:
+        width = family.n_predictors * len(z)
+        slopes = sums[:, :width].reshape(count, family.n_predictors, len(z)) @ whiten.T
+        _inflate_clusters(slopes, rooted[:, rows].T, member, power)
+        sums[:, :width] = (slopes @ colour.T).reshape(count, width)
+        return sums.T
+    # R's coxph makes no correction for the number of clusters.
+    correction = 1 if family.takes_survival else count / max(count - 1, 1)
+    return sums.T * math.sqrt(correction * ((n - 1) / spare if kind == "HC1" else 1))
+
+
+def _shared(family: Family) -> int:
+    """Each of several responses has residuals of its own."""
+    return family.n_predictors if family.takes_several_responses else 1
+
+
+def _inflation(leverage: Floats, power: float) -> Floats:
+    return np.where(leverage < 1 - _FITTED_EXACTLY, np.maximum(1 - leverage, _FITTED_EXACTLY) ** -power, 0)
+
+
+def _inflate_clusters(sums: Floats, rooted: Floats, member: Ints, power: float) -> None:
+    """Multiply each cluster's sums (m x k) by (I - its rows' Gram matrix) ** -power, a size at a time."""
+    order, sizes = np.argsort(member, kind="stable"), np.bincount(member)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        own = np.flatnonzero(sizes == size)
+        _, values, axes = np.linalg.svd(
+            rooted[order[starts[own, None] + np.arange(size)]], full_matrices=False
+        )
+        sums[own] += (
+            sums[own] @ axes.transpose(0, 2, 1) * (_inflation(values**2, power) - 1)[:, None]
+        ) @ axes

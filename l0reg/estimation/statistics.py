@@ -1,0 +1,240 @@
+"""A model's likelihood, criteria and covariance on its training rows."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from l0reg.core.model import Model
+from l0reg.core.problem import Problem
+from l0reg.design.base import Design
+from l0reg.design.kinds import as_design
+from l0reg.design.view import ColumnView
+from l0reg.estimation.covariance import Basis
+from l0reg.estimation.factors import MOST_COEFFICIENTS, FactorBasis
+from l0reg.estimation.newton import minimise
+from l0reg.estimation.sandwich import unit_scores
+from l0reg.families.base import Family
+from l0reg.inputs.coding import Dataset
+from l0reg.solvers.state.factors import wide_factors
+from l0reg.utils.arrays import Bools, Floats
+
+# A sandwich, or information that ties the rows together, needs a wide factor's dummies as dense columns.
+_MOST_DENSE_ENTRIES = 2**27
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """How the model fits the training rows. A new field needs a default, for the files written without it."""
+
+    nobs: int
+    total_weight: float
+    df_resid: float
+    deviance: float
+    null_deviance: float
+    llf: float
+    aic: float
+    bic: float
+    #: Of `params`, one response or class after another; NaN where a coefficient has no standard error.
+    covariance: Floats | None
+    why_no_covariance: str | None
+    #: Further lines for the summary: a scale, events, a concordance.
+    extras: dict[str, float]
+    #: For Cox's model: the event times, the log of the cumulative baseline hazard there, and any strata.
+    baseline: tuple[Floats, ...] | None
+    sandwich: str | None = None  # the kind, unless the covariance is the model's own
+    n_clusters: int = 0
+    weighted: bool = False
+    dispersions: tuple[float, ...] = ()  # of each response, with `has_dispersion`
+    spreads: tuple[float, ...] = ()  # the standard deviation of each of the model's columns
+    #: Places in the flat `params`: those that run off under separation, and those held at a bound.
+    diverging: tuple[int, ...] = ()
+    at_bound: tuple[int, ...] = ()
+
+
+def compute_statistics(
+    dataset: Dataset, model: Model, columns: Design, eta: Floats, in_memory: bool, sandwich: str | None
+) -> Statistics:
+    """`columns` is a design of just the model's columns."""
+    problem, family = dataset.problem, model.family
+    y, weights, m = problem.y, problem.weights, family.n_predictors
+    parts = 2 if dataset.is_complex else 1
+    offset = np.zeros(eta.shape) + (0 if problem.offset is None else problem.offset)
+    # Complex data has an intercept for its real rows and one for its imaginary rows.
+    halves = zip(np.split(y, parts), np.split(weights, parts), np.split(offset, parts, axis=1), strict=True)
+    null = sum(null_deviance(family, *half) for half in halves)
+    eta = np.where(weights > 0, eta, 0)  # a row that does not count may hold anything
+    spreads = np.sqrt(columns.moments(weights[None] / weights.sum())[1][0]) if len(model.columns) else ()
+
+    n_clusters = 0 if problem.clusters is None else len(np.unique(problem.clusters[weights > 0]))
+    if n_clusters and sandwich is None:
+        sandwich = "HC1" if family.least_squares else "HC0"  # as in R's vcovCL
+    held = held_at_bounds(problem, model)
+    columns = ColumnView(columns, np.flatnonzero(~held)) if held.any() else columns
+    basis = _factor_basis(problem, model, columns) or _basis(
+        problem, family, columns, weights, in_memory or not family.least_squares
+    )
+    rank = basis.rank - (isinstance(basis, FactorBasis) and not family.has_intercept)
+    n_cuts = len(family.profile)
+    n = family.sample_size(y, weights) if family.has_dispersion else family.n_observations(weights)
+    df_resid = n - n_cuts - rank * (1 if family.takes_several_responses else m)
+    llf = family.log_likelihood(y, weights, eta, rank)
+    n_params = m * rank + n_cuts + (family.has_nuisance and not family.has_dispersion)
+
+    extras = family.fit_measures(y, weights, eta)
+    dispersion = family.dispersion(y, weights, eta, rank) if family.has_dispersion else np.ones((1, 1))
+    if family.has_dispersion and m == 1:
+        extras["Scale"] = parts * float(dispersion[0, 0])
+
+    covariance = None
+    reason = _why_no_covariance(dataset, model, df_resid, basis, sandwich, n_clusters, eta)
+    at_bound = np.append(np.tile(np.pad(held, (int(problem.intercept), 0)), m), np.zeros(n_cuts, bool))
+    if reason is None:
+        covariance = np.full((len(at_bound), len(at_bound)), np.nan)
+        try:
+            own = _covariance(problem, model, columns, basis, eta, dispersion, sandwich)
+            covariance[np.ix_(~at_bound, ~at_bound)] = own
+            covariance[list(model.diverging)] = covariance[:, list(model.diverging)] = np.nan
+        except FloatingPointError:
+            covariance, reason = None, "The fitted means overflow. Is the offset on the scale of the link?"
+
+    return Statistics(
+        nobs=int(np.count_nonzero(weights)) // parts,
+        total_weight=float(weights.sum()) / parts,
+        df_resid=df_resid / parts,
+        deviance=float(model.deviance),
+        null_deviance=null,
+        llf=llf,
+        aic=-2 * llf + 2 * n_params,
+        bic=-2 * llf + math.log(family.sample_size(y, weights)) * n_params,
+        covariance=covariance,
+        why_no_covariance=reason,
+        extras=extras,
+        baseline=family.baseline(y, weights, eta),
+        sandwich=sandwich,
+        n_clusters=n_clusters,
+        weighted=bool((weights[weights > 0] != 1).any()),
+        dispersions=tuple(dispersion.diagonal().tolist()) if family.has_dispersion else (),
+        spreads=() if dataset.is_complex else tuple(map(float, spreads)),
+        diverging=model.diverging,
+        at_bound=tuple(np.flatnonzero(at_bound).tolist()),
+    )
+
+
+def onto_bounds(problem: Problem, model: Model) -> Model:
+    """Undo the rounding by which a change of units takes a coefficient off its bound."""
+    for ends in () if problem.bounds is None else problem.bounds[:, model.columns]:
+        model = replace(model, coef=np.where(np.isclose(model.coef, ends, 1e-9, 0), ends, model.coef))
+    return model
+
+
+def held_at_bounds(problem: Problem, model: Model) -> Bools:
+    """Which of the model's columns have a coefficient at one of its bounds."""
+    if problem.bounds is None:
+        return np.zeros(len(model.columns), bool)
+    return (model.coef == problem.bounds[:, None, model.columns]).sum(axis=(0, 1)) > 0
+
+
+def _factor_basis(problem: Problem, model: Model, columns: Design) -> FactorBasis | None:
+    """None unless the model has wide factors. Only dense columns show what strata take from the rank."""
+    if not len(model.columns) or problem.bounds is not None or model.family.stratum_labels:
+        return None
+    if not (factors := wide_factors(problem.restricted(model.terms, model.columns, columns))):
+        return None
+    others = np.setdiff1d(np.arange(columns.shape[1]), np.concatenate([factor.columns for factor in factors]))
+    centred = problem.intercept or not model.family.has_intercept
+    return FactorBasis(factors, others, columns.columns(others), problem.weights, centred)
+
+
+def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, hold: bool) -> Basis:
+    if family.stratum_labels and columns.shape[1]:
+        block = columns.columns(np.arange(columns.shape[1])).copy()
+        family.centre_columns(problem.y, weights, block)
+        columns = as_design(block.T)
+    return Basis(columns, weights, problem.intercept, problem.intercept or not family.has_intercept, hold)
+
+
+def _covariance(
+    problem: Problem,
+    model: Model,
+    columns: Design,
+    basis: Basis | FactorBasis,
+    eta: Floats,
+    dispersion: Floats,
+    sandwich: str | None,
+) -> Floats:
+    family = model.family
+    y, weights, m = problem.y, problem.weights, family.n_predictors
+    if sandwich is None and family.least_squares and isinstance(basis, Basis):
+        information = weights.sum() * np.eye(basis.rank)
+        return np.kron(dispersion, basis.covariance(information, family.as_params, 1)).astype(float)
+    working = family.working_weights(y, weights, eta)
+    if not working.sum() + dispersion.sum() < math.inf:
+        raise FloatingPointError
+    # Under the working weights a far value that is fitted well has no say in the centre or the scale.
+    working = working if working.any() else weights
+    if sandwich is None and isinstance(basis, FactorBasis):
+        by_row, others = family.row_information(y, weights, eta), basis.others
+        if by_row is not None:
+            basis = FactorBasis(
+                basis.columns.factors, others, columns.columns(others), working, basis.centred
+            )
+            coding = family.as_params(np.eye(len(by_row)))
+            return np.kron(dispersion, basis.covariance(by_row, coding, model.separated)).astype(float)
+    basis = _basis(problem, family, columns, working, True)
+    z = basis.vectors
+    assert z is not None
+    information = (family.joint_information if sandwich is None else family.score_slope)(y, weights, eta, z)
+    if not np.isfinite(information).all():
+        raise FloatingPointError
+    if sandwich is None:
+        return dispersion[0, 0] * basis.covariance(information, family.as_params, m)
+    scores = unit_scores(family, y, weights, eta, z, problem.clusters, sandwich)
+    return basis.covariance(information, family.as_params, m, scores)
+
+
+def _why_no_covariance(
+    dataset: Dataset,
+    model: Model,
+    df_resid: float,
+    basis: Basis | FactorBasis,
+    sandwich: str | None,
+    n_clusters: int,
+    eta: Floats,
+) -> str | None:
+    family, wide = model.family, isinstance(basis, FactorBasis)
+    if dataset.is_complex:
+        return "They are not computed for complex data."
+    if not family.has_likelihood:
+        advice = " refit() gives statsmodels' estimates of them." if family.has_refit else ""
+        return f"The {family.name} loss is not a likelihood.{advice}"
+    if model.separated and not model.unpenalised:
+        return (
+            "The model's columns separate the outcomes, so no maximum-likelihood fit exists: the likelihood "
+            "rises as the coefficients grow without bound. Their size here is set by the ridge or by where "
+            "the solver stopped, not by the data."
+        )
+    if not model.unpenalised:
+        return "These coefficients are shrunk by a penalty. refit() gives the same model without it."
+    if (family.has_dispersion or sandwich) and df_resid <= 0:
+        return "The model has as many coefficients as observations, so none is left to estimate the scale."
+    if n_clusters == 1:
+        return "All the rows are in one cluster, and the sandwich needs at least two."
+    if wide and model.coef.size > MOST_COEFFICIENTS:
+        return f"They are not computed for a model of more than {MOST_COEFFICIENTS:,} coefficients."
+    problem = dataset.problem
+    if wide and len(model.columns) * len(problem.weights) > _MOST_DENSE_ENTRIES:
+        if sandwich:
+            return "The sandwich is not computed for a factor with so many levels, on so many rows."
+        if family.row_information(problem.y, problem.weights, eta) is None:
+            return f"For the {family.name} family they are not computed with so many levels, on so many rows."
+    return None
+
+
+def null_deviance(family: Family, y: Floats, weights: Floats, offset: Floats) -> float:
+    """Of the offset and an intercept, even for a model without one, as in statsmodels. Cox's has none."""
+    offset = offset + family.start(y, weights, offset)[:, None]
+    if not family.has_intercept:
+        return family.deviance(y, weights, offset)
+    loss, ones = family.loss(y, weights, offset), np.ones((1, len(weights)))
+    return family.deviance(y, weights, offset + minimise(loss, ones, np.zeros((len(offset), 1)))[0])

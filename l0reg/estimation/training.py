@@ -1,0 +1,131 @@
+"""One model of a path, with the rows it was fitted to."""
+
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.model import Model, Selection, linear_predictor
+from l0reg.design.base import Design
+from l0reg.estimation.columns import HeldColumns
+from l0reg.estimation.refit import report
+from l0reg.estimation.sandwich import KINDS
+from l0reg.estimation.statistics import Statistics, compute_statistics, held_at_bounds, onto_bounds
+from l0reg.inputs.coding import Dataset
+from l0reg.options.checks import check_choice
+from l0reg.options.settings import Settings
+from l0reg.utils.arrays import Floats, Ints
+
+
+class Training:
+    """Row `position` of a selection's path. Only the coefficients are worked out in advance."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        settings: Settings,
+        selection: Selection,
+        position: int,
+        held: HeldColumns | None = None,
+    ) -> None:
+        self.dataset, self.settings, self.selection, self.position = dataset, settings, selection, position
+        problem, found = dataset.problem, selection.models[position]
+        self.from_at = held is not None
+        if held is None:
+            self.held = HeldColumns.at_fit(problem.design, selection.columns, found.columns)
+        else:
+            self.held = held.for_model(found.columns)
+        model = report(problem, settings, found, self.held.view(found.columns), self.term_names)
+        self.model = onto_bounds(problem, model)
+        self.sandwich: str | None = None  # the kind that `robust` asked for
+
+    def at(self, position: int) -> Self:
+        other = type(self)(self.dataset, self.settings, self.selection, position, self.held)
+        other.sandwich = self.sandwich
+        return other
+
+    def robust(self, kind: str) -> Self:
+        check_choice("kind", kind, tuple(KINDS))
+        other = copy(self)
+        other.sandwich = kind
+        vars(other).pop("statistics", None)
+        if reason := other.statistics.why_no_covariance:
+            raise ValueError(f"robust() is not available, since this fit has no standard errors. {reason}")
+        return other
+
+    def term_names(self, columns: Ints) -> list[Any]:
+        return self.dataset.coding.term_names(np.sort(columns)) if len(columns) else []
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        in_memory = self.held.holds(self.model.columns)
+        with np.errstate(over="ignore", invalid="ignore"):  # means that overflow are reported as such
+            return compute_statistics(
+                self.dataset, self.model, self.columns(), self.eta, in_memory, self.sandwich
+            )
+
+    def columns(self) -> Design:
+        return self.held.view(self.model.columns)
+
+    @cached_property
+    def eta(self) -> Floats:
+        return self.eta_of(self.model)
+
+    def eta_of(self, model: Model) -> Floats:
+        columns, offset = self.held.view(model.columns), self.dataset.problem.offset
+        return linear_predictor(columns, model.coef, model.intercept, offset)
+
+    @property
+    def index(self) -> pd.Index:
+        """Of the caller's rows."""
+        index = self.dataset.index
+        return index[: len(index) // 2] if self.dataset.is_complex else index
+
+    def refit(self, names: pd.Index) -> Any:
+        """`names` are those of the intercept and the model's columns."""
+        problem = self.dataset.problem
+        if held_at_bounds(problem, self.model).any():
+            raise ValueError(
+                "refit() is not available: a coefficient is at its bound, and statsmodels has none."
+            )
+        if self.dataset.is_complex:
+            raise ValueError("refit() is not available: statsmodels has no model for complex data.")
+        if not len(names):
+            raise ValueError("refit() has nothing to fit: the model has no columns and no intercept.")
+        rows = np.flatnonzero(problem.weights)
+        if self.model.family.free_scale and not np.ptp(problem.y[rows], axis=0).all():
+            raise ValueError("refit() is not available: statsmodels cannot fit a constant response.")
+        block = self.columns().columns(np.arange(len(self.model.columns)))[:, rows]
+        if problem.intercept:
+            block = np.vstack([np.ones(len(rows)), block])
+        return self.model.family.refit(
+            problem.y[rows],
+            problem.weights[rows],
+            None if problem.offset is None else problem.offset[..., rows],
+            pd.DataFrame(block.T, self.index[rows], names),
+            self.dataset.coding.response_name,
+        )
+
+
+def find_position(selection: Selection, size: Any, alpha: Any) -> int:
+    """The row of the path with this size and alpha that is best by the criterion."""
+    if size is None and alpha is None:
+        raise TypeError("at() needs size= or alpha=.")
+    if alpha is not None and np.isnan(selection.alphas).all():
+        raise ValueError("This path limits the size and has no alpha; use at(size=).")
+    rows = np.arange(len(selection.sizes))
+    for name, wanted, values in (("alpha", alpha, selection.alphas), ("size", size, selection.sizes)):
+        if wanted is None:
+            continue
+        if isinstance(wanted, bool) or not isinstance(wanted, int | float | np.integer | np.floating):
+            raise TypeError(f"{name} must be one number, not {wanted!r}.")
+        if not np.isfinite(wanted):
+            raise ValueError(f"{name} must be finite, not {wanted}.")
+        gaps = np.abs(values[rows] - float(wanted))
+        if gaps.min() > 1e-6 * abs(float(wanted)):
+            nearest = values[rows[gaps.argmin()]].item()
+            raise ValueError(f"The path has no model with {name}={wanted}; the nearest is {name}={nearest}.")
+        rows = rows[gaps == gaps.min()]
+    return int(rows[np.argmin(np.nan_to_num(selection.criterion[rows], nan=np.inf, posinf=np.inf))])

@@ -1,0 +1,6 @@
+from l0reg.families.loss import Loss
+from l0reg.utils.arrays import Floats
+
+class CumulativeLogitLoss(Loss):
+    def __init__(self, y: Floats, share: Floats, offset: Floats) -> None: ...
+    def cut_points(self, eta: Floats) -> Floats: ...

@@ -1,0 +1,1 @@
+"""How sure the selection is: sample splitting, stability and the posterior."""

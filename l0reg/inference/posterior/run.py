@@ -1,0 +1,104 @@
+"""From a fit to the posterior of its data."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from l0reg.estimation.clusters import design_effect
+from l0reg.estimation.training import Training
+from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
+from l0reg.inference.posterior.average import Coefficients, Scatter, draw_scatter, posterior_mean
+from l0reg.inference.posterior.dense import dense_part
+from l0reg.inference.posterior.evidence import gather_evidence
+from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS, Sampler, Settings
+from l0reg.options.checks import check_integer, check_number
+from l0reg.utils import progress
+from l0reg.utils.arrays import Ints
+from l0reg.utils.labels import listed
+from l0reg.utils.parallel import threads
+
+# One chain starts from a model of about this size, in case the criterion chose too few terms.
+_MIDDLE_SIZE = 10
+# A prior standard deviation of so many times the noise's costs each term a factor of about as much in odds.
+_DOMINANT = 100
+
+
+class PosteriorRun:
+    """The chains' verdict on the terms. What only predictions need is worked out when they first need it."""
+
+    def __init__(self, training: Training, draws: int | None, expected_size: float | None) -> None:
+        _refuse_unsupported(training)
+        self.training, options = training, training.settings
+        if draws is not None:
+            draws = check_integer("draws", draws, 2 * N_CHAINS)
+        if expected_size is not None:
+            expected_size = check_number("expected_size", expected_size, strict=True)
+        candidates = getattr(options.criterion, "candidates", None)
+        self.settings = Settings(expected_size, candidates, options.random_state)
+        problem = replace(
+            training.dataset.problem, design=training.held.design(), family=training.model.family
+        )
+        with threads(options.n_jobs), progress.bar(options.progress, "Sampling", " draws"):
+            self._sampler = Sampler(problem, _starts(training), self.settings)
+            self._draws = self._sampler.run(draws)
+            self.evidence = gather_evidence(self._sampler, self._draws)
+        self.notes = self._review()
+
+    def _review(self) -> list[str]:
+        """Warn of what makes the probabilities doubtful, and return the same for the summary."""
+        evidence, training, notes = self.evidence, self.training, []
+        if evidence.disagreement > AGREEMENT:
+            notes.append(
+                f"The chains disagree: they put one term's probability {evidence.disagreement:.2f} apart, so "
+                f"these probabilities are rough. Raise draws, which was {evidence.counts.sum():,}."
+            )
+            warn(ConvergenceWarning, notes[-1])
+        doubted = [term for term in training.model.terms.tolist() if evidence.inclusion[term] < 0.5]
+        if doubted and self._sampler.typical_effect(self._draws) > _DOMINANT:
+            names = listed([training.dataset.term_labels[term] for term in doubted])
+            notes.append(
+                f"An effect is over {_DOMINANT} times the noise. All terms share one prior variance, so "
+                f"beside it a modest term looks less likely than it should ({names}). Put the dominant "
+                "terms in keep."
+            )
+            warn(DataWarning, notes[-1])
+        if training.dataset.problem.clusters is not None:
+            effect = design_effect(training.dataset.problem, training.model.family, training.eta)
+            notes.append("The posterior takes the rows as independent, and ignores their clusters.")
+            if effect > 1:
+                notes[-1] += (
+                    f" Noise can look {effect:.2g} times as strong as it is; inference() allows for that."
+                )
+                warn(DataWarning, notes[-1])
+        return notes
+
+    @cached_property
+    def average(self) -> tuple[Coefficients, Scatter, float]:
+        """The mean coefficients, draws around them, and the weight of a ridge regression in that mean."""
+        sampler, options = self._sampler, self.training.settings
+        self.training.held.design()  # an error if the caller has overwritten it
+        with threads(options.n_jobs), progress.bar(options.progress, "Averaging", " draws"), muted_warnings():
+            mean = posterior_mean(sampler, self._draws)
+            scatter = draw_scatter(sampler, self._draws, mean)
+            dense = dense_part(sampler.problem, self.settings, round(self.evidence.inclusion.sum()))
+        return (mean, scatter, 0.0) if dense is None else (mean.mixed(*dense), scatter, dense[1])
+
+
+def _refuse_unsupported(training: Training) -> None:
+    problem = training.dataset.problem
+    if not problem.family.has_likelihood:
+        raise ValueError(f"posterior() needs a likelihood, which the {problem.family.name} family lacks.")
+    for name in ["complex data"] if training.dataset.is_complex else problem.constraints:
+        raise ValueError(f"posterior() is not available with {name}.")
+
+
+def _starts(training: Training) -> list[Ints]:
+    """The fit's own model, the empty one, the largest of its path, and one in between."""
+    selection, own = training.selection, training.model.terms
+    middle = np.abs(selection.sizes - max(len(own) + 3, _MIDDLE_SIZE)).argmin()
+    return [
+        own,
+        np.arange(0),
+        *(selection.models[int(row)].terms for row in (selection.sizes.argmax(), middle)),
+    ]

@@ -1,0 +1,71 @@
+"""How the caller's data became columns, and how new rows become the same columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.problem import Problem
+from l0reg.design.base import Design
+from l0reg.inputs.grouping import Grouping
+from l0reg.utils.arrays import Bools, Floats, Ints
+
+
+class Coding(ABC):
+    """Names, and the recipe for new rows. It holds no training rows."""
+
+    formula: str | None
+    response_name: str
+
+    @property
+    @abstractmethod
+    def column_names(self) -> Sequence[Any]:
+        """A label for each column of the design, as the caller typed it."""
+
+    @abstractmethod
+    def term_names(self, columns: Ints) -> list[Any]:
+        """The labels of the caller's terms (not groups) that own `columns`, once each, in column order."""
+
+    @abstractmethod
+    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
+        """Only `columns` of the design for new rows (NaN where a value is missing), and the rows' index.
+
+        With ``unknown="nan"``, a level that the training rows lacked counts as missing.
+        """
+
+    def strata(self, new: Any) -> np.ndarray | None:
+        """The label of each new row's stratum (None if it is missing), if a formula names the strata."""
+        return None
+
+    @abstractmethod
+    def offset(self, new: Any, given: Any) -> Floats | None:
+        """The whole offset of new rows. `given` is `predict`'s argument. An error if some part is lacking."""
+
+    @abstractmethod
+    def state(self, columns: Ints) -> dict[str, Any]:
+        """Plain JSON data from which `l0reg.formula.restore_coding` makes a Coding that encodes `columns`."""
+
+    def own_functions(self, columns: Ints) -> dict[str, Any]:
+        """The caller's functions, of which `state` holds only the names."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A problem, with what the results need to speak of it in the caller's words."""
+
+    problem: Problem
+    coding: Coding
+    index: pd.Index  # of the problem's rows
+    used_rows: Bools | None  # over the caller's rows, if some were dropped for missing values
+    term_labels: Sequence[Any]  # for each of `problem.terms`: the term's label, or the group's
+    #: Complex data is fitted as real data with twice the rows and columns; see `l0reg.inputs.complex`.
+    is_complex: bool = False
+    #: The caller's table before any row was dropped, if they gave one. Only `row_values` reads it.
+    table: pd.DataFrame | None = None
+    #: Whether `table` came with its index, so that a Series must align with it.
+    indexed: bool = False
+    strata: Grouping | None = None

@@ -1,0 +1,30 @@
+"""Levels that a reader would take for one."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from l0reg.exceptions import DataWarning, warn
+from l0reg.inputs.names import shown
+
+
+def review_spellings(label: Any, levels: Iterable[Any]) -> None:
+    seen: dict[str, Any] = {}
+    for level in levels:
+        twin = seen.setdefault(_folded(str(level)), level)
+        if twin is not level:
+            pair = f"{shown(twin)} and {shown(level)}"
+            if not pair.isascii():  # they may print alike
+                pair += f" ({pair.encode('ascii', 'backslashreplace').decode()})"
+            warn(
+                DataWarning,
+                f"{shown(label)} has the levels {pair}, which differ only by case, spaces, type, or Unicode "
+                "form or width. They are fitted as different levels.",
+            )
+            return
+
+
+def _folded(text: str) -> str:
+    if not text.isascii():  # the category Cf holds invisible characters, such as a space of no width
+        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+    return "".join(text.split()).casefold()

@@ -1,1 +1,0 @@
-"""Which sizes or prices to visit, warm starts, and when to stop."""

@@ -1,1 +1,0 @@
-"""Each penalty's value and thresholding rule."""

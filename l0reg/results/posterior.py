@@ -1,0 +1,209 @@
+"""The object that `L0Results.posterior` returns."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.model import linear_predictor
+from l0reg.design.base import Design
+from l0reg.design.view import ColumnView
+from l0reg.families.response import decode_levels
+from l0reg.inference.posterior.sampling import AGREEMENT
+from l0reg.options.checks import check_choice, check_integer, check_number
+from l0reg.results import plots, saving
+from l0reg.results.intervals import interval_table
+from l0reg.results.layout import Summary
+from l0reg.results.posterior_record import LivePosterior, PosteriorRecord, from_state, to_state
+from l0reg.results.posterior_summary import LEVEL, PURITY, summarise_posterior
+from l0reg.results.predictor import labelled, names_index
+from l0reg.utils.arrays import Floats
+
+
+class Posterior:
+    """How likely each subset of the terms is, and predictions averaged over the subsets.
+
+    `L0Results.posterior` makes it, and states the prior. A group counts as one term.
+    """
+
+    __module__ = "l0reg"  # pickles name the class by its public path
+
+    def __init__(self, source: LivePosterior | PosteriorRecord) -> None:
+        self._source = source
+
+    def _record(self) -> PosteriorRecord:
+        return self._source if isinstance(self._source, PosteriorRecord) else self._source.record()
+
+    def __getstate__(self) -> dict[str, Any]:
+        record = self._record()
+        return saving.pickled(record, to_state, record.average.predictor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._source = state["objects"] if "objects" in state else from_state(state, state.get("functions"))
+
+    def __copy__(self) -> "Posterior":
+        return Posterior(self._source)
+
+    def __deepcopy__(self, memo: Any) -> "Posterior":
+        return Posterior(self._source)
+
+    def __repr__(self) -> str:
+        facts, size = self._source.facts, self._source.evidence.inclusion.sum()
+        return f"<Posterior: {facts.family}, about {size:.1f} of {len(facts.labels)} terms>"
+
+    def _named(self, terms: Any) -> list[Any]:
+        return [self._source.facts.labels[term] for term in terms]
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """The probability that each term is in the model, highest first."""
+        chances, labels = self._source.evidence.inclusion, names_index(self._source.facts.labels)
+        order = np.argsort(-chances, kind="stable")
+        return pd.Series(chances[order], labels[order].rename("term"), name="inclusion")
+
+    @property
+    def sizes(self) -> pd.Series:
+        """The probability of each number of terms."""
+        return pd.Series(self._source.evidence.sizes, name="probability").rename_axis("size")
+
+    @property
+    def converged(self) -> bool:
+        """Whether independent chains agree on the probability of every term."""
+        return self._source.evidence.disagreement <= AGREEMENT
+
+    def credible_sets(self, level: float = 0.95, purity: float = 0.5) -> pd.DataFrame:
+        """Sets of correlated terms of which at least one is in the model. They do not overlap.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The least probability of a set.
+        purity : float, default 0.5
+            The least absolute correlation of two members; for a factor, the canonical correlation.
+
+        Returns
+        -------
+        DataFrame
+            A row for each signal: ``terms`` (the likeliest first), ``probability`` and ``purity``.
+
+        References
+        ----------
+        Wang, Sarkar, Carbonetto and Stephens, "A simple new approach to variable selection in regression,
+        with application to genetic fine mapping".
+        """
+        level, purity = check_number("level", level, high=1, strict=True), check_number("purity", purity)
+        if purity > 1:
+            raise ValueError(f"purity is a correlation, so it must be at most 1, not {purity}.")
+        sets = self._source.evidence.credible_sets(level, purity)
+        return pd.DataFrame(
+            {
+                "terms": pd.Series([self._named(own.terms) for own in sets], dtype=object),
+                "probability": np.array([own.probability for own in sets]),
+                "purity": np.array([own.purity for own in sets]),
+            }
+        )
+
+    def models(self, n: int = 10) -> pd.DataFrame:
+        """The `n` likeliest subsets: ``terms``, and the share of the draws as their ``probability``."""
+        evidence, n = self._source.evidence, check_integer("n", n, 1)
+        terms = pd.Series([self._named(subset) for subset in evidence.subsets[:n]], dtype=object)
+        return pd.DataFrame({"terms": terms, "probability": evidence.counts[:n] / evidence.counts.sum()})
+
+    @property
+    def coef(self) -> Any:
+        """The mean coefficient of every column, with any ridge regression that `predict` mixes in."""
+        return self._source.average.predictor.all_coefficients()
+
+    @property
+    def intercept(self) -> Any:
+        """The intercept that goes with `coef`."""
+        return self._source.average.predictor.named_intercept()
+
+    def predict(
+        self, new: Any = None, which: str = "mean", offset: Any = None, *, unknown: str = "raise"
+    ) -> Any:
+        """As `L0Results.predict`, averaged over subsets. "mean" averages means, not linear predictors.
+
+        With many columns, the linear predictor is mixed with that of a ridge regression on all of them, by
+        a weight that cross-validation gives. So the first prediction takes about as long as the sampling.
+        """
+        check_choice("which", which, ("mean", "linear", "class"))
+        average, (eta, design, index) = self._source.average, self._linear(new, offset, unknown)
+        family = average.predictor.family
+        at_the_mean = average.predictor.predict(eta, index, which)
+        if which == "linear" or family.least_squares:
+            return at_the_mean
+        mean = average.scatter.mean(family, eta, design, self._drawn_places, 1 - average.dense_weight)
+        if which == "mean":
+            return labelled(mean, index, family.mean_labels)
+        codes = (mean > 0.5).astype(np.intp) if mean.ndim == 1 else mean.argmax(axis=1)
+        return pd.Series(decode_levels(family.classes, codes, np.isnan(eta).any(axis=0)), index)
+
+    def predict_interval(
+        self,
+        new: Any = None,
+        alpha: float = 0.05,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        unknown: str = "raise",
+    ) -> pd.DataFrame:
+        """Credible intervals, which allow for the doubt about the subset.
+
+        Parameters
+        ----------
+        new, offset, unknown : optional
+            As for `predict`.
+        alpha : float
+            One less the level.
+        kind : {"mean", "observation"}
+            For the mean of each row, or for a new response.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``; with several classes or responses, each has a column for every one.
+        """
+        check_choice("kind", kind, ("mean", "observation"))
+        alpha, average = check_number("alpha", alpha, high=1, strict=True), self._source.average
+        (eta, design, index), family = self._linear(new, offset, unknown), average.predictor.family
+        family.check_predictions(eta)
+        lower, upper = average.scatter.interval(family, eta, design, self._drawn_places, alpha, kind)
+        return interval_table(lower, upper, index, family.mean_labels)
+
+    @property
+    def _drawn_places(self) -> Any:
+        average = self._source.average
+        return np.searchsorted(average.predictor.columns, average.scatter.columns)
+
+    def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Floats, Design, pd.Index]:
+        """The mean linear predictor, the design of its columns, and the rows' index."""
+        check_choice("unknown", unknown, ("raise", "nan"))
+        predictor, source = self._source.average.predictor, self._source
+        if new is not None:
+            design, index = predictor.coding.encode(new, predictor.columns, unknown)
+            offset = predictor.coding.offset(new, offset)
+        elif offset is not None:
+            raise ValueError("offset= goes with new rows; the training rows have their own.")
+        elif isinstance(source, PosteriorRecord):
+            raise ValueError("A prediction without new rows needs the training rows, which were not saved.")
+        else:
+            training = source.run.training
+            design, index = ColumnView(training.held.design(), predictor.columns), training.index
+            offset = training.dataset.problem.offset
+        return linear_predictor(design, predictor.coef, predictor.intercept, offset), design, index
+
+    def summary(self) -> Summary:
+        """A line for each signal, and the likeliest terms. It prints as the summary of a fit does."""
+        return summarise_posterior(self._source.evidence, self._source.facts)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each term's probability against its position, with the 95% sets marked. Returns the Axes."""
+        evidence = self._source.evidence
+        sets = [own.terms for own in evidence.credible_sets(LEVEL, PURITY)]
+        return plots.plot_inclusion(evidence.inclusion, self._source.facts.labels, sets, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""
+        saving.write(to_state(self._record()), path)

@@ -1,0 +1,89 @@
+"""A model with its training rows, in the caller's names."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.model import Model
+from l0reg.estimation.training import Training
+from l0reg.inputs.complex import join_halves
+from l0reg.results.predictor import Predictor, labelled
+from l0reg.results.record import Record, Search
+
+
+class Reported(Training):
+    """It has the four attributes of a `Record`, and works each out when it is first asked for."""
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        model, coding, has_intercept = self.model, self.dataset.coding, self.dataset.problem.intercept
+        return Predictor(coding, model.family, model.columns, model.coef, model.intercept, has_intercept)
+
+    def record(self) -> Record:
+        return Record(self.predictor, self.search, self.statistics, self.path)
+
+    def _selected(self, model: Model) -> list[Any]:
+        return self.term_names(self.dataset.problem.terms.columns_of(model.terms))
+
+    @cached_property
+    def search(self) -> Search:
+        model, selection, terms = self.model, self.selection, self.dataset.problem.terms
+        used = self.dataset.used_rows
+        return Search(
+            selected=self._selected(model),
+            units=[self.dataset.term_labels[term] for term in model.terms.tolist()],
+            kept=self.term_names(terms.kept),
+            size=len(model.terms),
+            n_candidates=len(terms),
+            n_models=len(selection.sizes),
+            row=int(self.position),
+            rows_dropped=0 if used is None else int(len(used) - used.sum()),
+            penalty=selection.penalty_name,
+            solver=selection.solver_name,
+            criterion=selection.criterion_name,
+            chosen=bool(self.position == selection.chosen),
+            alpha=None if model.alpha is None else float(model.alpha),
+            ridge=float(model.ridge),
+            converged=bool(model.converged),
+            n_iter=int(model.n_iter),
+            optimal=bool(model.optimal),
+            gap=float(model.gap),
+            constrained=bool(self.dataset.problem.constraints),
+            separated=bool(model.separated),
+            notes=tuple(selection.notes),
+        )
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        selection, models = self.selection, list(self.selection.models)
+        table: dict[str, Any] = {
+            "size": selection.sizes,
+            "alpha": selection.alphas,
+            "ridge": selection.ridges,
+            "deviance": [model.deviance for model in models],
+            "objective": [model.objective for model in models],
+            "criterion": selection.criterion,
+        }
+        if selection.criterion_se is not None:
+            table["criterion_se"] = selection.criterion_se
+        table["gap"] = [model.gap for model in models]
+        table["selected"] = pd.Series([self._selected(model) for model in models], dtype=object)
+        return pd.DataFrame(table)
+
+    @property
+    def stratum_codes(self) -> np.ndarray:
+        assert self.dataset.strata is not None
+        return self.dataset.strata.codes
+
+    def linear(self) -> tuple[Any, pd.Index]:
+        return join_halves(self.eta) if self.dataset.is_complex else self.eta, self.index
+
+    def residuals(self, kind: str) -> Any:
+        """`kind` names the family's method."""
+        problem, family = self.dataset.problem, self.model.family
+        values = getattr(family, kind)(problem.y, problem.weights, self.eta)
+        return labelled(
+            join_halves(values, 0) if self.dataset.is_complex else values, self.index, family.mean_labels
+        )

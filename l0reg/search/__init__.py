@@ -1,0 +1,1 @@
+"""Which fits to make, and which of them to choose."""

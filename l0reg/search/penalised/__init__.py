@@ -1,0 +1,1 @@
+"""Paths over alpha for the L0, lasso, MCP and SCAD penalties."""

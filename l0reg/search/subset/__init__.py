@@ -1,0 +1,1 @@
+"""Searches under a limit on the number of terms."""

@@ -1,0 +1,1 @@
+"""Branch and bound, and its lower bounds."""

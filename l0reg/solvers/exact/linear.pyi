@@ -1,0 +1,3 @@
+from l0reg.solvers.exact.bounds import Bounds
+
+class LinearBounds(Bounds): ...

@@ -1,0 +1,9 @@
+from l0reg.utils.arrays import Bools, Floats, Ints
+
+class Perspective:
+    def __init__(self, starts: Ints, forced: Bools, places: int, low: Floats, high: Floats) -> None: ...
+    @property
+    def shares(self) -> Floats: ...
+    def minimise(
+        self, hessian: Floats, slope: Floats, start: Floats, tolerance: float, most_steps: int
+    ) -> Floats: ...

@@ -1,3 +1,0 @@
-from l0reg.solvers.exact_bounds import Bounds
-
-class LinearBounds(Bounds): ...

@@ -1,0 +1,1 @@
+"""The penalties, and the proximal and coordinate methods for them."""

@@ -1,0 +1,1 @@
+"""A Markov chain over subsets, on the search's working set and exchange table."""

@@ -1,0 +1,3 @@
+from l0reg.solvers.sampler.chain import Chain
+
+class GibbsChain(Chain): ...

@@ -1,9 +1,0 @@
-from l0reg.solvers.active import Active
-
-class Sdarl:
-    model: Active
-    def __init__(
-        self, model: Active, line_search: bool, shrink: float, sigma: float, first_tau: float = 1
-    ) -> None: ...
-    def start(self, size: int) -> None: ...
-    def run(self, steps: int) -> int: ...

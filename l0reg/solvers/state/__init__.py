@@ -1,0 +1,1 @@
+"""What every solver works on: the workspace, its working set, and the Newton refit."""

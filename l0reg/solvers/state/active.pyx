@@ -1,0 +1,426 @@
+"""The refit: damped Newton steps on the columns of one model."""
+
+cimport cython
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.string cimport memcpy, memmove, memset
+
+from l0reg.kernels.blas cimport add_gram, dot
+from l0reg.kernels.cholesky cimport factor, solve
+from l0reg.kernels.interrupt cimport check_interrupt
+from l0reg.kernels.rows cimport add_columns, add_scaled, multiply, weighted_square
+
+import numpy as np
+
+from l0reg.solvers.state.fit import Fit
+
+cdef int MAX_STEPS = 200
+cdef int MAX_HALVINGS = 60
+# Newton's method squares its error, so one more step from a decrement of 1e-7 leaves about 1e-14.
+cdef double SEARCH_TOLERANCE = 1e-7
+cdef double POLISH_TOLERANCE = 1e-13
+# Rows in one block of the Hessian's sum.
+cdef int BLOCK = 1024
+# Below this order a fresh Hessian costs no more than the extra steps that an old one needs.
+cdef int LEAST_ORDER_REUSED = 12
+# An old Hessian serves while each step cuts the decrement to this share. Its steps converge only
+# linearly, so they go on to a lower decrement.
+cdef double CONTRACTION = 0.03
+cdef double REUSE_TOLERANCE = 1e-10
+# The share of the rows' curvature that may have moved before a Hessian is out of date.
+cdef double DRIFT = 0.15
+# A coefficient within this share of its bound has missed it by rounding alone.
+cdef double AT_BOUND = 1e-13
+# A row with this share of a column's curvature hides what the other rows say of its coefficient.
+cdef double DOMINANT_ROW = 0.2
+
+
+@cython.final
+cdef class Active:
+    """The model with only the free columns, not yet fitted, on a `Workspace`'s working set."""
+
+    def __init__(self, workspace, double ridge):
+        self.working, self.loss, self.ridge = workspace.working, workspace.loss, ridge
+        self.column_rate, self.log_scale = workspace.column_rate, workspace.log_scale
+        self.spare_rows, self.total = workspace.spare_rows, workspace.total
+        self.null_objective = workspace.null.objective if self.spare_rows else 0
+        self.negligible = workspace.negligible
+        self.n, self.m, self.k = self.working.n, self.loss.m, self.working.n_free
+        self.term_store, self.column_store, self.coef_store = Buffer(), Buffer(), Buffer()
+        self.row_store, self.hessian_store = Buffer(), Buffer()
+        self.step_store, self.block_store = Buffer(), Buffer()
+        if self.working.bounded:
+            if self.m > 1:
+                raise ValueError("bounds need a model with one linear predictor.")
+            self.box = BoxQuadratic()
+        cdef size_t length = <size_t>self.n * self.m
+        self.eta = self.row_store.doubles(3 * length + 2 * <size_t>self.n)
+        self.gradient, self.curvature = self.eta + length, self.eta + 3 * length
+        self.reserve(self.k)
+        cdef int j
+        for j in range(self.k):
+            self.columns[j] = j
+        memset(self.coef, 0, self.k * self.m * sizeof(double))
+        self.converged = True
+
+    def load(self, fit):
+        """Become a `Fit` whose terms are in the working set."""
+        cdef const double[:, :] coef = fit.coef
+        cdef int j, c
+        self.size, self.k = 0, self.working.n_free
+        for term in fit.terms.tolist():
+            self.add(self.working.index()[term])
+        if coef.shape[1] != self.k:
+            raise ValueError("The coefficients do not match the terms.")
+        for j in range(self.k):
+            for c in range(self.m):
+                self.coef[j * self.m + c] = coef[c, j]
+        self.converged, self.polished = fit.converged, fit.polished and fit.ridge == self.ridge
+        self.singular = fit.singular
+        with nogil:
+            self.evaluate()
+        return self
+
+    def with_terms(self, terms):
+        """Add the problem's `terms`, with zero coefficients."""
+        for term in terms.tolist():
+            self.add(self.working.index()[term])
+        return self
+
+    def fitted(self, bint polish=False):
+        with nogil:
+            self.refit(INFINITY, polish)
+        return self
+
+    def snapshot(self, int n_iter=0):
+        terms, coef = np.empty(self.size, np.intp), np.empty((self.m, self.k))
+        cdef Py_ssize_t[::1] term_view = terms
+        cdef double[:, ::1] coef_view = coef
+        cdef int j, c
+        for j in range(self.size):
+            term_view[j] = self.working.ids[self.terms[j]]
+        for j in range(self.k):
+            for c in range(self.m):
+                coef_view[c, j] = self.coef[j * self.m + c]
+        return Fit(
+            terms, coef, self.loss_value, self.objective, self.ridge, self.converged, n_iter or self.newton_steps,
+            None, self.score_of(self.objective, self.k), self.polished, self.singular,
+        )
+
+    def linear_predictor(self):
+        """A copy of eta (m x n), without the offset."""
+        return np.array(<double[:self.m, :self.n]>self.eta)
+
+    def derivatives(self):
+        """Copies of the loss's gradient in eta (m x n) and of the rows' curvature."""
+        return np.array(<double[:self.m, :self.n]>self.gradient), np.array(<double[:self.n]>self.curvature)
+
+    cdef int reserve(self, int k) except -1 nogil:
+        self.terms, self.columns = self.term_store.ints(k), self.column_store.ints(k)
+        self.coef = self.coef_store.doubles(<size_t>k * self.m)
+        return 0
+
+    cdef int copy_from(self, Active other) except -1 nogil:
+        self.reserve(other.k)
+        self.size, self.k = other.size, other.k
+        self.converged, self.polished, self.singular = other.converged, other.polished, other.singular
+        memcpy(self.terms, other.terms, self.size * sizeof(int))
+        memcpy(self.columns, other.columns, self.k * sizeof(int))
+        memcpy(self.coef, other.coef, <size_t>self.k * self.m * sizeof(double))
+        return 0
+
+    cdef int add(self, int term) except -1 nogil:
+        cdef int first = self.working.start[term], width = self.working.start[term + 1] - first, j
+        self.reserve(self.k + width)
+        for j in range(width):
+            self.columns[self.k + j] = first + j
+        memset(self.coef + <size_t>self.k * self.m, 0, <size_t>width * self.m * sizeof(double))
+        self.terms[self.size] = term
+        self.size += 1
+        self.k += width
+        self.polished = False
+        return 0
+
+    cdef void remove(self, int i) noexcept nogil:
+        cdef int first = self.first_column(i), after = first + self.width(i), m = self.m
+        memmove(self.columns + first, self.columns + after, (self.k - after) * sizeof(int))
+        memmove(self.coef + first * m, self.coef + after * m, (self.k - after) * m * sizeof(double))
+        memmove(self.terms + i, self.terms + i + 1, (self.size - i - 1) * sizeof(int))
+        self.size -= 1
+        self.k -= after - first
+        self.polished = False
+
+    cdef int width(self, int i) noexcept nogil:
+        return self.working.start[self.terms[i] + 1] - self.working.start[self.terms[i]]
+
+    cdef int first_column(self, int i) noexcept nogil:
+        cdef int first = self.working.n_free, earlier
+        if self.k == first + self.size:
+            return first + i
+        for earlier in range(i):
+            first += self.width(earlier)
+        return first
+
+    cdef double score_of(self, double objective, int k) noexcept nogil:
+        return self.score_at(objective, self.size, k - self.working.n_free - self.size)
+
+    cdef double objective_for(self, double score, int k) noexcept nogil:
+        return self.objective_at(score, self.size, k - self.working.n_free - self.size)
+
+    cpdef double score_at(self, double objective, int size, int extra) noexcept nogil:
+        cdef double charge = self.column_rate * extra, spare = max(self.spare_rows - size, 1)
+        if not (extra and self.log_scale):
+            return objective + charge
+        if not self.null_objective:
+            return objective * exp(min(charge, 600))
+        objective = (objective / self.null_objective) ** (max(spare - extra, 0) / spare)
+        return self.null_objective * objective * exp(min(charge * self.total / spare, 600))
+
+    cpdef double objective_at(self, double score, int size, int extra) noexcept nogil:
+        cdef double charge = self.column_rate * extra, spare = max(self.spare_rows - size, 1)
+        if not (extra and self.log_scale and 0 < score < INFINITY):
+            return score - charge
+        if not self.null_objective:
+            return score * exp(-min(charge, 600))
+        score *= exp(-min(charge * self.total / spare, 600)) / self.null_objective
+        return self.null_objective * score ** (spare / max(spare - extra, 1e-9))
+
+    cdef double marginal_rate(self) noexcept nogil:
+        if not self.null_objective:
+            return self.column_rate
+        cdef double explained = -log(max(self.objective / self.null_objective, 1e-300))
+        return (self.column_rate * self.total + explained) / max(self.spare_rows - self.k + self.working.n_free, 1)
+
+    cdef void evaluate(self) noexcept nogil:
+        cdef int c
+        memset(self.eta, 0, <size_t>self.n * self.m * sizeof(double))
+        for c in range(self.m):
+            add_columns(
+                self.n, &self.working.z[0, 0], self.columns, self.k, self.coef + c, self.m,
+                self.eta + <size_t>c * self.n,
+            )
+        self.measure()
+
+    cdef void measure(self) noexcept nogil:
+        cdef int free = self.working.n_free * self.m
+        self.loss_value = self.objective = self.loss.derivatives(self.eta, self.gradient, self.curvature)
+        if self.ridge:
+            self.objective += self.ridge / 2 * dot(self.k * self.m - free, self.coef + free, self.coef + free)
+
+    cdef int form_hessian(self, double* out) except -1 nogil:
+        """k x k where the m predictors share it, otherwise (m k) x (m k)."""
+        cdef int n = self.n, k = self.k, copies = 1, first = 0, rows = min(n, BLOCK), i, j
+        cdef double* block
+        if self.loss.diagonal:
+            block = self.block_store.doubles(<size_t>(k + 1) * rows)
+            while first < n:
+                rows = min(rows, n - first)
+                for i in range(rows):
+                    block[<size_t>k * rows + i] = sqrt(self.curvature[first + i])
+                for j in range(k):
+                    multiply(
+                        rows, &self.working.z[self.columns[j], first], block + <size_t>k * rows,
+                        block + <size_t>j * rows,
+                    )
+                add_gram(k, rows, block, first > 0, out)
+                first += rows
+                check_interrupt(&self.due)
+        else:
+            copies, block = self.m, self.block_store.doubles(<size_t>k * n)
+            for j in range(k):
+                memcpy(block + <size_t>j * n, &self.working.z[self.columns[j], 0], n * sizeof(double))
+            self.loss.hessian(self.eta, block, k, out)
+        for i in range(copies):
+            for j in range(i * k + self.working.n_free, (i + 1) * k):
+                out[<size_t>j * copies * k + j] += self.ridge
+        return 0
+
+    cdef double newton_step(self, const double* r, double* step) except? -1 nogil:
+        """Writes the step (m x k), given the Hessian's factor. Returns twice the fall that it predicts."""
+        cdef int k = self.k, m = self.m, c, j
+        cdef double* downhill = step + k * m
+        for c in range(m):
+            for j in range(k):
+                downhill[c * k + j] = -dot(
+                    self.n, &self.working.z[self.columns[j], 0], self.gradient + <size_t>c * self.n
+                )
+                if j >= self.working.n_free:
+                    downhill[c * k + j] -= self.ridge * self.coef[j * m + c]
+        memcpy(step, downhill, k * m * sizeof(double))
+        if self.loss.diagonal:
+            solve(k, r, step, m)
+        else:
+            solve(k * m, r, step, 1)
+        return dot(k * m, step, downhill)
+
+    cdef bint take_step(self, const double* step, double decrement) except -1 nogil:
+        """Goes as far along the step as lowers the objective, halving it if need be."""
+        cdef int k = self.k, m = self.m, length = self.n * m, c, j, _halving
+        cdef double* move = self.gradient + length
+        cdef double before = self.objective, taken = 0, fraction = 1
+        memset(move, 0, length * sizeof(double))
+        for c in range(m):
+            add_columns(self.n, &self.working.z[0, 0], self.columns, k, step + c * k, 1, move + c * self.n)
+        if not fabs(decrement) < INFINITY:
+            return False
+        for _halving in range(MAX_HALVINGS):
+            add_scaled(length, self.eta, fraction - taken, move, self.eta)
+            for c in range(m):
+                for j in range(k):
+                    self.coef[j * m + c] += (fraction - taken) * step[c * k + j]
+            taken = fraction
+            self.measure()
+            if self.objective <= before - 1e-4 * fraction * decrement + 1e-14 * before + self.negligible:
+                return True
+            fraction *= 0.5 if self.objective < 10 * before else 0.1
+        return False
+
+    cdef double step_within_bounds(self, const double* hessian, const double* r, double* step) except? -1 nogil:
+        """As `newton_step`, but the best step that keeps to the bounds."""
+        cdef double decrement = self.newton_step(r, step)
+        if self.box is None:
+            return decrement
+        cdef const double* downhill = step + self.k
+        cdef int j
+        cdef bint inside = True
+        self.box.resize(self.k)
+        for j in range(self.k):
+            self.box.low[j] = self.working.low[self.columns[j]] - self.coef[j]
+            self.box.high[j] = self.working.high[self.columns[j]] - self.coef[j]
+            inside &= self.box.low[j] <= step[j] <= self.box.high[j]
+        if not inside:
+            self.box.minimise(hessian, downhill, self.negligible, step)
+        return dot(self.k, step, downhill)
+
+    cdef void clip(self) noexcept nogil:
+        cdef int j
+        for j in range(self.k if self.box is not None else 0):
+            if self.coef[j] <= self.working.low[self.columns[j]] * (1 - AT_BOUND):
+                self.coef[j] = self.working.low[self.columns[j]]
+            elif self.coef[j] >= self.working.high[self.columns[j]] * (1 - AT_BOUND):
+                self.coef[j] = self.working.high[self.columns[j]]
+
+    cdef bint at_bound(self, int j) noexcept nogil:
+        return self.box is not None and not (
+            self.working.low[self.columns[j]] < self.coef[j] < self.working.high[self.columns[j]]
+        )
+
+    cdef void drop_zero_terms(self) noexcept nogil:
+        cdef int i, first
+        for i in range(self.size - 1 if self.box is not None else -1, -1, -1):
+            first = self.first_column(i)
+            if self.coef[first] == 0 and self.at_bound(first):
+                self.remove(i)
+
+    cdef bint rests_on_few_rows(self) noexcept nogil:
+        """Whether one far value holds much of the newest column's curvature.
+
+        Once that row is fitted its curvature vanishes, so the objective can fall far more than predicted.
+        """
+        if self.loss.quadratic:
+            return False
+        cdef const double* column = &self.working.z[self.columns[self.k - 1], 0]
+        cdef double limit = DOMINANT_ROW * weighted_square(self.n, column, self.curvature)
+        cdef int i
+        for i in range(self.n):
+            if self.curvature[i] * column[i] * column[i] > limit:
+                return True
+        return False
+
+    cdef bint has_curvature_near(self, const double* weights) noexcept nogil:
+        cdef double moved = 0, total = 0
+        cdef int i
+        for i in range(self.n):
+            moved += fabs(self.curvature[i] - weights[i])
+            total += weights[i]
+        return moved <= DRIFT * total
+
+    cdef bint renew_last_column(self, double* hessian) except -1 nogil:
+        """Updates the newest column's part of an old Hessian if its own curvature has moved, and says so.
+
+        A rare column, such as a word's count, changes the curvature of its own few rows and of no others.
+        """
+        cdef int n = self.n, k = self.k, j
+        if not self.loss.diagonal or not self.size:
+            return False
+        cdef const double* column = &self.working.z[self.columns[k - 1], 0]
+        cdef double square = weighted_square(n, column, self.curvature) + self.ridge
+        if fabs(square - hessian[<size_t>k * k - 1]) <= DRIFT * square:
+            return False
+        cdef double* weighted = self.block_store.doubles(n)
+        multiply(n, column, self.curvature, weighted)
+        for j in range(k - 1):
+            hessian[<size_t>j * k + k - 1] = dot(n, &self.working.z[self.columns[j], 0], weighted)
+        hessian[<size_t>k * k - 1] = square
+        return True
+
+    cdef double* hessian_space(self) except NULL nogil:
+        cdef size_t order = self.k * (1 if self.loss.diagonal else self.m)
+        return self.hessian_store.doubles(2 * order * order)
+
+    cdef int refit(self, double target, bint polish) except -1 nogil:
+        return self.newton(target, polish, False, NULL)
+
+    cdef int quick_refit(self, double target, const double* weights) except -1 nogil:
+        if self.loss.quadratic:
+            return self.newton(target, False, False, weights)
+        cdef bint reuse = self.k * (1 if self.loss.diagonal else self.m) >= LEAST_ORDER_REUSED
+        return self.newton(target, False, reuse, weights if reuse else NULL)
+
+    cdef int newton(self, double target, bint polish, bint reuse, const double* weights) except -1 nogil:
+        cdef int order = self.k * (1 if self.loss.diagonal else self.m), iteration, state
+        cdef size_t count = <size_t>self.k * self.m
+        cdef double* hessian = self.hessian_space()
+        cdef double* r = hessian + <size_t>order * order
+        cdef double* step = self.step_store.doubles(3 * count)
+        cdef double* last_good = step + 2 * count
+        cdef double tolerance, decrement = 0, previous = INFINITY
+        cdef bint fresh
+        self.clip()
+        self.evaluate()
+        if not self.objective < INFINITY:  # a start that overflows tells Newton's method nothing
+            memset(self.coef, 0, count * sizeof(double))
+            self.evaluate()
+        self.converged, self.polished, self.singular = self.k == 0, polish, False
+        if weights and factor(order, hessian, r) != 0:
+            weights = NULL
+        for iteration in range(MAX_STEPS if self.k else 0):
+            self.newton_steps = iteration + 1
+            fresh = not (weights and (self.loss.quadratic or self.has_curvature_near(weights)))
+            if not fresh and not self.loss.quadratic and self.renew_last_column(hessian):
+                fresh, previous = factor(order, hessian, r) != 0, INFINITY
+            if not fresh:
+                decrement = self.step_within_bounds(hessian, r, step)
+                fresh = not (self.loss.quadratic or decrement <= CONTRACTION * previous)
+            if fresh:
+                self.form_hessian(hessian)
+                state = factor(order, hessian, r)
+                if state == 2:
+                    return 0
+                self.singular = state == 1
+                if self.singular and self.loss.quadratic:  # from zero, the steps reach the fit of least norm
+                    memset(self.coef, 0, count * sizeof(double))
+                    self.evaluate()
+                if self.loss.quadratic:
+                    weights = self.curvature
+                elif reuse:
+                    weights = <double*>memcpy(self.curvature + self.n, self.curvature, self.n * sizeof(double))
+                decrement = self.step_within_bounds(hessian, r, step)
+            previous = decrement
+            tolerance = POLISH_TOLERANCE if polish else SEARCH_TOLERANCE if fresh else REUSE_TOLERANCE
+            # Even an exponential tail falls by no more than the decrement.
+            if self.objective - decrement > target and not self.rests_on_few_rows():
+                return 0
+            memcpy(last_good, self.coef, count * sizeof(double))
+            self.converged = decrement <= tolerance * self.objective + self.negligible
+            if self.converged and decrement > POLISH_TOLERANCE * self.objective + self.negligible:
+                self.converged = not self.rests_on_few_rows()
+            if not self.take_step(step, decrement):
+                memcpy(self.coef, last_good, count * sizeof(double))
+                self.evaluate()
+                self.converged = decrement <= SEARCH_TOLERANCE * self.objective + self.negligible
+                return 0
+            self.clip()
+            if self.converged or (self.loss.quadratic and not polish and not self.singular):
+                self.converged = True
+                return 0
+        return 0

@@ -1,0 +1,130 @@
+"""The Cholesky factor of a Hessian with factors. The widest one's block is diagonal, so it costs little.
+
+For least squares on one factor this is the within transform; see Stammann, Heiss and McFadden,
+"Estimating fixed effects logit models with large panel data".
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from l0reg.design.factor import Factor
+from l0reg.design.tabulated import Gram, Tabulated
+from l0reg.utils.arrays import Floats
+
+#: Added to the diagonal, this holds a coefficient where it is.
+HELD = 1e100
+# The share of itself that the diagonal gains. Levels add up to the intercept, and may be nested.
+_DAMPING = 1e-12
+_MOST_ORDER, _MOST_ENTRIES = 8000, 2**28
+# A pivot that is no more than the damping grows with it. One that the data support does not.
+_MORE_DAMPING, _GROWTH = 100, 3
+
+
+def order_of(factors: Sequence[Factor], b: int) -> int:
+    """The coefficients of all the factors but the widest. The work grows with their cube."""
+    return b * sum(sorted(factor.n_levels for factor in factors)[:-1])
+
+
+def check_order(factors: Sequence[Factor], b: int) -> None:
+    order, levels = order_of(factors, b), sorted(factor.n_levels for factor in factors)
+    if order and (order > _MOST_ORDER or order * b * levels[-1] > _MOST_ENTRIES):
+        raise ValueError(
+            f"Factors of {', '.join(f'{count:,}' for count in levels)} levels are too many to fit in one "
+            "model. Pool the rare levels of all but the widest, or leave one out."
+        )
+
+
+class Elimination:
+    """L L' = the Gram matrix of `columns`, plus `extra` (a value for each column) on its diagonal.
+
+    L is [[inverse(lead), 0], [cross', lower]]. Vectors are columns x m; where b is 1, the m share L.
+    """
+
+    def __init__(self, columns: Tabulated, gram: Gram, extra: Floats, damping: float = _DAMPING) -> None:
+        check_order(columns.factors, gram.b)
+        self.columns, self.gram, self.extra, self.damping = columns, gram, extra, damping
+        while not self._factorise():
+            self.damping *= _MORE_DAMPING
+            if self.damping > 1e4:
+                raise FloatingPointError("The Hessian overflows.")
+
+    def _levels(self, factor: Factor) -> Floats:
+        blocks = self.gram.diagonal(factor)
+        gain = self.damping * np.einsum("lii->l", blocks) + self.extra[self.columns.places[factor]] + 1e-300
+        return blocks + gain[:, None, None] * np.eye(self.gram.b)
+
+    def _factorise(self) -> bool:
+        columns, gram, b = self.columns, self.gram, self.gram.b
+        rest: list[Factor | None] = [*columns.factors[1:], None]
+        edges = b * np.cumsum([0, *(factor.n_levels for factor in columns.factors[1:]), len(columns.dense)])
+        upper = np.zeros((edges[-1], edges[-1]))
+        for i, left in enumerate(rest):
+            for j in range(i + (left is not None), len(rest)):
+                upper[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = gram.block(left, rest[j])
+            if left is not None:
+                levels = np.arange(edges[i], edges[i + 1]).reshape(-1, b)
+                upper[levels[:, :, None], levels[:, None]] = self._levels(left)
+        own = np.arange(edges[-2], edges[-1])
+        #: The dense columns' diagonal before anything is eliminated.
+        self.whole = upper[own, own] + np.repeat(self.extra[columns.n_levels :], b) + 1e-300
+        upper[own, own] = self.whole * (1 + self.damping)
+        self.lead, self.cross, lower = np.empty((0, b, b)), np.empty((0, len(upper))), upper.T
+        if columns.factors:
+            widest = columns.factors[0]
+            try:
+                self.lead = _inverse_roots(self._levels(widest))
+            except np.linalg.LinAlgError:
+                return False
+            self.cross = self._led(np.hstack([gram.block(widest, other) for other in rest]), self.lead)
+            if len(lower):
+                lower = dsyrk(-1.0, self.cross.T, 1.0, lower, lower=True, overwrite_c=True)
+        lower, failed = dpotrf(lower, lower=True, overwrite_a=True) if len(lower) else (lower, 0)
+        self.lower: Floats = lower
+        return not failed and bool(np.isfinite(self.lower.diagonal().sum() + self.lead.sum()))
+
+    @staticmethod
+    def _led(rows: Floats, blocks: Floats) -> Floats:
+        if blocks.shape[1] == 1:
+            return rows * blocks[:, 0]
+        return (blocks @ rows.reshape(*blocks.shape[:2], rows.shape[1])).reshape(rows.shape)
+
+    def _divided(self, rows: Floats, transposed: bool) -> Floats:
+        return dtrtrs(self.lower, rows, lower=True, trans=int(transposed))[0] if rows.size else rows
+
+    def whiten(self, vectors: Floats) -> Floats:
+        """inverse(L) times `vectors`, with b rows for each column."""
+        rows = vectors.reshape(len(vectors) * self.gram.b, vectors.shape[1] // self.gram.b)
+        head = self._led(rows[: len(self.cross)], self.lead)
+        return np.vstack([head, self._divided(rows[len(head) :] - self.cross.T @ head, False)])
+
+    def colour(self, rows: Floats) -> Floats:
+        """inverse(L') times `rows`, of which there are b for each column."""
+        tail = self._divided(rows[len(self.cross) :], True)
+        head = self._led(rows[: len(self.cross)] - self.cross @ tail, self.lead.swapaxes(1, 2))
+        return np.vstack([head, tail])
+
+    def solve(self, vectors: Floats) -> Floats:
+        return self.colour(self.whiten(vectors)).reshape(vectors.shape)
+
+    @property
+    def dense_root(self) -> Floats:
+        """R, where R'R is the Hessian of the dense columns once the levels have adjusted to them."""
+        first = len(self.lower) - len(self.whole)
+        return self.lower[first:, first:].T
+
+    def damped(self, floor: float = 0.0) -> "Elimination":
+        """With more damping. Whatever that changes much, the data do not determine."""
+        return Elimination(self.columns, self.gram, self.extra + floor, self.damping * _MORE_DAMPING)
+
+    def rank(self) -> int:
+        """Of the columns that are not held, where b is 1."""
+        own, other = (np.append(1 / one.lead, one.lower.diagonal()) ** 2 for one in (self, self.damped()))
+        return int(np.count_nonzero((other < _GROWTH * own) & (own > 1e-299) & (self.extra < HELD)))
+
+
+def _inverse_roots(blocks: Floats) -> Floats:
+    """The inverse of the Cholesky factor of each of some small matrices."""
+    return 1 / np.sqrt(blocks) if blocks.shape[1] == 1 else np.linalg.inv(np.linalg.cholesky(blocks))

@@ -1,0 +1,288 @@
+"""The matrix as a solver's kernel sees it: streamed from the design, or a working set in memory."""
+
+from libc.string cimport memmove, memset
+
+from l0reg.kernels.blas cimport inner_products, product
+from l0reg.kernels.interrupt cimport check_interrupt
+from l0reg.kernels.rows cimport add_columns, multiply, weighted_square
+
+import numpy as np
+
+from l0reg.utils.arrays import ranges
+from l0reg.solvers.state.fit import Fit
+
+# Bounds, in values, on the cached Gram rows and on the weighted copy behind one matrix product.
+cdef size_t GRAM_LIMIT = 1 << 22
+cdef size_t COPY_LIMIT = 1 << 19
+
+
+cdef class Operator:
+    cdef int times(self, const double* coef, int m, double* out) except -1 nogil:
+        with gil:
+            raise NotImplementedError
+
+    cdef int crossprod(self, const double* vectors, int m, double* out) except -1 nogil:
+        with gil:
+            raise NotImplementedError
+
+    @property
+    def terms(self):
+        """The problem's number for each term here."""
+        return np.asarray(self.ids)[: self.n_terms]
+
+    @property
+    def starts(self):
+        return np.asarray(self.start)[: self.n_terms + 1]
+
+    def columns_of(self, places):
+        """The free columns, then those of the terms at `places`."""
+        if self.all_single:
+            return np.concatenate([np.arange(self.n_free), places + self.n_free])
+        starts = self.starts
+        widths = starts[places + 1] - starts[places]
+        return np.concatenate([np.arange(self.n_free), ranges(starts[places], widths)])
+
+    def support(self, const double[:, ::1] coef):
+        """The places of the terms with a coefficient that is not zero."""
+        places = np.empty(self.n_terms, np.intp)
+        cdef Py_ssize_t[::1] found = places
+        cdef int t, c, j, count = 0
+        cdef bint used
+        for t in range(self.n_terms):
+            used = False
+            for c in range(coef.shape[0]):
+                for j in range(self.start[t], self.start[t + 1]):
+                    used |= coef[c, j] != 0
+            found[count] = t
+            count += used
+        return places[:count]
+
+    def fit_of(self, coef, double loss, double objective, double ridge):
+        """The `Fit` with these m x n_columns coefficients."""
+        places = self.support(coef)
+        return Fit(self.terms[places], coef.take(self.columns_of(places), axis=1), loss, objective, ridge)
+
+    def forward(self, const double[:, ::1] coef):
+        """``coef @ Z.T``"""
+        out = np.empty((coef.shape[0], self.n))
+        cdef double[:, ::1] view = out
+        if coef.shape[1] != self.n_columns:
+            raise ValueError("The coefficients do not match the columns.")
+        if not self.n_columns:
+            return np.zeros_like(out)
+        with nogil:
+            self.times(&coef[0, 0], coef.shape[0], &view[0, 0])
+        return out
+
+    def backward(self, const double[:, ::1] vectors):
+        """``vectors @ Z``"""
+        out = np.empty((vectors.shape[0], self.n_columns))
+        cdef double[:, ::1] view = out
+        if self.n_columns:
+            with nogil:
+                self.crossprod(&vectors[0, 0], vectors.shape[0], &view[0, 0])
+        return out
+
+
+cdef class Streamed(Operator):
+    """Any number of terms, at one pass over the design for each product."""
+
+    cdef object scaling, free, positions
+
+    def __init__(self, scaling, free, terms):
+        self.scaling, self.free, self.positions = scaling, free, scaling.positions(terms)
+        self.n_free, self.n = free.shape
+        self.n_terms, self.n_columns = len(terms), self.n_free + len(self.positions)
+        self.all_single = len(self.positions) == len(terms)
+        self.ids = np.array(terms, np.intp)
+        self.start = np.cumsum(np.concatenate([[self.n_free], scaling.widths[terms]]), dtype=np.intc)
+        self.penalty_factor = np.ones(self.n_terms)
+
+    cdef int times(self, const double* coef, int m, double* out) except -1 nogil:
+        with gil:
+            given = np.asarray(<double[:m, :self.n_columns]><double*>coef)
+            result = given[:, : self.n_free] @ self.free
+            if given[:, self.n_free :].any():
+                spread = np.zeros((m, len(self.scaling.terms.columns)))
+                spread[:, self.positions] = given[:, self.n_free :]
+                result += self.scaling.times(spread)
+            np.asarray(<double[:m, :self.n]>out)[:] = result
+        return check_interrupt(&self.due)
+
+    cdef int crossprod(self, const double* vectors, int m, double* out) except -1 nogil:
+        with gil:
+            given = np.asarray(<double[:m, :self.n]><double*>vectors)
+            result = np.asarray(<double[:m, :self.n_columns]>out)
+            result[:, : self.n_free] = given @ self.free.T
+            result[:, self.n_free :] = self.scaling.crossprod(given).take(self.positions, axis=1)
+        return check_interrupt(&self.due)
+
+
+cdef class WorkingSet(Operator):
+    """`capacity` is in columns. Memory that is never written to is never paid for.
+
+    `limits` holds the bounds and penalty factors of the problem's terms, if it has any.
+    """
+
+    def __init__(self, const double[::1] share, free, int capacity, limits=None):
+        self.share, self.n, self.all_single = share, share.shape[0], True
+        self.n_free = self.n_columns = len(free)
+        capacity += self.n_free + 1
+        self.z = np.empty((capacity, self.n))
+        np.asarray(self.z)[: self.n_free] = free
+        self.mean_square = np.ones(capacity)
+        self.start = np.full(capacity, self.n_free, np.intc)
+        self.ids = np.empty(capacity, np.intp)
+        self.slot_of = np.full(capacity, -1, np.intc)
+        self.low, self.high = np.full(capacity, -np.inf), np.full(capacity, np.inf)
+        self.penalty_factor, self.limits = np.ones(capacity), limits
+        self.bounded = limits is not None and limits.bounded
+        self.look_up_limits()
+        self.place_of = {}
+        self.gram, self.slot_columns, self.weighted = Buffer(), Buffer(), Buffer()
+
+    @property
+    def columns(self):
+        return np.asarray(self.z)[: self.n_columns]
+
+    @property
+    def vacant(self):
+        """The rows of `z` not yet used: write new columns here, then `append` their terms."""
+        return np.asarray(self.z)[self.n_columns : self.z.shape[0] - 1]
+
+    def append(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, const unsigned char[::1] wanted=None):
+        """Take in those of the terms just written to `vacant` that are `wanted`."""
+        cdef int t, j, source = self.n_columns
+        for t in range(terms.shape[0]):
+            if wanted is None or wanted[t]:
+                if source != self.n_columns:
+                    memmove(&self.z[self.n_columns, 0], &self.z[source, 0], widths[t] * self.n * sizeof(double))
+                for j in range(self.n_columns, self.n_columns + widths[t]):
+                    self.mean_square[j] = weighted_square(self.n, &self.z[j, 0], &self.share[0])
+                self.ids[self.n_terms] = terms[t]
+                self.n_terms += 1
+                self.n_columns += widths[t]
+                self.start[self.n_terms] = self.n_columns
+                self.all_single &= widths[t] == 1
+            source += widths[t]
+        self.look_up_limits()
+
+    cdef look_up_limits(self):
+        if self.limits is not None:
+            low, high = self.limits.of_columns(self.terms, np.diff(self.starts))
+            np.asarray(self.low)[: self.n_columns], np.asarray(self.high)[: self.n_columns] = low, high
+            np.asarray(self.penalty_factor)[: self.n_terms] = self.limits.penalty_factors[self.terms]
+
+    def retain(self, const Py_ssize_t[::1] places):
+        """Keep only the terms at `places` (ascending). This renumbers them, so no kernel may be in use."""
+        cdef int first, width, j
+        cdef Py_ssize_t t
+        self.n_columns, self.all_single = self.n_free, True
+        with nogil:
+            for t in range(places.shape[0]):
+                first = self.start[places[t]]
+                width = self.start[places[t] + 1] - first
+                memmove(&self.z[self.n_columns, 0], &self.z[first, 0], <size_t>width * self.n * sizeof(double))
+                for j in range(width):
+                    self.mean_square[self.n_columns + j] = self.mean_square[first + j]
+                self.ids[t], self.start[t] = self.ids[places[t]], self.n_columns
+                self.n_columns += width
+                self.all_single &= width == 1
+        self.n_terms, self.n_slots, self.gram_columns = places.shape[0], 0, 0
+        self.start[self.n_terms] = self.n_columns
+        self.slot_of[:] = -1
+        self.look_up_limits()
+        self.place_of = {}
+
+    cdef dict index(self):
+        cdef int t
+        for t in range(len(self.place_of), self.n_terms):
+            self.place_of[self.ids[t]] = t
+        return self.place_of
+
+    def held(self, term):
+        """The columns of the problem's `term`, or None if it is not here."""
+        if term not in self.index():
+            return None
+        cdef int place = self.place_of[term]
+        return self.columns[self.start[place] : self.start[place + 1]]
+
+    def places(self, const Py_ssize_t[::1] terms):
+        """Where the problem's `terms` stand here."""
+        found = np.empty(terms.shape[0], np.intp)
+        cdef Py_ssize_t[::1] view = found
+        cdef Py_ssize_t i
+        cdef dict place_of = self.index()
+        for i in range(terms.shape[0]):
+            view[i] = place_of[terms[i]]
+        return found
+
+    def spread(self, fit):
+        """The m x n_columns coefficients of a `Fit` whose terms are here."""
+        coef = np.zeros((len(fit.coef), self.n_columns))
+        coef[:, self.columns_of(self.places(fit.terms))] = fit.coef
+        return coef
+
+    cdef int times(self, const double* coef, int m, double* out) except -1 nogil:
+        cdef int c
+        if m > 4:
+            product(m, self.n, self.n_columns, 1, coef, self.n_columns, &self.z[0, 0], self.n, 0, out, self.n)
+        else:
+            memset(out, 0, <size_t>m * self.n * sizeof(double))
+            for c in range(m):
+                add_columns(
+                    self.n, &self.z[0, 0], NULL, self.n_columns, coef + <size_t>c * self.n_columns, 1,
+                    out + <size_t>c * self.n,
+                )
+        return check_interrupt(&self.due)
+
+    cdef int crossprod(self, const double* vectors, int m, double* out) except -1 nogil:
+        inner_products(m, self.n_columns, self.n, vectors, &self.z[0, 0], out, self.n_columns)
+        return check_interrupt(&self.due)
+
+    cdef int weighted_products(
+        self, const int* columns, int count, const double* weights, int first, double* out, int stride
+    ) except -1 nogil:
+        cdef int batch = max(1, min(count, <int>(COPY_LIMIT // self.n))), done = 0, i
+        cdef double* copy = self.weighted.doubles(<size_t>batch * self.n)
+        while done < count:
+            batch = min(batch, count - done)
+            for i in range(batch):
+                multiply(self.n, &self.z[columns[done + i], 0], weights, copy + <size_t>i * self.n)
+            inner_products(
+                batch, self.n_columns - first, self.n, copy, &self.z[first, 0], out + <size_t>done * stride, stride
+            )
+            done += batch
+            check_interrupt(&self.due)
+        return 0
+
+    cdef int need_gram(self, const int* columns, int count) except -1 nogil:
+        cdef int width = self.n_columns, known = self.gram_columns, first_new, missing = 0, i
+        cdef int* held = self.slot_columns.ints(self.n_slots + count)
+        cdef double* rows
+        for i in range(count):
+            missing += self.slot_of[columns[i]] < 0
+        if not missing and known == width:
+            return 0
+        # Rows that nobody asks for now are cheaper to forget than to lengthen.
+        if <size_t>(self.n_slots + missing) * width > GRAM_LIMIT or (known < width and self.n_slots > 3 * count):
+            for i in range(self.n_slots):
+                self.slot_of[held[i]] = -1
+            self.n_slots, missing = 0, count
+        rows = self.gram.doubles(<size_t>(self.n_slots + missing) * width)
+        if known < width:
+            for i in range(self.n_slots - 1, 0, -1):
+                memmove(rows + <size_t>i * width, rows + <size_t>i * known, known * sizeof(double))
+            self.weighted_products(held, self.n_slots, &self.share[0], known, rows + known, width)
+            self.gram_columns = width
+        first_new = self.n_slots
+        for i in range(count):
+            if self.slot_of[columns[i]] < 0:
+                self.slot_of[columns[i]], held[self.n_slots] = self.n_slots, columns[i]
+                self.n_slots += 1
+        return self.weighted_products(
+            held + first_new, self.n_slots - first_new, &self.share[0], 0, rows + <size_t>first_new * width, width
+        )
+
+    cdef const double* gram_row(self, int column) noexcept nogil:
+        return <double*>self.gram.data + <size_t>self.slot_of[column] * self.gram_columns

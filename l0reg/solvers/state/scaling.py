@@ -1,0 +1,251 @@
+"""The design as the solvers see it: centred, scaled, and each term's block orthonormal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0reg.core.problem import Problem
+from l0reg.design.factor import check_dense_block
+from l0reg.kernels.cholesky import whiten
+from l0reg.kernels.rows import standardise_products, standardise_rows
+from l0reg.solvers.state.bulk import HEAVY, Bulk
+from l0reg.utils.arrays import Floats, Ints, ranges
+
+# A spread below this share of the mean is rounding error in a constant.
+_CONSTANT = 4e-15
+# A column is redundant in its block when the others explain all but this share of its variance.
+_REDUNDANT = 1e-12
+# A row is outside the span of others if it lies this many standard deviations from it.
+_UNSEEN = 1e-4
+_GATHER_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """All the terms of one width: the positions of their columns, and the maps that whiten them."""
+
+    terms: Ints
+    positions: Ints  # terms x width
+    maps: Floats  # terms x width x width
+
+
+class Scaling:
+    """Applies the standardisation to whatever comes out of the design, or goes in.
+
+    A standardised column has the *position* of its raw column in ``Terms.columns``. A term of
+    rank r uses its first r positions. The *free* columns are the intercept's and the kept ones.
+    The terms of `bulk` are centred and scaled by the bulk of their rows, so their mean square exceeds 1.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        share: Floats,
+        mean: Floats,
+        variance: Floats,
+        standardize: bool,
+        bulk: Bulk | None = None,
+    ) -> None:
+        self.design, self.terms, self.intercept = problem.design, problem.terms, problem.intercept
+        self.share = share
+        terms = problem.terms
+        centred = problem.intercept or not problem.family.has_intercept
+        if not centred:
+            mean, variance = np.zeros_like(mean), variance + mean**2
+        spread = np.sqrt(variance)
+        varies = spread > _CONSTANT * np.abs(mean)
+        self._mean = mean
+        self.unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+        self._in_order = terms.all_single and len(terms) == len(mean)
+        order = slice(None) if self._in_order else terms.columns
+        self._centre, self._factor = mean[order], self.unit[order]
+        first = slice(None) if terms.all_single else terms.starts[:-1]
+        #: For each term: its rank (at least 1), whether it can be selected, and its columns' mean square.
+        self.widths = np.ones(len(terms), np.intp)
+        self.usable = varies[order][first].copy()
+        self.mean_square: Floats | None = None
+        self._blocks: list[_Blocks] = []
+        if not terms.all_single:
+            self._whiten_terms()
+        if not standardize:
+            single = (np.diff(terms.starts) == 1) & self.usable
+            self.mean_square = np.where(single, variance[order][first], 1.0)
+            self._factor = self._factor.copy()
+            self._factor[terms.starts[:-1][single]] = 1.0
+        self.bulk = bulk
+        if bulk is not None:
+            self._scale_by_bulk(bulk, variance, centred)
+        self._kept_map = np.empty((0, 0))
+        if len(terms.kept):
+            check_dense_block(len(share), len(terms.kept))
+            maps, ranks = self._whiteners(terms.kept[None])
+            self._kept_map = maps[0, :, : ranks[0]] * self.unit[terms.kept, None]
+            # Mixing the kept columns would turn a bound on one of them into a bound on a combination.
+            if problem.bounds is not None and np.isfinite(problem.bounds[:, terms.kept]).any():
+                self._kept_map = np.diag(self.unit[terms.kept])[:, varies[terms.kept]]
+        self.n_free = self.intercept + self._kept_map.shape[1]
+
+    def _scale_by_bulk(self, bulk: Bulk, variance: Floats, centred: bool) -> None:
+        positions = self.terms.starts[bulk.terms]
+        columns = self.terms.columns[positions]
+        centres = bulk.centres * centred
+        spreads = np.minimum(
+            HEAVY * np.hypot(bulk.spreads, bulk.centres - centres), np.sqrt(variance[columns])
+        )
+        factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=self.usable[bulk.terms])
+        squares = (variance[columns] + (self._mean[columns] - centres) ** 2) * factors**2
+        self.mean_square = np.ones(len(self.terms))
+        self.mean_square[bulk.terms] = np.maximum(squares, 1)
+        self._mean, self._centre, self._factor = self._mean.copy(), self._centre.copy(), self._factor.copy()
+        self._mean[columns], self._centre[positions], self._factor[positions] = centres, centres, factors
+
+    def _whiten_terms(self) -> None:
+        spans = np.diff(self.terms.starts)
+        for width in np.unique(spans[spans > 1]):
+            terms = np.flatnonzero(spans == width)
+            positions = self.terms.starts[terms, None] + np.arange(width)
+            maps, ranks = self._whiteners(self.terms.columns[positions])
+            self._blocks.append(_Blocks(terms, positions, maps))
+            self.widths[terms], self.usable[terms] = np.maximum(ranks, 1), ranks > 0
+
+    def _whiteners(self, columns: Ints) -> tuple[Floats, Ints]:
+        count, width = columns.shape
+        check_dense_block(0, width)
+        grams = np.empty((count, width, width))
+        step = _GATHER_ENTRIES // (width * len(self.share))
+        if step:  # many small blocks are read together
+            for first in range(0, count, step):
+                some = columns[first : first + step].ravel()
+                raw = self.design.columns(some)
+                raw -= self._mean[some, None]
+                raw *= np.sqrt(self.share)
+                stack = raw.reshape(-1, width, raw.shape[1])
+                np.matmul(stack, stack.swapaxes(1, 2), out=grams[first : first + step])
+        else:
+            for gram, some in zip(grams, columns, strict=True):
+                gram[:] = self.design.gram(some, self.share, self._mean[some])
+        grams *= self.unit[columns][:, :, None]
+        grams *= self.unit[columns][:, None, :]
+        return whiten(grams, _REDUNDANT)
+
+    def standardised_bounds(self, bounds: Floats) -> tuple[Floats, Floats]:
+        """From bounds on the design's columns (2 x p): those on the free columns, and on each term."""
+        kept, first = self.terms.kept, self.terms.starts[:-1]
+        free = np.tile([[-np.inf], [np.inf]], self.n_free)
+        if np.isfinite(bounds[:, kept]).any():
+            varying = kept[self.unit[kept] > 0]
+            free[:, int(self.intercept) :] = bounds[:, varying] / self.unit[varying]
+        factor = self._factor[first]
+        return free, bounds[:, self.terms.columns[first]] / np.where(factor > 0, factor, 1)
+
+    def positions(self, terms: Ints) -> Ints:
+        """The positions that `terms` use."""
+        return terms if self.terms.all_single else ranges(self.terms.starts[terms], self.widths[terms])
+
+    def crossprod(self, vectors: Floats) -> Floats:
+        """``vectors @ Z``, v x positions: one pass over the design."""
+        products = self.design.crossprod(vectors)
+        if not self._in_order:
+            products = products.take(self.terms.columns, axis=1)
+        standardise_products(products, vectors.sum(axis=1), self._centre, self._factor)
+        for blocks in self._blocks:
+            mixed = products[:, blocks.positions].swapaxes(0, 1) @ blocks.maps
+            products[:, blocks.positions] = mixed.swapaxes(0, 1)
+        return products
+
+    def times(self, coef: Floats) -> Floats:
+        """``coef @ Z.T`` for v x positions coefficients: one pass over the design."""
+        raw, shift = self.on_design(coef)
+        return self.design.times(raw) + shift[:, None]
+
+    def on_design(self, coef: Floats) -> tuple[Floats, Floats]:
+        """For v x positions coefficients: the same on the design's own columns, and the constants to add."""
+        raw = np.zeros((len(coef), self.design.shape[1]))
+        raw[:, self.terms.columns] = self._unwhitened(coef.copy()) * self._factor
+        return raw, -(raw @ self._mean)
+
+    def column_factors(self, terms: Ints) -> Floats:
+        """What takes the coefficient of each of these single columns to the data's units."""
+        return self._factor[self.terms.starts[terms]]
+
+    def _unwhitened(self, coef: Floats) -> Floats:
+        for blocks in self._blocks:
+            mixed = coef[:, blocks.positions].swapaxes(0, 1) @ blocks.maps.swapaxes(1, 2)
+            coef[:, blocks.positions] = mixed.swapaxes(0, 1)
+        return coef
+
+    def free_columns(self) -> Floats:
+        """The intercept's column and the kept ones, orthonormal: n_free x n."""
+        free = np.ones((self.n_free, len(self.share)))
+        if self._kept_map.size:
+            kept = self.terms.kept
+            centred = self.design.columns(kept) - self._mean[kept, None]
+            free[int(self.intercept) :] = self._kept_map.T @ centred
+        return free
+
+    def columns(self, terms: Ints, out: Floats) -> None:
+        """Write the standardised columns of `terms` in the rows of `out`."""
+        positions = self.terms.positions_of(terms)
+        direct = len(positions) == len(out)
+        raw = self.design.columns(self.terms.columns[positions], out if direct else None)
+        standardise_rows(raw, self._centre[positions], self._factor[positions])
+        for rows, maps in self._blocks_among(terms):
+            raw[rows] = maps.swapaxes(1, 2) @ raw[rows]
+        if not direct:
+            out[:] = raw[self._used_among(terms)]
+
+    def _starts_among(self, terms: Ints) -> Ints:
+        spans = self.terms.starts[terms + 1] - self.terms.starts[terms]
+        return np.cumsum(spans) - spans
+
+    def _used_among(self, terms: Ints) -> Ints:
+        return ranges(self._starts_among(terms), self.widths[terms])
+
+    def _blocks_among(self, terms: Ints) -> list[tuple[Ints, Floats]]:
+        """For the wide ones of `terms`, laid end to end: their places and their maps."""
+        found = []
+        for blocks in self._blocks:
+            at = np.minimum(np.searchsorted(blocks.terms, terms), len(blocks.terms) - 1)
+            here = blocks.terms[at] == terms
+            rows = self._starts_among(terms)[here, None] + np.arange(blocks.maps.shape[1])
+            found.append((rows, blocks.maps[at[here]]))
+        return found
+
+    def neutralise_unseen(self, columns: Ints, block: Floats) -> None:
+        """Where a row of `block` (the values of ascending `columns`) has a level that these rows lack, put
+        that term's means in its place. Scoring it as the reference would depend on the levels' names.
+        """
+        terms = self.terms
+        suspects = [terms.columns_of(np.array([term])) for term in self._deficient]
+        if self._kept_map.shape[1] < len(terms.kept):
+            suspects += np.split(terms.kept, [] if terms.kept_starts is None else terms.kept_starts[1:])
+        for own in suspects:
+            if len(own) > 1 and own[0] in columns:
+                places, mean, unit = np.searchsorted(columns, own), self._mean[own], self.unit[own]
+                unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(mean), 1))
+                gram = self.design.gram(own, self.share, mean) * np.outer(unit, unit)
+                values, directions = np.linalg.eigh(gram)
+                lacking = directions[:, values < _REDUNDANT * len(own)].T * unit
+                unseen = (np.abs(lacking @ (block[places] - mean[:, None])) > _UNSEEN).any(axis=0)
+                block[np.ix_(places, np.flatnonzero(unseen))] = mean[:, None]
+
+    @property
+    def _deficient(self) -> Ints:
+        return np.flatnonzero(self.widths < np.diff(self.terms.starts)) if self._blocks else np.arange(0)
+
+    def in_data_units(self, terms: Ints, coef: Floats) -> tuple[Ints, Floats, Floats]:
+        """Design columns, their coefficients and the intercepts, for `coef` (v x free and terms' columns)."""
+        positions = self.terms.positions_of(terms)
+        slopes = coef[:, self.n_free :]
+        if self._blocks:
+            slopes = np.zeros((len(coef), len(positions)))
+            slopes[:, self._used_among(terms)] = coef[:, self.n_free :]
+            for places, maps in self._blocks_among(terms):
+                slopes[:, places] = (slopes[:, places].swapaxes(0, 1) @ maps.swapaxes(1, 2)).swapaxes(0, 1)
+        columns, slopes = self.terms.columns[positions], slopes * self._factor[positions]
+        if len(self.terms.kept):
+            columns = np.concatenate([self.terms.kept, columns])
+            slopes = np.hstack([coef[:, int(self.intercept) : self.n_free] @ self._kept_map.T, slopes])
+        intercept = coef[:, 0] - slopes @ self._mean[columns] if self.intercept else np.zeros(len(coef))
+        order = np.argsort(columns)
+        return columns[order], slopes[:, order], intercept

@@ -1,0 +1,285 @@
+"""One problem as the solvers see it: its scaling, its loss, and the columns now in memory."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from l0reg.core.model import Model
+from l0reg.core.problem import Problem
+from l0reg.design.factor import MANY_COLUMNS, check_dense_block
+from l0reg.families.base import Family
+from l0reg.families.loss import Loss
+from l0reg.kernels.ranking import largest
+from l0reg.solvers.state.active import Active
+from l0reg.solvers.state.bulk import Bulk
+from l0reg.solvers.state.fit import Fit
+from l0reg.solvers.state.limits import Limits
+from l0reg.solvers.state.operator import Operator, Streamed, WorkingSet
+from l0reg.solvers.state.scaling import Scaling
+from l0reg.solvers.state.twins import Twins
+from l0reg.utils.arrays import Floats, Ints, distinct
+
+# A working set may hold this share of the design's entries, within these bounds. All limits go
+# by shape alone, so that every kind of design gives the same fit.
+_SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
+_ABOVE_NOISE = 1.5
+# Shares of the null model's objective that are rounding error. A sum of squares holds twice the digits,
+# so that a modest term still counts beside one that is a billion times as strong.
+_ROUNDING = 1e-17
+_SQUARED_ROUNDING = 1e-26
+
+
+def rounding(loss: Loss) -> float:
+    return _SQUARED_ROUNDING if loss.quadratic else _ROUNDING
+
+
+class Workspace:
+    """Used by one thread at a time. `mean` and `variance` are the design's under the problem's weights."""
+
+    def __init__(
+        self, problem: Problem, mean: Floats, variance: Floats, standardize: bool, bulk: Bulk | None = None
+    ) -> None:
+        self.problem = problem
+        family, weights = problem.family, problem.weights
+        self.total = float(weights.sum())
+        self.share = weights / self.total
+        self.scaling = Scaling(problem, self.share, mean, variance, standardize, bulk)
+        #: The terms that may be selected. Twins are struck off as they are met.
+        self.usable, self.widths = self.scaling.usable, self.scaling.widths
+        offset = np.zeros((family.n_predictors, len(weights)))
+        if problem.offset is not None:
+            offset += problem.offset
+        #: The solvers' intercept is measured from here, so that zero is a good start.
+        self.shift = family.start(problem.y, weights, offset) if problem.intercept else offset[:, 0] * 0
+        self.loss = self.new_loss()
+        n, p = problem.design.shape
+        #: How many columns a working set should hold at most.
+        self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MOST_ENTRIES) // n), 1)
+        #: Terms too wide for that budget, such as a factor with thousands of levels. They stay out of
+        #: memory for as long as they explain no more than noise would.
+        self.oversized = self.widths > max(self.budget, MANY_COLUMNS)
+        self.free = self.scaling.free_columns()
+        family.centre_columns(problem.y, weights, self.free)
+        self.limits = Limits.of(problem, self.scaling)
+        self.working = self.empty_set(min(self.budget, len(problem.terms.columns)))
+        self.admitted = np.zeros(len(self.usable), bool)
+        self._twins = Twins(self.share)
+        self.log_scale = family.free_scale
+        self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
+        self.negligible = 0.0
+        start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
+        null = Active(self, 0.0).fitted(True)
+        self.negligible = rounding(self.loss) * max(start, null.objective)
+        self.null = null.snapshot()
+        self._null_derivatives = null.derivatives()
+        self._null_scores: Floats | None = None
+
+    def new_loss(self) -> Loss:
+        """A loss has scratch space, so each thread needs its own."""
+        return self.problem.family.loss(self.problem.y, self.problem.weights, self.offset())
+
+    def offset(self) -> Floats:
+        """m x n: what the loss adds to the solvers' linear predictor."""
+        offset = self.problem.offset
+        return self.shift[:, None] + (np.zeros(len(self.share)) if offset is None else offset)
+
+    def empty_set(self, capacity: int) -> WorkingSet:
+        """A working set of the free columns, with room for so many more."""
+        return WorkingSet(self.share, self.free, capacity, self.limits)
+
+    def charge_for_width(self, per_column: float, spare_rows: float = 0) -> None:
+        """Let subsets of one size compare by a criterion that charges so much a coefficient: BIC at first.
+
+        Each column beyond one a term adds `column_rate` to the objective, or to its logarithm. With
+        `spare_rows`, that logarithm counts only the rows that the model's columns leave of them.
+        """
+        unit = 1 if self.log_scale else self.loss.m * self.problem.family.deviance_unit / 2
+        self.column_rate, self.spare_rows = per_column * unit / self.total, spare_rows
+
+    @property
+    def curvature(self) -> float:
+        """The null model's mean curvature: 1 for gaussian, and at most 1/4 for binomial."""
+        return float(self._null_derivatives[1].sum()) or 1.0
+
+    @property
+    def null_scores(self) -> Floats:
+        # Not a cached_property: Python 3.11 locks that across instances, and folds wait on each other here.
+        if self._null_scores is None:
+            self._null_scores = self.term_scores([self._null_derivatives[0]])[0]
+        return self._null_scores
+
+    @property
+    def n_usable(self) -> int:
+        return int(np.count_nonzero(self.usable))
+
+    @property
+    def n_selectable(self) -> int:
+        """The usable terms, and any that a subclass fits by other means."""
+        return self.n_usable
+
+    @property
+    def n_free(self) -> int:
+        """The coefficients of one linear predictor that are in every model."""
+        return len(self.free)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every usable term is in the working set."""
+        return self.working.n_terms >= self.n_usable
+
+    def admit_all(self, most_entries: float = math.inf) -> bool:
+        """Put every term in the working set, if that is within the budget and `most_entries`."""
+        n_columns = len(self.problem.terms.columns)
+        if n_columns <= self.budget and n_columns * len(self.share) <= most_entries and not self.complete:
+            self.admit(np.arange(len(self.usable)))
+        return self.complete
+
+    def admit(self, terms: Ints, protected: Iterable[Fit] = ()) -> int:
+        """Add `terms`, except constants and twins, and return how many were new.
+
+        If they do not fit, terms that no `protected` fit uses make room. Either way, an `Active`
+        made earlier must not be used again.
+        """
+        new = terms[self.usable[terms] > self.admitted[terms]]
+        if not len(new):
+            return 0
+        new = distinct(new)
+        widths = self.widths[new]
+        if not self.problem.terms.all_single:
+            check_dense_block(len(self.share), int(widths.max()))
+        needed = len(new) if self.problem.terms.all_single else int(widths.sum())
+        if needed > len(self.working.vacant):
+            self.retain(np.concatenate([terms, *(fit.terms for fit in protected)]))
+        if needed > len(self.working.vacant):
+            old = self.working
+            self.working = self.empty_set(old.n_columns + needed * 3 // 2)
+            self.working.vacant[: old.n_columns - old.n_free] = old.columns[old.n_free :]
+            self.working.append(old.terms, self.widths[old.terms])
+        block = self.working.vacant[:needed]
+        self.scaling.columns(new, block)
+        self.problem.family.centre_columns(self.problem.y, self.problem.weights, block)
+        # Copies of a column are not interchangeable if they may differ in bounds, penalty or parents.
+        wanted = np.ones(len(new), np.uint8)
+        if self.limits is None and self.problem.parents is None:
+            wanted = self._twins.first_of_their_kind(new, widths, block, self.working.held)
+        if self.problem.family.stratum_labels:  # a term that is constant in every stratum can explain nothing
+            wanted = wanted & np.logical_or.reduceat(
+                block[:, self.share > 0].any(axis=1), widths.cumsum() - widths
+            )
+        self.working.append(new, widths, wanted)
+        self.admitted[new] = self.usable[new] = wanted
+        return int(np.count_nonzero(wanted))
+
+    def retain(self, terms: Ints) -> None:
+        """Drop every other term from the working set."""
+        self.admitted[self.working.terms] = False
+        places = np.flatnonzero(np.isin(self.working.terms, terms))
+        self.working.retain(places)
+        self.admitted[self.working.terms] = True
+
+    def active(self, fit: Fit, ridge: float | None = None) -> Active:
+        """`fit` as a kernel's model; its terms are admitted again if they had to make room."""
+        self.admit(fit.terms)
+        model = Active(self, fit.ridge if ridge is None else ridge)
+        present = fit.terms[self.admitted[fit.terms]]
+        return model.load(fit) if len(present) == len(fit.terms) else model.with_terms(present).fitted()
+
+    def with_every_term(self, ridge: float) -> Active:
+        """The model of the whole working set, not yet fitted."""
+        return Active(self, ridge).with_terms(self.working.terms)
+
+    def operator(self, terms: Ints) -> Operator:
+        """`terms` apart from the working set: in memory if the budget allows, otherwise streamed."""
+        widths = self.widths[terms]
+        if widths.sum() > self.budget:
+            return Streamed(self.scaling, self.free, terms)
+        columns = self.empty_set(int(widths.sum()))
+        if self.admitted[terms].all():
+            rows = self.working.columns_of(self.working.places(terms))[len(self.free) :]
+            self.working.columns.take(rows, axis=0, out=columns.vacant, mode="clip")
+        else:
+            self.scaling.columns(terms, columns.vacant)
+        columns.append(terms, widths)
+        return columns
+
+    def term_scores(self, gradients: Sequence[Floats], products: Floats | None = None) -> Floats:
+        """For each gradient in eta (m x n) and each term, the mean square of the gradient in its columns.
+
+        One pass over the design serves them all, unless the caller has its `products`, which are
+        overwritten. A term that cannot be selected scores -1.
+        """
+        if products is None:
+            products = self.scaling.crossprod(np.concatenate(gradients))
+        if self.limits is not None:
+            self.limits.drop_blocked(products)
+        scores = np.square(products, out=products)
+        if self.loss.m > 1:
+            scores = scores.reshape(len(gradients), self.loss.m, -1).sum(axis=1)
+        if not self.problem.terms.all_single:
+            scores = np.add.reduceat(scores, self.problem.terms.starts[:-1], axis=1) / self.widths
+            for row, gradient in zip(scores, gradients, strict=True) if self.oversized.any() else ():
+                row[self.oversized & (row < self.above_noise(gradient))] = -1
+        if self.n_usable < len(self.usable):
+            scores[:, ~self.usable] = -1
+        return scores
+
+    def above_noise(self, gradient: Floats) -> float:
+        """A score that a wide term does not reach by chance."""
+        rows = self.share > 0
+        return _ABOVE_NOISE * float(np.sum(gradient[:, rows] ** 2 / self.share[rows])) / self.total
+
+    def largest(self, scores: Floats, count: int, above: float = -1.0) -> Ints:
+        """The `count` usable terms of largest score, or fewer if not so many score `above`."""
+        return largest(scores, self.usable.view(np.uint8), count, above)
+
+    def df(self, fit: Fit) -> int:
+        """The columns of the selected terms."""
+        return fit.coef.shape[1] - len(self.free)
+
+    def stacked(self, fits: Sequence[Fit]) -> tuple[Ints, Floats, Floats]:
+        """The design columns that `fits` use, their coefficients (f x m x columns), and the intercepts."""
+        terms = distinct(np.concatenate([fit.terms for fit in fits]))
+        layout = Streamed(self.scaling, self.free, terms)
+        coef = np.zeros((len(fits), self.loss.m, layout.n_columns))
+        for row, fit in zip(coef, fits, strict=True):
+            row[:, layout.columns_of(np.searchsorted(terms, fit.terms))] = fit.coef
+        flat = coef.reshape(len(fits) * self.loss.m, layout.n_columns)
+        columns, slopes, intercepts = self.scaling.in_data_units(terms, flat)
+        shape = coef.shape[:2]
+        return columns, slopes.reshape(*shape, len(columns)), intercepts.reshape(shape) + self.shift
+
+    @property
+    def units(self) -> "Units":
+        return Units(self.scaling, self.shift, self.problem.family, self.total)
+
+
+@dataclass(frozen=True)
+class Units:
+    """What turns a fit into the data's units. It lets the working set be freed."""
+
+    scaling: Scaling
+    shift: Floats
+    family: Family
+    total: float
+
+    def model(self, fit: Fit) -> Model:
+        columns, coef, intercept = self.scaling.in_data_units(fit.terms, fit.coef)
+        return Model(
+            np.sort(fit.terms),
+            columns,
+            coef,
+            intercept + self.shift,
+            self.family,
+            fit.alpha,
+            fit.ridge,
+            2 * self.total * fit.loss,
+            fit.objective,
+            fit.converged,
+            fit.n_iter,
+            fit.optimal,
+            fit.gap,
+            polished=fit.polished and not fit.singular,
+            saturated=fit.saturated,
+        )

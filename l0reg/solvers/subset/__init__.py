@@ -1,0 +1,1 @@
+"""Kernels for a limit on the number of terms."""

@@ -1,0 +1,9 @@
+from l0reg.solvers.state.active import Active
+
+class Sdarl:
+    model: Active
+    def __init__(
+        self, model: Active, line_search: bool, shrink: float, sigma: float, first_tau: float = 1
+    ) -> None: ...
+    def start(self, size: int) -> None: ...
+    def run(self, steps: int) -> int: ...

@@ -1,0 +1,1 @@
+"""Array types, threads and the progress bar."""

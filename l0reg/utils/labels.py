@@ -1,0 +1,22 @@
+"""The caller's labels, in an index or in a sentence."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+
+def as_index(labels: Any) -> pd.Index:
+    """Labels as they were typed: a tuple is one label, and 1 beside 2.5 stays 1."""
+    labels = list(labels)
+    mixed = len(set(map(type, labels))) != 1
+    return pd.Index(labels, dtype=object if mixed else None, tupleize_cols=False)
+
+
+def shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listed(names: Sequence[Any], most: int = 10) -> str:
+    text = ", ".join(shortened(str(name), 60) for name in names[:most])
+    return text if len(names) <= most else f"{text} and {len(names) - most} more"

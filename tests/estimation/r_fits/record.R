@@ -1,0 +1,67 @@
+# Writes the tables and R's fits that test_as_in_r.py reads. Run it in this directory: Rscript record.R
+# heart: Crowley and Hu, "Covariance analysis of heart transplant survival data", from R's survival.
+# housing: Madsen, "Statistical analysis of multiple contingency tables. Two examples", from R's MASS.
+library(survival); library(MASS); library(sandwich)
+
+set.seed(1)
+n <- 120
+made <- data.frame(x = round(rnorm(n), 2), z = round(rlnorm(n), 2), g = sample(c("a", "b", "c"), n, TRUE),
+                   id = sample(25, n, TRUE), set = rep(1:30, each = 4), case = rep(c(1, 0, 0, 0), 30))
+made <- within(made, {
+  x <- x + case
+  y <- round(x + z * rnorm(n), 2)
+  count <- rnbinom(n, 3, mu = exp(1 + x / 2))
+  hits <- rbinom(n, 6, plogis(x - 0.5 + rnorm(n)))
+  event <- rbinom(n, 1, plogis(x))
+  amount <- round(rgamma(n, 3, 3 / exp(x / 2)), 3)
+  grade <- findInterval(x + rlogis(n), c(-1, 0, 1))
+})
+heart$age <- round(heart$age, 3); heart$year <- round(heart$year, 3)
+for (name in c("made", "heart", "housing")) write.csv(get(name), paste0(name, ".csv"), row.names = FALSE, quote = FALSE)
+
+fits <- list()
+keep <- function(name, model, covariance = vcov(model), ...) {
+  fits[[name]] <<- list(params = unname(c(coef(model), model$zeta)), bse = unname(sqrt(diag(covariance))), ...)
+}
+tight <- list(epsilon = 1e-13, maxit = 100)
+models <- list(
+  gaussian = lm(y ~ x + z + g, made),
+  binomial = glm(event ~ x + z + g, binomial, made, control = tight),
+  probit = glm(event ~ x + z + g, binomial("probit"), made, control = tight),
+  quasibinomial = glm(cbind(hits, 6 - hits) ~ x + z + g, quasibinomial, made, control = tight),
+  poisson = glm(count ~ x + z + g, poisson, made, control = tight),
+  quasipoisson = glm(count ~ x + z + g, quasipoisson, made, control = tight),
+  gamma = glm(amount ~ x + z + g, Gamma("log"), made, control = tight)
+)
+# On a glm itself, vcovCL applies the transpose of each cluster's hat matrix, so its HC3 is no jackknife.
+last_step <- function(model) {
+  if (!inherits(model, "glm")) return(model)
+  root <- sqrt(weights(model, "working"))
+  lm(I(root * (predict(model) + residuals(model, "working"))) ~ 0 + I(root * model.matrix(model)))
+}
+for (name in names(models)) {
+  model <- models[[name]]
+  keep(name, model)
+  keep(paste(name, "cluster"), model, vcovCL(model, ~id))
+  for (kind in c("HC0", "HC1", "HC2", "HC3")) {
+    keep(paste(name, kind), model, vcovHC(model, kind))
+    of <- if (kind %in% c("HC2", "HC3")) last_step(model) else model
+    keep(paste(name, "cluster", kind), model, vcovCL(of, made$id, type = kind))
+  }
+}
+
+ordinal <- function(name, model, ...) keep(name, model, ..., llf = logLik(model)[1], mean = unname(fitted(model)[1:3, ]))
+ordinal("housing", polr(Sat ~ Infl + Type + Cont, housing, Freq, Hess = TRUE, control = list(reltol = 1e-14)))
+model <- polr(ordered(grade) ~ x + z + g, made, Hess = TRUE, control = list(reltol = 1e-14))
+ordinal("ordinal cluster", model, vcovCL(model, ~id))
+
+cox <- function(name, model, ...) keep(name, model, llf = model$loglik[2], concordance = model$concordance[["concordance"]], ...)
+cox("heart", coxph(Surv(start, stop, event) ~ age + year + surgery + transplant, heart))
+cox("heart cluster", coxph(Surv(start, stop, event) ~ age + year + surgery + transplant + cluster(id), heart))
+model <- coxph(Surv(start, stop, event) ~ age + year + transplant + strata(surgery), heart)
+curves <- sapply(c(1, 3, 172), function(row) summary(survfit(model, heart[row, ], ctype = 1), c(30, 100, 300))$surv)
+cox("heart strata", model, survival = t(curves))
+cox("matched", clogit(case ~ x + z + g + strata(set), made, method = "efron"))
+
+lines <- sapply(fits, jsonlite::toJSON, digits = I(8), auto_unbox = TRUE)
+writeLines(c("{", paste0('"', names(fits), '":', lines, collapse = ",\n"), "}"), "fits.json")
