@@ -17,7 +17,7 @@ import numpy as np
 
 from l0reg import CV, l0fit
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import long_fits
 
 WAITS = (0.4, 1.5)  # seconds into the fit

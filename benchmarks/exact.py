@@ -1,21 +1,52 @@
-"""Branch and bound beside R's leaps, and how often the default search needs no proof.
+"""Proofs among thousands of columns, races with OKRidge and leaps, and how often a proof changes nothing.
 
-python benchmarks/exact.py leaps      # needs Rscript, with the package leaps
+python benchmarks/exact.py scale
+python benchmarks/exact.py okridge --python PATH  # a Python with okridge (which pins NumPy 1) and requests
+python benchmarks/exact.py leaps                  # needs Rscript, with the package leaps
 python benchmarks/exact.py agreement
 """
 
+import timing  # isort: skip
+
 import argparse
+import json
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from l0reg import Auto, ConvergenceWarning, TuningWarning, l0fit
+from l0reg import Auto, ConvergenceWarning, Exact, TuningWarning, l0fit
 from l0reg.datasets import Simulation, simulate
+
+SIZE, TIME_LIMIT = 10, 30
+#: Family, rows, columns and ridge.
+LARGE = [
+    ("gaussian", 3000, 1000, 0),
+    ("gaussian", 1000, 10_000, 0.5),
+    ("gaussian", 1000, 10_000, 0.2),
+    ("binomial", 3000, 5000, 0.1),
+    ("binomial", 3000, 5000, 0.05),
+]
+
+OKRIDGE = """
+import json, sys, time
+from importlib.metadata import version
+import numpy as np
+from okridge.tree import BNBTree
+
+data = np.load(sys.argv[1])
+X, y = data["X"], data["y"]
+start = time.perf_counter()
+tree = BNBTree(X, y, lambda2=len(y) * float(data["ridge"]))
+_, coef, gap, *_ = tree.solve(int(data["size"]), gap_tol=1e-4, time_limit=60)
+print(json.dumps([time.perf_counter() - start, np.flatnonzero(coef).tolist(), gap, version("okridge")]))
+"""
 
 LEAPS = r"""
 data <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
@@ -24,6 +55,42 @@ time <- system.time(fit <- leaps::regsubsets(data[, -1], data[, 1], nvmax = larg
 cat(time[["user.self"]] + time[["sys.self"]], "\n")
 write.table(1 * summary(fit)$which[, -1], row.names = FALSE, col.names = FALSE)
 """
+
+
+def prove(X: np.ndarray, y: np.ndarray, family: str, ridge: float) -> tuple[float, Any]:
+    solver = Exact(TIME_LIMIT)
+    return timing.best_time(partial(l0fit, X, y, family, size=SIZE, ridge=ridge, solver=solver, n_jobs=1), 3)
+
+
+def at_scale(seed: int) -> None:
+    rows = []
+    for family, n, p, ridge in LARGE:
+        data = simulate(n, p, SIZE, family, correlation=0.5, random_state=seed)
+        seconds, fit = prove(data.X, data.y, family, ridge)
+        default = l0fit(data.X, data.y, family, size=SIZE, ridge=ridge, n_jobs=1)
+        proofs = ["yes" if one.optimal else "no" for one in (fit, default)]
+        rows.append([family, f"{n:,} x {p:,}", ridge, timing.duration(seconds), f"{fit.gap:.2g}", *proofs])
+    header = ["Family", "Rows x columns", "Ridge", "Time", "Gap", "Proved", "By the default"]
+    timing.publish("proofs", timing.table(header, rows))
+
+
+def beside_okridge(python: str, seed: int) -> None:
+    """OKRidge has no intercept and does not standardise, so both get centred and scaled data."""
+    rows = []
+    for correlation, ridge in ((0.5, 0), (0.9, 0.001)):
+        data = simulate(3000, 1000, SIZE, correlation=correlation, random_state=seed)
+        X, y = (data.X - data.X.mean(axis=0)) / data.X.std(axis=0), data.y - data.y.mean()
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(file := Path(folder, "data.npz"), X=X, y=y, ridge=ridge, size=SIZE)
+            command = [python, "-c", OKRIDGE, str(file)]
+            output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        their_seconds, theirs, their_gap, version = json.loads(output.splitlines()[-1])
+        seconds, fit = prove(X, y, "gaussian", ridge)
+        times = [timing.duration(their_seconds), timing.duration(seconds), f"{their_seconds / seconds:.1f}"]
+        same = "yes" if fit.selected == [f"x{j}" for j in theirs] else "no"
+        rows.append([correlation, ridge, *times, f"{max(their_gap, 0):.1g}", f"{fit.gap:.1g}", same])
+    header = [f"OKRidge {version}", "l0reg", "Ratio", "OKRidge's gap", "l0reg's gap", "Same subset"]
+    timing.publish("okridge", timing.table(["Correlation", "Ridge", *header], rows))
 
 
 def leaps(data: Simulation, largest: int) -> tuple[float, list[list[str]]]:
@@ -87,12 +154,18 @@ def agreement(draws: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("task", choices=["leaps", "agreement"])
+    parser.add_argument("task", choices=["scale", "okridge", "leaps", "agreement"])
+    parser.add_argument("--python", default=sys.executable, help="for okridge")
+    parser.add_argument("--seed", type=int, default=0, help="for scale and okridge")
     parser.add_argument("--draws", type=int, default=40, help="for agreement; a quarter as many for binomial")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", TuningWarning)
-    warnings.simplefilter("error", ConvergenceWarning)
-    if arguments.task == "leaps":
-        beside_leaps()
-    else:
-        agreement(arguments.draws)
+    # The first two tables show a gap; the others take every answer as proved.
+    warnings.simplefilter("ignore" if arguments.task in ("scale", "okridge") else "error", ConvergenceWarning)
+    {
+        "scale": partial(at_scale, arguments.seed),
+        "okridge": partial(beside_okridge, arguments.python, arguments.seed),
+        "leaps": beside_leaps,
+        "agreement": partial(agreement, arguments.draws),
+    }[arguments.task]()
+    print(f"\n{timing.machine()}")

@@ -1,10 +1,9 @@
-"""Rewrites the tables of docs/large-data.md. Linux only.
+"""Time, memory and passes on sparse, memory-mapped and Dask data, a wide factor, and three families.
 
-    python benchmarks/large_data.py [sparse] [mapped] [cluster] [factor]
-
-Files of up to 8 GB are written to the temporary folder (set TMPDIR to move it) and deleted afterwards.
+Linux only. Files of up to 8 GB go to the temporary folder (TMPDIR), and are deleted afterwards.
 """
 
+import argparse
 import multiprocessing
 import sys
 import tempfile
@@ -24,6 +23,7 @@ from scipy.special import expit
 from timing import duration, status_bytes, table
 
 from l0reg import l0fit, l0glm
+from l0reg.datasets import simulate
 from l0reg.design.dense import DenseDesign
 from l0reg.design.sparse import SparseDesign
 
@@ -122,8 +122,9 @@ def fit_words(folder, y, planted, options):
     return measure(sp.load_npz(folder / "X.npz"), y, planted, SparseDesign, options)[0]
 
 
-def sparse(folder, n=50_000, p=1_000_000, entries=25_000_000):
+def sparse(folder, shrink, cv):
     """Word counts by Zipf's law, with the signal in 50 of the 2,000 commonest words."""
+    n, p, entries = 50_000 // shrink, 1_000_000 // shrink, 25_000_000 // shrink**2
     rng = np.random.default_rng(0)
     frequency = 1 / (np.arange(p) + 50.0)
     counts = rng.multinomial(int(1.04 * entries), frequency / frequency.sum())  # some draws coincide
@@ -135,7 +136,7 @@ def sparse(folder, n=50_000, p=1_000_000, entries=25_000_000):
     eta = (signal - signal.mean(axis=0)) / signal.std(axis=0) @ (0.3 * signs(rng, 50))
     y = rng.random(n) < expit(eta)
     sp.save_npz(folder / "X.npz", X.tocsr(), compressed=False)
-    cases = [{"size": 50}, {}]
+    cases = [{"size": 50}, {}, *cv]
     rows = [apart(fit_words, folder, y, planted, {"family": "binomial", **case}) for case in cases]
     size = megabytes(X.data.nbytes + X.indices.nbytes)
     return f"{table(HEADER, rows)}\n\nX has {X.nnz:,} entries in CSR form, and its {size} are in the peak."
@@ -145,8 +146,9 @@ def fit_genotypes(folder, y, planted, options):
     return measure(np.load(folder / "X.npy", mmap_mode="r"), y, planted, DenseDesign, options)[0]
 
 
-def mapped(folder, n=2000, p=1_000_000):
+def mapped(folder, shrink, cv):
     """Independent genotypes with allele frequencies from 5% to 50%. Ten explain half the variance."""
+    n, p = 2000 // shrink, 1_000_000 // shrink
     rng = np.random.default_rng(0)
     X = np.lib.format.open_memmap(folder / "X.npy", "w+", np.int8, (n, p))
     threshold = rng.integers(13, 129, p, np.uint8)
@@ -156,11 +158,11 @@ def mapped(folder, n=2000, p=1_000_000):
     planted = rng.choice(p, 10, replace=False)
     signal = X[:, planted].astype(float)
     y = signal / signal.std(axis=0) @ signs(rng, 10) / np.sqrt(10) + rng.standard_normal(n)
-    cases = [{"size": 10}, {}, {"criterion": "cv"}]
+    cases = [{"size": 10}, {}, *cv]
     return table(HEADER, [apart(fit_genotypes, folder, y, planted, case) for case in cases])
 
 
-def cluster(folder, n=20_000, p=100_000):
+def cluster(folder, shrink, cv):
     """Standard normal float32 in 200 files, each a chunk of 2,000 x 5,000."""
     import dask
     import dask.array as da
@@ -179,7 +181,7 @@ def cluster(folder, n=20_000, p=100_000):
         """By every socket on loopback: tasks, operands, results, and traffic between the workers."""
         return int(Path("/sys/class/net/lo/statistics/rx_bytes").read_text())
 
-    rng = np.random.default_rng(0)
+    n, p, rng = 20_000 // shrink, 100_000 // shrink, np.random.default_rng(0)
     workers = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -194,18 +196,20 @@ def cluster(folder, n=20_000, p=100_000):
         X = da.map_blocks(read, chunks=source.chunks, meta=np.empty((0, 0), np.float32))
         planted = np.sort(rng.choice(p, 20, replace=False))
         y = X[:, planted].compute() @ signs(rng, 20) / np.sqrt(20) + rng.standard_normal(n)
-        before = received()
-        row, tally = measure(X, y, planted, DaskDesign, {"size": range(1, 31)})
-        row += map(megabytes, (tally["sent"], tally["returned"], received() - before))
+        rows = []
+        for case in [{"size": range(1, 31)}, *cv]:
+            before = received()
+            row, tally = measure(X, y, planted, DaskDesign, case)
+            rows.append([*row, *map(megabytes, (tally["sent"], tally["returned"], received() - before))])
         peak = max(client.run(status_bytes, "VmHWM").values())
     header = [*HEADER, "Operands", "Results", "All traffic"]
     return (
-        f"{table(header, [row])}\n\nPeak memory is the client's. No worker rose above {megabytes(peak)}. "
+        f"{table(header, rows)}\n\nPeak memory is the client's. No worker rose above {megabytes(peak)}. "
         '"All traffic" is every byte on the loopback interface, `predict` included.'
     )
 
 
-def fit_factor(family, effect, options, n=30_000, levels=3000):
+def fit_factor(family, effect, options, n, levels):
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.standard_normal((n, 8)), columns=list("abcdefgh"))
@@ -224,17 +228,52 @@ def fit_factor(family, effect, options, n=30_000, levels=3000):
     return [family, "yes" if effect else "no", *cells, ", ".join(fit.selected)]
 
 
-def factor(folder):
-    cases = [("gaussian", 0, {}), ("gaussian", 4, {}), ("gaussian", 4, {"criterion": "cv"})]
+def factor(folder, shrink, cv):
+    cases = [("gaussian", 0, {}), ("gaussian", 4, {}), *(("gaussian", 4, case) for case in cv)]
     cases += [("poisson", 4, {}), ("binomial", 0, {}), ("binomial", 2, {"keep": ["zip"]})]
     header = ["Family", "`zip` matters", "Options", "Time", "Peak memory", "Selected"]
-    return table(header, [apart(fit_factor, *case) for case in cases])
+    return table(header, [apart(fit_factor, *case, 30_000 // shrink, 3000 // shrink) for case in cases])
 
 
-SECTIONS = {section.__name__: section for section in (sparse, mapped, cluster, factor)}
+def fit_family(family, n, p):
+    warnings.simplefilter("ignore")
+    data = simulate(n, p, 10, family, correlation=0.5, coef=0.4)
+    options = {"strata": np.arange(n) % 20} if family == "cox" else {}
+    with watched(lambda: status_bytes("RssAnon")) as memory:
+        seconds, fit = timing.best_time(lambda: l0fit(data.X, data.y, family, **options), runs=1)
+        fit.summary()
+    found = np.count_nonzero(np.asarray(fit.coef)[data.support])
+    cells = [megabytes(data.X.nbytes), duration(seconds), megabytes(max(memory) - memory[0])]
+    return [
+        family + ", 20 strata" * bool(options),
+        f"{n:,} x {p:,}",
+        *cells,
+        f"{found} of 10",
+        fit.size - found,
+    ]
+
+
+def families(folder, shrink, cv):
+    """The default fit at 1,000 x 10,000, and with ten times the rows or the columns."""
+    shapes = [(n // shrink, p // shrink) for n, p in ((1000, 10_000), (10_000, 10_000), (1000, 100_000))]
+    rows = [apart(fit_family, family, *shape) for family in ("ordinal", "tweedie", "cox") for shape in shapes]
+    return table(["Family", "Shape", "X", "Time", "Extra memory", "Planted found", "Others"], rows)
+
+
+def main():
+    sections = {section.__name__: section for section in (sparse, mapped, cluster, factor, families)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sections", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--cv", action="store_true", help="cross-validate too, which takes much longer")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the rows and the columns by this")
+    arguments = parser.parse_args()
+    cv = [{"criterion": "cv"}] if arguments.cv else []
+    for name in arguments.sections:
+        with tempfile.TemporaryDirectory() as scratch:
+            text = sections[name](Path(scratch), arguments.shrink, cv)
+        timing.publish(f"large {name}" if arguments.shrink == 1 else f"shrunk {name}", text)
+    print(timing.machine("dask"))
+
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SECTIONS:
-        with tempfile.TemporaryDirectory() as scratch:
-            timing.publish("large-data.md", name, SECTIONS[name](Path(scratch)))
-    timing.publish("large-data.md", "machine", timing.machine("dask"))
+    main()

@@ -5,8 +5,10 @@ import numpy as np
 
 from l0reg import CD, L0, NSPG, Holdout
 from l0reg.datasets import simulate
-from l0reg.paths.price_methods import L0Method, Limit
-from l0reg.solvers.fit import Fit
+from l0reg.search.penalised.l0 import L0Method
+from l0reg.search.penalised.plan import plan_penalty, plan_solver
+from l0reg.search.penalised.screening import SizeCap
+from l0reg.solvers.state.fit import Fit
 
 SOLVERS = {
     '`"cd"`': CD(),
@@ -18,7 +20,7 @@ SOLVERS = {
     '`"nspg"`, exchanges': NSPG(exchanges=True),
     '`"nspg+cd"`, exchanges': NSPG(cd=True, exchanges=True),
 }
-#: The structure, its correlation, p, the true size and the SNR; then each n, with the text's claim.
+#: The structure, its correlation, p, the true size and the SNR; then each n, with the chapter's claim.
 RECOVERY = {
     ("toeplitz", 0.5, 2000, 100, 10): {400: "", 600: "", 800: "Nearly 1"},
     ("equal", 0.9, 1000, 20, 5): {250: "About 0.95", 800: ""},
@@ -43,7 +45,9 @@ def from_a_random_start(data, seed):
     start = Fit(rng.choice(p, size, replace=False), np.c_[0, rng.random((1, size))], 0, 0, 0)
     results = []
     for solver in SOLVERS.values():
-        end = L0Method(workspace, 0.0, L0(), solver).solve(start, alpha, Limit(), False).fit
+        penalty = plan_penalty(L0())
+        method = L0Method(workspace, 0.0, penalty, plan_solver(solver, penalty, False))
+        end = method.solve(start, alpha, SizeCap(), False).fit
         results.append([end.objective, similarity(np.isin(np.arange(p), end.terms), data), end.n_iter])
     auto = fit(data, penalty="l0", alpha=alpha)
     results = np.array([*results, [auto.path["objective"].iloc[0], similarity(auto.coef, data), np.nan]])
@@ -67,7 +71,7 @@ def solvers(count):
 
 def recovery(count):
     methods = {name: solver for name, solver in SOLVERS.items() if solver.exchanges} | {'`"auto"`': "auto"}
-    rows = [["Design", "n", "Text", *methods]]
+    rows = [["Design", "n", "Chapter", *methods]]
     for design, claims in RECOVERY.items():
         for n, claim in claims.items():
             runs = []

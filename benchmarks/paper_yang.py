@@ -9,8 +9,8 @@ import numpy as np
 
 from l0reg import AG, Holdout
 from l0reg.datasets import simulate
-from l0reg.penalties.price import McpPrice, ScadPrice
-from l0reg.solvers.accelerated import Accelerated
+from l0reg.solvers.proximal.accelerated import Accelerated
+from l0reg.solvers.proximal.penalties import McpPenalty, ScadPenalty
 
 TAUS = (0.1, 0.5, 0.9)
 #: The means and variances of the five blocks of coefficients.
@@ -78,12 +78,12 @@ def recovery(family, count):
     return rows
 
 
-def objective_after(workspace, lipschitz, price, momentum, steps):
+def objective_after(workspace, lipschitz, penalty, momentum, steps):
     """From zero. The kernel is run directly, because a fit screens the columns and so changes the steps."""
     method = Accelerated(workspace, workspace.working, 0, lipschitz, AG(momentum, restart=False))
     method.load(np.zeros((1, workspace.working.n_columns)))
-    method.solve(price, steps)
-    return method.fit(price).objective
+    method.solve(penalty, steps)
+    return method.fit(penalty).objective
 
 
 def steps_to_reach(objective, target):
@@ -101,12 +101,12 @@ def steps_to_reach(objective, target):
 
 def iterations(count):
     rows = [["Penalty", "tau", "Their settings", "Ghadimi and Lan's", "Proximal gradient"]]
-    for name, price in {"SCAD": ScadPrice(0.5, 3.7), "MCP": McpPrice(0.5, 3)}.items():
+    for name, penalty in {"SCAD": ScadPenalty(0.5, 3.7), "MCP": McpPenalty(0.5, 3)}.items():
         for tau in TAUS:
             runs = []
             for seed in range(count):
                 workspace, lipschitz = unscreened(draw(200, "gaussian", tau, 3, seed))
-                methods = [partial(objective_after, workspace, lipschitz, price, each) for each in MOMENTA]
+                methods = [partial(objective_after, workspace, lipschitz, penalty, each) for each in MOMENTA]
                 target = min(method(MOST_ITERATIONS) for method in methods) + np.exp(3)
                 runs.append([steps_to_reach(method, target) for method in methods])
             rows.append([name, tau, *means(runs, 0, 0, 0)])

@@ -1,13 +1,15 @@
-"""The simulated problems of the speed comparison, and how an answer to one is scored."""
+"""The problems of the speed comparison, and how an answer to one is scored."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit, xlogy
 
-from l0reg.datasets import Simulation, simulate
+from l0reg.datasets import Simulation, load_hitters, load_leukemia, simulate
 
 
 def _li(n: int, p: int, size: int, family: str, random_state: int) -> Simulation:
@@ -26,6 +28,27 @@ def _yang(rng: np.random.Generator, count: int) -> np.ndarray:
     return rng.normal(np.repeat([0.5, 5, 10, 20, 50], 10), np.repeat(np.sqrt([1, 2, 3, 4, 5]), 10))
 
 
+def _most_rows(X: pd.DataFrame, y: pd.Series, family: str, random_state: int) -> Simulation:
+    """Nine tenths of a real data set, so that draws differ. Its true coefficients are unknown."""
+    rows = np.random.default_rng(random_state).permutation(len(y))[: len(y) * 9 // 10]
+    some = X.to_numpy(float)[rows]
+    some = np.ascontiguousarray(some[:, np.ptp(some, axis=0) > 0])  # abess refuses a constant column
+    return replace(
+        simulate(10, 2, 1, family), X=some, y=y.to_numpy(float)[rows], coef=np.zeros(some.shape[1])
+    )
+
+
+def _leukemia(random_state: int) -> Simulation:
+    data = load_leukemia()
+    return _most_rows(data.drop(columns="y"), data.y == "AML", "binomial", random_state)
+
+
+def _hitters(random_state: int) -> Simulation:
+    data = load_hitters().dropna()
+    X = pd.get_dummies(data.drop(columns="Salary"), drop_first=True)
+    return _most_rows(X, np.log(data.Salary), "gaussian", random_state)
+
+
 _she = partial(simulate, positions=range(0, 100, 10), correlation=0.9)
 _glm = partial(simulate, 1000, 10_000, correlation=0.5, positions="random")
 
@@ -42,6 +65,8 @@ PROBLEMS: dict[str, tuple[Callable[..., Simulation], int]] = {
     "poisson": (partial(_glm, 15, "poisson", coef=_signs(0.25)), 15),
     "wide": (partial(simulate, 1000, 100_000, 50, correlation=0.5, snr=10), 50),
     "tall": (partial(simulate, 100_000, 500, 25, correlation=0.7, snr=1), 25),
+    "leukemia": (_leukemia, 3),
+    "hitters": (_hitters, 6),
     "blocks": (
         partial(
             simulate, 1000, 2050, correlation=0.5, coef=_yang, snr=9,

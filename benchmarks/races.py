@@ -1,19 +1,35 @@
-"""l0reg beside abess, L0Learn and skglm on the same arrays, one thread each."""
+"""l0reg beside abess, L0Learn, skglm, adelie and glmnet on the same arrays, one thread each.
 
+adelie needs NumPy 1, so it runs under the interpreter that the variable ADELIE_PYTHON names.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
 
 import abess
 import fastsparsegams
 import numpy as np
 import skglm
 from problems import PROBLEMS, f1, refitted_loss
+from scipy.special import xlogy
+from timing import best_time
 
 from l0reg import l0fit
 from l0reg.datasets import Simulation
 
-#: Fits, and returns what scores the answer (lower is better) once the clock has stopped.
-Contestant = Callable[[Simulation, int], Callable[[], float]]
+#: Returns its time, and a score for its answer: the lower the better.
+Contestant = Callable[[Simulation, int], tuple[float, float]]
+HERE = Path(__file__).parent
+ADELIE_PYTHON = os.environ.get("ADELIE_PYTHON", "")
+GLMNET = ["Rscript", str(HERE / "glmnet.R")]
+BUDGET = 0.3  # a call is repeated, up to five times, until it has taken so many seconds
+LIMIT = 50  # seconds for one contestant on one draw
 ABESS = {
     "gaussian": abess.LinearRegression,
     "binomial": abess.LogisticRegression,
@@ -21,13 +37,17 @@ ABESS = {
 }
 
 
+def timed(call, *arguments, **options):
+    return best_time(partial(call, *arguments, **options), budget=BUDGET)
+
+
 def ours(data: Simulation, **options):
-    return l0fit(data.X, data.y, data.family, n_jobs=1, **options)
+    return timed(l0fit, data.X, data.y, data.family, n_jobs=1, **options)
 
 
 def our_size(data: Simulation, size: int, solver: str = "auto"):
-    fit = ours(data, size=size, solver=solver)
-    return lambda: refitted_loss(data, fit.coef)
+    seconds, fit = ours(data, size=size, solver=solver)
+    return seconds, refitted_loss(data, fit.coef)
 
 
 def our_sdarl(data: Simulation, size: int):
@@ -35,63 +55,121 @@ def our_sdarl(data: Simulation, size: int):
 
 
 def our_path(data: Simulation, size: int):
-    fit = ours(data, max_size=size * 3 // 2)
-    return lambda: refitted_loss(data, fit.at(size=size).coef)
+    seconds, fit = ours(data, max_size=size * 3 // 2)
+    return seconds, refitted_loss(data, fit.at(size=size).coef)
+
+
+def _abess(data: Simulation, sizes: list[int]):
+    return ABESS[data.family](support_size=sizes, thread=1).fit(data.X, data.y)
 
 
 def abess_size(data: Simulation, size: int):
-    model = ABESS[data.family](support_size=[size], thread=1).fit(data.X, data.y)
-    return lambda: refitted_loss(data, model.coef_)
+    seconds, model = timed(_abess, data, [size])
+    return seconds, refitted_loss(data, model.coef_)
 
 
 def abess_path(data: Simulation, size: int):
-    ABESS[data.family](support_size=list(range(size * 3 // 2 + 1)), thread=1).fit(data.X, data.y)
-    return lambda: abess_size(data, size)()  # it keeps only the model that it chose
+    """It keeps only the model that it chose, so `abess_size` gives its score."""
+    return timed(_abess, data, list(range(size * 3 // 2 + 1)))[0], np.nan
 
 
 def our_l0(data: Simulation, size: int):
-    fit = ours(data, penalty="l0", max_size=size * 3 // 2)
-    return lambda: 1 / max(f1(data, fit.at(alpha=alpha).coef) for alpha in fit.path.alpha)
+    seconds, fit = ours(data, penalty="l0", max_size=size * 3 // 2)
+    return seconds, 1 / max(f1(data, fit.at(alpha=alpha).coef) for alpha in fit.path.alpha)
 
 
 def l0learn_l0(data: Simulation, size: int):
     y, loss = (2 * data.y - 1, "Logistic") if data.family == "binomial" else (data.y, "SquaredError")
-    model = fastsparsegams.fit(
-        np.asfortranarray(data.X),
-        y.astype(float),
-        loss=loss,
-        algorithm="CDPSI",
-        max_support_size=size * 3 // 2,
-    )
-    return lambda: 1 / max(f1(data, coef) for coef in model.coeffs[0].toarray().T)
+    options = {"loss": loss, "algorithm": "CDPSI", "max_support_size": size * 3 // 2}
+    seconds, model = timed(fastsparsegams.fit, data.X, y.astype(float), **options)
+    return seconds, 1 / max(f1(data, coef) for coef in model.coeffs[0].toarray().T)
 
 
-def _prices(data: Simulation) -> np.ndarray:
-    return (
-        np.abs((data.y - data.y.mean()) @ data.X / data.X.std(0)).max()
-        / len(data.y)
-        * np.geomspace(1, 0.05, 100)
-    )
+def standardised(data: Simulation) -> Simulation:
+    """By columns too, as the solvers of penalised paths want it."""
+    X = np.array(data.X, order="F")
+    X -= X.mean(axis=0)
+    X /= np.sqrt(np.einsum("ij,ij->j", X, X) / len(X))
+    return replace(data, X=X, y=data.y.astype(float))
 
 
-def _mean_mcp_objective(data: Simulation, prices: np.ndarray, coefs: np.ndarray) -> float:
-    """`coefs` has a row for each price, in the data's units."""
-    losses = (data.y[:, None] - data.X @ coefs.T).var(axis=0) / 2
-    held = np.minimum(np.abs(coefs) * data.X.std(0), 3 * prices[:, None])
-    return float(np.mean(losses + np.sum(prices[:, None] * held - held**2 / 6, axis=1)))
+def _alphas(data: Simulation) -> np.ndarray:
+    return np.abs((data.y - data.y.mean()) @ data.X).max() / len(data.y) * np.geomspace(1, 0.05, 100)
+
+
+def _mean_objective(data: Simulation, coefs: np.ndarray, gamma: float = np.inf) -> float:
+    """Under MCP, or the lasso if `gamma` is infinite. `coefs` has a row for each alpha, intercept first."""
+    y, alphas, used = data.y, _alphas(data)[:, None], np.flatnonzero(coefs[:, 1:].any(axis=0))
+    slopes = coefs[:, 1 + used]
+    eta = coefs[:, :1] + slopes @ data.X[:, used].T
+    if data.family == "gaussian":
+        losses = (y - eta) ** 2 / 2
+    elif data.family == "binomial":
+        losses = np.logaddexp(0, eta) - y * eta
+    else:
+        losses = np.exp(eta) - y * eta + xlogy(y, y) - y
+    held = np.minimum(np.abs(slopes), gamma * alphas)
+    return float(losses.mean() + np.sum(alphas * held - held**2 / (2 * gamma), axis=1).mean())
+
+
+def _our_penalised(data: Simulation, penalty: str, gamma: float):
+    alphas = _alphas(data)
+    seconds, fit = ours(data, penalty=penalty, alpha=alphas)
+    coefs = np.array([np.r_[at.intercept, at.coef] for at in (fit.at(alpha=alpha) for alpha in alphas)])
+    return seconds, _mean_objective(data, coefs, gamma)
 
 
 def our_mcp(data: Simulation, size: int):
-    prices = _prices(data)
-    fit = ours(data, penalty="mcp", alpha=prices)
-    return lambda: _mean_mcp_objective(data, prices, np.array([fit.at(alpha=price).coef for price in prices]))
+    return _our_penalised(data, "mcp", 3)
+
+
+def our_lasso(data: Simulation, size: int):
+    return _our_penalised(data, "lasso", np.inf)
 
 
 def skglm_mcp(data: Simulation, size: int):
-    prices, spread = _prices(data), data.X.std(0)
-    Z = np.asfortranarray((data.X - data.X.mean(0)) / spread)
-    coefs = skglm.MCPRegression(gamma=3).path(Z, data.y, prices)[1]
-    return lambda: _mean_mcp_objective(data, prices, coefs[: len(spread)].T / spread)
+    seconds, path = timed(skglm.MCPRegression(gamma=3).path, data.X, data.y, _alphas(data))
+    return seconds, _mean_objective(data, np.roll(path[1].T, 1, axis=1), 3)
+
+
+def outside(command: list[str], family: str, **arrays: np.ndarray) -> tuple[float, np.ndarray | None]:
+    """Run a peer that times itself, so that neither its start nor its reading of the arrays counts."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in arrays.items():
+            np.asarray(array, float).ravel("F").tofile(Path(folder) / name)
+        printed = subprocess.run(
+            [*command, folder, family, str(BUDGET)], capture_output=True, check=True, timeout=LIMIT - 5
+        )
+        coefs = Path(folder) / "coefs"
+        return float(printed.stdout), np.fromfile(coefs) if coefs.exists() else None
+
+
+def _outside_lasso(command: list[str], data: Simulation):
+    seconds, coefs = outside(command, data.family, X=data.X, y=data.y, alphas=_alphas(data))
+    return seconds, _mean_objective(data, coefs.reshape(-1, 1 + data.X.shape[1]))
+
+
+def adelie_lasso(data: Simulation, size: int):
+    return _outside_lasso([ADELIE_PYTHON, str(HERE / "lasso_adelie.py")], data)
+
+
+def glmnet_lasso(data: Simulation, size: int):
+    return _outside_lasso(GLMNET, data)
+
+
+@cache
+def outside_version(peer: str) -> str | None:
+    """None if that peer cannot be run."""
+    command = {
+        "adelie": [ADELIE_PYTHON, "-c", "import adelie; print(adelie.__version__)"],
+        "glmnet": ["Rscript", "-e", 'cat(format(packageVersion("glmnet")))'],
+    }[peer]
+    try:
+        return subprocess.run(command, capture_output=True, check=True, text=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        advice = "set ADELIE_PYTHON to a Python that has it" if peer == "adelie" else "install it in R"
+        print(f"{peer} is skipped: {advice}.", file=sys.stderr)
+        return None
 
 
 @dataclass(frozen=True)
@@ -101,19 +179,25 @@ class Race:
     ours: Contestant
     theirs: Contestant
     problems: tuple[str, ...]
+    penalised: bool = False  # both get `standardised` data
+    scored_by: Contestant | None = None  # if not by `theirs`
+    answers_count: bool = True  # SDARL is there for its speed, and often settles for a poorer subset
+
+    @property
+    def runs_outside(self) -> bool:
+        return self.peer in ("adelie", "glmnet")
 
 
 _SUBSETS = tuple(name for name in PROBLEMS if name != "blocks")
-RACES = {
-    "size": Race("One size", "abess", our_size, abess_size, _SUBSETS),
-    "path": Race("Every size", "abess", our_path, abess_path, _SUBSETS),
-    "sdarl": Race("SDARL alone", "abess", our_sdarl, abess_size, _SUBSETS),
-    "l0": Race(
-        "L0 path",
-        "L0Learn",
-        our_l0,
-        l0learn_l0,
-        ("banded", "toeplitz", "separable", "dense-truth", "small-equal"),
-    ),
-    "mcp": Race("MCP path", "skglm", our_mcp, skglm_mcp, ("blocks", "banded", "toeplitz")),
-}
+_L0 = ("banded", "toeplitz", "separable", "dense-truth", "small-equal")
+_MCP = ("blocks", "banded", "toeplitz", "hitters")
+_LASSO = (*_MCP, "logistic", "poisson", "tall", "leukemia")
+RACES = (
+    Race("One size", "abess", our_size, abess_size, _SUBSETS),
+    Race("Every size", "abess", our_path, abess_path, _SUBSETS, scored_by=abess_size),
+    Race("SDARL alone", "abess", our_sdarl, abess_size, _SUBSETS, answers_count=False),
+    Race("L0 path", "L0Learn", our_l0, l0learn_l0, _L0, True),
+    Race("MCP path", "skglm", our_mcp, skglm_mcp, _MCP, True),
+    Race("Lasso path", "adelie", our_lasso, adelie_lasso, _LASSO, True),
+    Race("Lasso path", "glmnet", our_lasso, glmnet_lasso, _LASSO, True),
+)

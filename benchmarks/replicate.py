@@ -10,12 +10,12 @@ from timing import publish, table  # isort: skip
 import numpy as np
 
 from l0reg import L0Results, L0Warning, l0fit
+from l0reg.core.problem import Problem, Terms
 from l0reg.datasets import Simulation
 from l0reg.design.dense import DenseDesign
 from l0reg.families.binomial import Binomial
 from l0reg.families.gaussian import Gaussian
-from l0reg.problem import Problem, Terms
-from l0reg.solvers.workspace import Workspace
+from l0reg.solvers.state.workspace import Workspace
 
 #: Makes a table from a number of replications: its header, then its rows.
 Experiment = Callable[[int], list[list[Any]]]
@@ -29,7 +29,8 @@ def unscreened(data: Simulation) -> tuple[Workspace, float]:
     """Every column, for running a kernel as its paper does; and the largest eigenvalue of X'X / n."""
     X, (n, p) = data.X, data.X.shape
     family = Gaussian() if data.family == "gaussian" else Binomial()
-    problem = Problem(DenseDesign(X), Terms.singles(p), family, data.y, np.ones(n), None, True)
+    terms = Terms(np.arange(p), np.arange(p + 1), np.arange(0))
+    problem = Problem(DenseDesign(X), terms, family, data.y, np.ones(n), None, True)
     workspace = Workspace(problem, X.mean(axis=0), X.var(axis=0), True)
     if not workspace.admit_all():
         raise ValueError("The design is too large to hold every column.")
@@ -74,4 +75,4 @@ def main(description: str | None, experiments: dict[str, tuple[Experiment, int |
         count = arguments.replications or usual or 1
         header, *rows = experiment(count)
         note = f"\n\nOurs: {count} replications." if usual else ""
-        publish("papers.md", name, table(header, rows) + note)
+        publish(name, table(header, rows) + note, "papers.md")

@@ -60,9 +60,10 @@ def machine(*packages: str) -> str:
     return f"{hardware}; Python {platform.python_version()}, {versions}."
 
 
-def publish(page: str, section: str, text: str) -> None:
-    """Print `text`, and put it between the page's two comments that name `section`."""
-    print(f"\n{section}\n{text}", flush=True)
+def publish(section: str, text: str, page: str = "performance.md") -> None:
+    """Print `text`, and put it between the page's two comments that name `section`, if it has them."""
+    print(f"\n{section}\n\n{text}", flush=True)
     path, start, end = DOCS / page, f"<!-- {section} -->", f"<!-- end {section} -->"
-    before, rest = path.read_text().split(start)
-    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
+    before, found, rest = path.read_text().partition(start)
+    if found:
+        path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
