@@ -30,6 +30,9 @@ class Terms:
     def all_single(self) -> bool:
         return len(self.columns) == len(self)
 
+    def kept_by_term(self) -> list[Ints]:
+        return np.split(self.kept, [] if self.kept_starts is None else self.kept_starts[1:])
+
     def positions_of(self, terms: Ints) -> Ints:
         """Where the columns of `terms` stand in `columns`."""
         if self.all_single:
@@ -60,6 +63,11 @@ class Problem:
     penalty_factors: Floats | None = None
     #: Under `hierarchy`: for each term that contains others, all of those.
     parents: Mapping[int, Ints] | None = None
+
+    @property
+    def centred(self) -> bool:
+        """Whether columns may be centred: an intercept takes up their means, or the loss ignores them."""
+        return self.intercept or not self.family.has_intercept
 
     @property
     def constraints(self) -> list[str]:

@@ -133,7 +133,7 @@ def _unshrunken(problem: Problem, settings: Settings, model: Model, columns: Des
         square = np.square(model.coef[:, own]).sum()
         if settings.standardize or len(own) > 1:
             part = model.coef[:, own] @ columns.columns(own)
-            if problem.intercept or not problem.family.has_intercept:
+            if problem.centred:
                 part -= (part @ share)[:, None]
             square = (np.square(part) @ share).sum()
         flat.append(square >= len(own) * (penalty.gamma * factor * (model.alpha or 0)) ** 2)

@@ -64,7 +64,7 @@ def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separ
     family, (n, k), first = model.family, problem.design.shape, int(problem.intercept)
     m, n_cuts = family.n_predictors, len(family.profile)
     z = problem.design.columns(np.arange(k))
-    centre, scale = _robust_scaling(z[:, problem.weights > 0], problem.intercept or not family.has_intercept)
+    centre, scale = _robust_scaling(z[:, problem.weights > 0], problem.centred)
     z = np.vstack([np.ones((first, n)), (z - centre[:, None]) / scale[:, None]])
     blocks = [recession.margins[:, c * n : (c + 1) * n] @ z.T for c in range(m)]
     constraints = np.hstack([*blocks, recession.margins[:, m * n :].toarray()])

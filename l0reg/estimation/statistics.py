@@ -142,8 +142,7 @@ def _factor_basis(problem: Problem, model: Model, columns: Design) -> FactorBasi
     if not (factors := wide_factors(problem.restricted(model.terms, model.columns, columns))):
         return None
     others = np.setdiff1d(np.arange(columns.shape[1]), np.concatenate([factor.columns for factor in factors]))
-    centred = problem.intercept or not model.family.has_intercept
-    return FactorBasis(factors, others, columns.columns(others), problem.weights, centred)
+    return FactorBasis(factors, others, columns.columns(others), problem.weights, problem.centred)
 
 
 def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, hold: bool) -> Basis:
@@ -151,7 +150,7 @@ def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, h
         block = columns.columns(np.arange(columns.shape[1])).copy()
         family.centre_columns(problem.y, weights, block)
         columns = as_design(block.T)
-    return Basis(columns, weights, problem.intercept, problem.intercept or not family.has_intercept, hold)
+    return Basis(columns, weights, problem.intercept, problem.centred, hold)
 
 
 def _covariance(

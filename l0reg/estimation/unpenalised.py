@@ -131,9 +131,7 @@ def _fewest_that_separate(workspace: Workspace, fit: Fit) -> Ints:
     """The strongest of the fit's terms, as many as it takes to leave no loss."""
     if len(fit.terms) < 2:
         return fit.terms
-    widths = workspace.widths[fit.terms]
-    squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
-    terms = fit.terms[np.argsort(-np.add.reduceat(squares, np.cumsum(widths) - widths), kind="stable")]
+    terms = fit.terms[np.argsort(-workspace.term_squares(fit), kind="stable")]
 
     def separate(count: int) -> bool:
         return (
@@ -156,7 +154,7 @@ def _past_far_values(problem: Problem, model: Model) -> Model:
         working = family.working_weights(y, weights, eta)
         if not 0 < working.sum() < np.inf:
             break
-        centre = x @ working / working.sum() * (problem.intercept or not family.has_intercept)
+        centre = x @ working / working.sum() * problem.centred
         z = np.vstack([np.ones((first, len(weights))), (x - centre[:, None]) * (weights > 0)])
         step, value, ended = minimise(family.loss(y, weights, eta), z, np.zeros((len(eta), len(z))))
         if not step.any():

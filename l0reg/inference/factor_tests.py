@@ -37,8 +37,7 @@ def run_factor_tests(
         return run_tests(problem, terms, free, useless)
     others = np.setdiff1d(columns, np.concatenate([factor.columns for factor in factors]))
     y, weights = problem.y[rows], problem.weights[rows]
-    centred = problem.intercept or not family.has_intercept
-    basis = FactorBasis(factors, others, problem.design.columns(others)[:, rows], weights, centred)
+    basis = FactorBasis(factors, others, problem.design.columns(others)[:, rows], weights, problem.centred)
     pvalues, estimates, errors = np.ones(len(terms)), np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     rank = basis.rank - (not family.has_intercept)
     if family.n_observations(weights) - rank < 1:

@@ -50,9 +50,7 @@ def run_tests(problem: Problem, terms: list[Ints], free: Ints, useless: float = 
         offset += problem.offset[..., rows]
     block = problem.design.columns(columns)[:, rows]
     family.centre_columns(y, weights, block)
-    basis = Basis(
-        as_design(block.T), weights, problem.intercept, problem.intercept or not family.has_intercept, True
-    )
+    basis = Basis(as_design(block.T), weights, problem.intercept, problem.centred, True)
     pvalues, estimates, errors = np.ones(len(terms)), np.full(len(terms), np.nan), np.full(len(terms), np.nan)
     if not basis.rank or family.n_observations(weights) - basis.rank < 1:
         return TermTests(pvalues, estimates, errors, math.inf)

@@ -62,7 +62,7 @@ def _standardised(training: Reported, rows: Ints) -> tuple[Ints, Floats]:
     columns = np.unique(np.concatenate([model.columns for model in models]))
     design = training.held.view(columns)
     (mean,), (variance,) = design.moments(share[None])
-    centre = mean if problem.intercept or not problem.family.has_intercept else 0 * mean
+    centre = mean if problem.centred else 0 * mean
     coef = np.zeros((len(models), problem.family.n_predictors, len(columns)))
     for own, model in zip(coef, models, strict=True):
         own[:, np.searchsorted(columns, model.columns)] = model.coef

@@ -17,7 +17,7 @@ from l0reg.results.intervals import interval_table
 from l0reg.results.layout import Summary
 from l0reg.results.posterior_record import LivePosterior, PosteriorRecord, from_state, to_state
 from l0reg.results.posterior_summary import LEVEL, PURITY, summarise_posterior
-from l0reg.results.predictor import labelled, names_index
+from l0reg.results.predictor import check_row_options, labelled, names_index
 from l0reg.utils.arrays import Floats
 
 
@@ -179,20 +179,16 @@ class Posterior:
 
     def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Floats, Design, pd.Index]:
         """The mean linear predictor, the design of its columns, and the rows' index."""
-        check_choice("unknown", unknown, ("raise", "nan"))
+        check_row_options(new, offset, unknown)
         predictor, source = self._source.average.predictor, self._source
         if new is not None:
-            design, index = predictor.coding.encode(new, predictor.columns, unknown)
-            offset = predictor.coding.offset(new, offset)
-        elif offset is not None:
-            raise ValueError("offset= goes with new rows; the training rows have their own.")
-        elif isinstance(source, PosteriorRecord):
+            return predictor.new_rows(new, offset, unknown)
+        if isinstance(source, PosteriorRecord):
             raise ValueError("A prediction without new rows needs the training rows, which were not saved.")
-        else:
-            training = source.run.training
-            design, index = ColumnView(training.held.design(), predictor.columns), training.index
-            offset = training.dataset.problem.offset
-        return linear_predictor(design, predictor.coef, predictor.intercept, offset), design, index
+        training = source.run.training
+        design = ColumnView(training.held.design(), predictor.columns)
+        eta = linear_predictor(design, predictor.coef, predictor.intercept, training.dataset.problem.offset)
+        return eta, design, training.index
 
     def summary(self) -> Summary:
         """A line for each signal, and the likeliest terms. It prints as the summary of a fit does."""

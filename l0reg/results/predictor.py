@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import linear_predictor
+from l0reg.design.base import Design
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.complex import ComplexCoding, complex_coefficients, complex_predictions
 from l0reg.inputs.names import PositionalNames
+from l0reg.options.checks import check_choice
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import as_index
 
@@ -27,6 +29,12 @@ def names_index(names: Sequence[Any]) -> pd.Index:
     count = len(names)
     every = isinstance(names, PositionalNames) and count and names[count - 1] == f"x{count - 1}"
     return _positional_index(count) if every else as_index(names)
+
+
+def check_row_options(new: Any, offset: Any, unknown: str) -> None:
+    check_choice("unknown", unknown, ("raise", "nan"))
+    if new is None and offset is not None:
+        raise ValueError("offset= goes with new rows; the training rows have their own.")
 
 
 def labelled(values: Any, index: pd.Index, labels: Sequence[Any] | None) -> Any:
@@ -122,8 +130,14 @@ class Predictor:
         """eta for new rows, and their index."""
         if isinstance(self.coding, ComplexCoding):
             return complex_predictions(self.coding, self.columns, self.coef, new, offset)
+        eta, _, index = self.new_rows(new, offset, unknown)
+        return eta, index
+
+    def new_rows(self, new: Any, offset: Any, unknown: str) -> tuple[Floats, Design, pd.Index]:
+        """For real data: eta, the design of the model's columns, and the rows' index."""
         design, index = self.coding.encode(new, self.columns, unknown)
-        return linear_predictor(design, self.coef, self.intercept, self.coding.offset(new, offset)), index
+        eta = linear_predictor(design, self.coef, self.intercept, self.coding.offset(new, offset))
+        return eta, design, index
 
     def predict(self, eta: Any, index: pd.Index, which: str) -> Any:
         if which == "mean":

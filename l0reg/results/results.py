@@ -23,6 +23,7 @@ from l0reg.results import plots, posterior_record, saving
 from l0reg.results.intervals import interval_table, prediction_interval
 from l0reg.results.layout import Summary
 from l0reg.results.posterior import Posterior
+from l0reg.results.predictor import check_row_options
 from l0reg.results.record import Record
 from l0reg.results.reported import Reported
 from l0reg.results.summary import summarise
@@ -233,21 +234,20 @@ class L0Results:
         check_choice("kind", kind, ("mean", "observation"))
         predictor, statistics = self._source.predictor, self._source.statistics
         self._wald()  # a fit without standard errors says why
-        eta, index = self._linear(new, offset, unknown)
+        check_row_options(new, offset, unknown)
         if new is None:
-            design = self._training("An interval without new rows").columns()
+            training = self._training("A prediction without new rows")
+            eta, design, index = training.eta, training.columns(), training.index
         else:
-            design = predictor.coding.encode(new, predictor.columns, unknown)[0]
+            eta, design, index = predictor.new_rows(new, offset, unknown)
         x = design.columns(np.arange(len(predictor.columns))).reshape(len(predictor.columns), len(index))
         ends = prediction_interval(predictor, statistics, x, eta, alpha, kind)
         return interval_table(*ends, index, predictor.family.mean_labels)
 
     def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Any, pd.Index]:
-        check_choice("unknown", unknown, ("raise", "nan"))
+        check_row_options(new, offset, unknown)
         if new is not None:
             return self._source.predictor.linear_for(new, offset, unknown)
-        if offset is not None:
-            raise ValueError("offset= goes with new rows; the training rows have their own.")
         return self._training("A prediction without new rows").linear()
 
     def predict_survival(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.pieces import cuts
@@ -45,8 +46,7 @@ class Coefficients:
         """On the problem's rows, with its offset."""
         coef = np.zeros((len(self.coef), problem.design.shape[1]))
         coef[:, self.columns] = self.coef
-        eta = problem.design.times(coef) + self.intercept[:, None]
-        return eta if problem.offset is None else eta + problem.offset
+        return linear_predictor(problem.design, coef, self.intercept, problem.offset)
 
     def profiled(self, problem: Problem) -> "Coefficients":
         if not self.family.has_profile:

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from l0reg.search.penalised.l0 import L0Search, term_squares
+from l0reg.search.penalised.l0 import L0Search
 from l0reg.search.penalised.rows import AlphaTracer, Row, WarmStart
 from l0reg.search.stopping import well_past
 from l0reg.search.subset.base import SizePath, SubsetSearch
@@ -45,7 +45,7 @@ def follow_hull(tracer: AlphaTracer[L0Search], ridges: Sequence[float]) -> None:
         complete = path.top >= tuner.full.n_usable
         alphas = settings.alphas or vertex_alphas(path, 100 * tuner.full.negligible, complete)
         starts += _warm_starts(tracer, sizes, i, alphas)
-    with progress.bar(False, "", ""):  # these models were counted as sizes
+    with progress.hidden():  # these models were counted as sizes
         for (row,) in tracer.follow(starts):
             tracer.keep(row)
         for ridge in ridges if settings.alphas is None else ():
@@ -122,7 +122,7 @@ def _cheapest(search: SubsetSearch, ridge: int, alphas: Sequence[float], l1: flo
     totals = np.outer(alphas, [costs[fit.terms].sum() for fit in fits]) + [fit.objective for fit in fits]
     if l1:
         totals += [
-            l1 * np.sqrt(workspace.widths[fit.terms] * term_squares(workspace, fit)).sum() for fit in fits
+            l1 * np.sqrt(workspace.widths[fit.terms] * workspace.term_squares(fit)).sum() for fit in fits
         ]
     return [fits[i] for i in totals.argmin(axis=1)]
 

@@ -183,7 +183,7 @@ class L0Search(AlphaSearch):
     def next_exit(self, fit: Fit, spectral: bool) -> float:
         """The alpha above which a penalised term would leave `fit`."""
         curvatures = np.broadcast_to(self._curvatures(fit, spectral), self.workspace.usable.shape)
-        squares = term_squares(self.workspace, fit) / self.workspace.widths[fit.terms]
+        squares = self.workspace.term_squares(fit) / self.workspace.widths[fit.terms]
         exits = curvatures[fit.terms] * squares / 2 * self._per_factor[fit.terms]
         return float(exits[self.factors[fit.terms] > 0].min())
 
@@ -247,10 +247,3 @@ class L0Search(AlphaSearch):
         if self.penalty.l1:
             scores = np.square(np.maximum(np.sqrt(np.maximum(scores, 0)) - self.penalty.l1, 0))
         return np.maximum(scores, 0) / (2 * np.maximum(curvatures, 1e-300))
-
-
-def term_squares(workspace: Workspace, fit: Fit) -> Floats:
-    """The squared norm of each term's coefficients."""
-    widths = workspace.widths[fit.terms]
-    squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
-    return np.add.reduceat(squares, np.cumsum(widths) - widths)

@@ -91,7 +91,7 @@ class AutoSearch(SubsetSearch):
         if size:
             path.spread(path.offer([exchanged_with_design(workspace, path.fits[size], size)]))
         path.trim()
-        return any(fit is not before.get(k) for k, fit in path.fits.items())
+        return path.changed_since(before)
 
     def _search_small_sizes_alone(self, path: SizePath, chosen: int) -> None:
         """The chosen size, and the next, which a pair that helps only together can make the better choice."""

@@ -54,6 +54,10 @@ class SizePath:
                 kept.append(fit)
         return kept
 
+    def changed_since(self, before: dict[int, Fit]) -> bool:
+        """Whether any fit is new since `before`, a copy of `fits`."""
+        return any(fit is not before.get(size) for size, fit in self.fits.items())
+
     def walk(self, start: Fit, stop: int, patience: int = 2**30, exchange: bool = True) -> list[Fit]:
         """Offer the fits on the way from `start` to the size `stop`, a term at a time. Returns those kept."""
         to_beat = self.scores(max(stop, len(start.terms)))

@@ -80,7 +80,7 @@ class ExactSearch(SubsetSearch):
         before = dict(path.fits)
         self.inner.settle(path, size)
         self._prove([path], [size], 1)
-        return any(fit is not before.get(k) for k, fit in path.fits.items())
+        return path.changed_since(before)
 
     def _prove(self, paths: Sequence[SizePath], sizes: Sequence[int], share: float) -> None:
         workspace, deadline = self.workspace, self.started + share * self.time_limit

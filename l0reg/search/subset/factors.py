@@ -86,7 +86,7 @@ class FactorSearch(SubsetSearch):
         if not self._for_prediction:
             self._improve(path)
             self._scrutinise(path, size)
-        return any(fit is not before.get(k) for k, fit in path.fits.items())
+        return path.changed_since(before)
 
     def search_thoroughly(self, path: SizePath, size: int, effort: float) -> None:
         """Search long among the other terms, beside this fit's factors; then move the factors."""

@@ -6,17 +6,15 @@ useless term. Yet once the coefficient leaves zero that row may be fitted perfec
 
 import numpy as np
 
-from l0reg.search.subset.base import SizePath
+from l0reg.search.subset.base import PATIENCE, SizePath, exchanges
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
-from l0reg.solvers.subset.exchange import Exchange
 from l0reg.utils.arrays import Floats
 
 # A clipped column must promise this fall in the deviance, about that of the best of a hundred noise columns.
 _PROMISING = 6.0
 _TERMS_TRIED = 3
-_TRIALS = 2
 # Of very many heavy-tailed terms, as many of the most extreme are held as have this many entries.
 _MOST_ENTRIES = 2**22
 
@@ -57,8 +55,8 @@ def _improve(
         larger = Active(workspace, fit.ridge).load(start).fitted().snapshot()
         wanted = [larger] if len(larger.terms) in path.fits else []
         for stop in (1, path.top) if contiguous else (path.top,):
-            search = Exchange(workspace, workspace.active(larger), _TRIALS)
-            patience = 2 if contiguous else path.top + 1
+            search = exchanges(workspace, larger)
+            patience = PATIENCE if contiguous else path.top + 1
             found = search.walk(stop, path.scores(path.top + 1), patience, True)
             wanted += [other for other in found if len(other.terms) in path.fits]
         path.offer(wanted)

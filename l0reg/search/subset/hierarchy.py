@@ -100,7 +100,7 @@ class HierarchySearch(SubsetSearch):
         if not self.whole and size:
             sizes = range(max(size - _REACH, 0), size + 1)
             self._search([self.beams[self.paths.index(path)]], sizes, sizes[0], _FINAL_PASSES, deadline)
-        return any(fit is not before.get(k) for k, fit in path.fits.items())
+        return path.changed_since(before)
 
     def _search(
         self, beams: list[Beam], sizes: Sequence[int], low: int, passes: int, deadline: float

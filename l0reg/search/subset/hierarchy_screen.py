@@ -53,8 +53,7 @@ class Screen:
         squares = squares if terms.all_single else np.add.reduceat(squares, terms.starts[:-1], axis=1)
         wanted = []
         for fit, square, (_, curvature) in zip(fits, squares, derivatives, strict=True):
-            charge = workspace.column_rate * (fit.objective if workspace.log_scale else 1)
-            gains = square / (2 * curvature.sum() or 1) - charge * (workspace.widths - 1)
+            gains = square / (2 * curvature.sum() or 1) - workspace.width_charges(fit)
             gains[workspace.oversized & (gains <= 0)] = -np.inf
             missing = self.children[outside := ~np.isin(self.parents, fit.terms)]
             gains = gains + np.bincount(missing, gains[self.parents[outside]], len(gains))

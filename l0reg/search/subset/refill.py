@@ -104,10 +104,8 @@ def _admit_by_exchange(
         bounds = np.ascontiguousarray(np.repeat(workspace.limits.bounds, np.diff(terms.starts), axis=1))
     swaps, additions = search.outside_merits(rows, whole, bounds)
     if not terms.all_single:  # a wide term is judged as the sum of its columns, less their charge
-        charge = (
-            workspace.column_rate * (fit.objective if workspace.log_scale else 1) * (workspace.widths - 1)
-        )
-        additions = np.add.reduceat(np.maximum(additions, 0), terms.starts[:-1]) - charge
+        additions = np.add.reduceat(np.maximum(additions, 0), terms.starts[:-1])
+        additions -= workspace.width_charges(fit)
         additions[workspace.oversized & (additions <= 0)] = -np.inf
         swaps = np.where(workspace.widths == 1, swaps[terms.starts[:-1]], -np.inf)
     swaps[fit.terms] = additions[fit.terms] = -np.inf

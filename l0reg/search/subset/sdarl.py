@@ -85,11 +85,7 @@ def sdarl(
 
 def weakest(workspace: Workspace, fit: Fit) -> float:
     """The least mean squared coefficient of a term: no outsider with a lower score can replace it."""
-    squares = np.square(fit.coef[:, len(workspace.free) :]).sum(axis=0)
-    if len(squares) > len(fit.terms):
-        widths = workspace.widths[fit.terms]
-        squares = np.add.reduceat(squares, np.cumsum(widths) - widths) / widths
-    return float(squares.min(initial=np.inf))
+    return float((workspace.term_squares(fit) / workspace.widths[fit.terms]).min(initial=np.inf))
 
 
 def _admit_strongest(workspace: Workspace, fit: Fit, count: int, scores: Floats, above: float) -> int:

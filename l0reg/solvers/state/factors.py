@@ -31,9 +31,8 @@ def wide_factors(problem: Problem, moments: tuple[Floats, Floats] | None = None)
         return []
     if problem.bounds is not None or problem.parents is not None or len(family.classes) > _MOST_CLASSES:
         return []
-    kept = np.split(terms.kept, [] if terms.kept_starts is None else terms.kept_starts[1:])
     spans = [terms.columns_of(term) for term in np.flatnonzero(np.diff(terms.starts) > _FEW_COLUMNS)[:, None]]
-    spans += [own for own in kept if len(own) > _FEW_COLUMNS]
+    spans += [own for own in terms.kept_by_term() if len(own) > _FEW_COLUMNS]
     if _dense_is_quicker(problem, spans) and len(terms.kept) <= MANY_COLUMNS:
         return []
     mean, variance = moments or problem.moments()
@@ -86,7 +85,7 @@ class FactorWorkspace(Workspace):
         reduced = Terms(terms.columns[others], starts, terms.kept[kept], kept_starts)
         super().__init__(replace(problem, terms=reduced), mean, variance, standardize, bulk)
         self.usable[list(self.factors)] = False
-        centred = problem.intercept or not problem.family.has_intercept
+        centred = problem.centred
         self.rows = Rows(problem.family, problem.y, problem.weights, self.offset(), centred)
         self.ranks = {
             factor: int(np.count_nonzero(self.rows.level_share(factor))) - centred for factor in factors

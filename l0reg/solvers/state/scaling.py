@@ -49,7 +49,7 @@ class Scaling:
         self.design, self.terms, self.intercept = problem.design, problem.terms, problem.intercept
         self.share = share
         terms = problem.terms
-        centred = problem.intercept or not problem.family.has_intercept
+        centred = problem.centred
         if not centred:
             mean, variance = np.zeros_like(mean), variance + mean**2
         spread = np.sqrt(variance)
@@ -218,7 +218,7 @@ class Scaling:
         terms = self.terms
         suspects = [terms.columns_of(np.array([term])) for term in self._deficient]
         if self._kept_map.shape[1] < len(terms.kept):
-            suspects += np.split(terms.kept, [] if terms.kept_starts is None else terms.kept_starts[1:])
+            suspects += terms.kept_by_term()
         for own in suspects:
             if len(own) > 1 and own[0] in columns:
                 places, mean, unit = np.searchsorted(columns, own), self._mean[own], self.unit[own]

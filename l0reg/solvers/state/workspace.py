@@ -225,6 +225,17 @@ class Workspace:
             scores[:, ~self.usable] = -1
         return scores
 
+    def term_squares(self, fit: Fit) -> Floats:
+        """The squared norm of each term's coefficients."""
+        widths = self.widths[fit.terms]
+        squares = np.square(fit.coef[:, len(self.free) :]).sum(axis=0)
+        return np.add.reduceat(squares, np.cumsum(widths) - widths)
+
+    def width_charges(self, fit: Fit) -> Floats:
+        """What each term's columns beyond its first would cost near `fit`, in units of the objective."""
+        rate = self.column_rate * (fit.objective if self.log_scale else 1)
+        return np.multiply(rate, self.widths - 1, dtype=np.float64)
+
     def above_noise(self, gradient: Floats) -> float:
         """A score that a wide term does not reach by chance."""
         rows = self.share > 0
