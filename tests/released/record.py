@@ -64,7 +64,32 @@ def fits(data):
     )
     made["matrix"] = l0fit(data[NUMBERS], data.case, "binomial", size=2)
     made["complex"] = l0fit(data[NUMBERS], data.y + 1j * data.z, size=2)
+    for family, left in {"ordinal": "kind", "tweedie": "visits", "quasipoisson": "visits"}.items():
+        made[family] = l0glm(f"{left} ~ a + b + c + site", data, family, size=3)
+    made["quasibinomial"] = l0glm("cbind(hits, 5 - hits) ~ a + b + site", data, "quasibinomial", size=2)
+    made["strata"] = l0glm("Surv(time, event) ~ a + b + c + strata(site)", data, "cox", size=2)
+    made["start_stop"] = l0glm("Surv(time / 2 - 1, time, event) ~ a + b + site", data, "cox", size=2)
+    made["clusters"] = l0glm("y ~ a + b + site + cluster(visits)", data, size=2)
+    made["robust"] = made["gaussian"].robust()
+    made["bounds"] = l0glm("y ~ a + b + c", data, bounds=(0, 0.5), solver="thorough")
+    made["hierarchy"] = l0glm("y ~ (a + b + site)^2", data, hierarchy=True, size=4)
+    made["penalty_factor"] = l0glm("y ~ a + b + c", data, penalty="lasso", penalty_factor={"c": 0})
     return made
+
+
+def posteriors(models):
+    names = (
+        "gaussian",
+        "responses",
+        "binomial",
+        "poisson",
+        "multinomial",
+        "ordinal",
+        "cox",
+        "matrix",
+        "objects",
+    )
+    return {f"posterior_{name}": models[name].posterior(draws=100) for name in names}
 
 
 def estimators(data):
@@ -77,10 +102,13 @@ def estimators(data):
         {"penalty": l0reg.L0(l1=0.01), "solver": l0reg.NSPG(cd=True)},
         {"penalty": l0reg.MCP(4), "solver": l0reg.AG(), "alpha": 0.1},
         {"penalty": l0reg.SCAD(4), "solver": l0reg.CD(), "alpha": 0.1},
+        {"solver": l0reg.Thorough(0.1), "criterion": l0reg.EBIC(0.5, 100), "bounds": (0, None)},
+        {"average": True},
     ]
     made = {f"regressor{i}": L0Regressor(**options).fit(X, data.y) for i, options in enumerate(regressors)}
     made["two_classes"] = L0Classifier(size=2).fit(X, data.case)
     made["three_classes"] = L0Classifier(size=2).fit(X, data.kind.astype(str))
+    made["averaged_classes"] = L0Classifier(average=True).fit(X, data.case)
     return made
 
 
@@ -98,7 +126,7 @@ def signatures():
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             described = callable(value) and not (inspect.isclass(value) and issubclass(value, Warning))
-            found[path] = _parameters(value) if described and name != "L0Results" else None
+            found[path] = _parameters(value) if described and name not in ("L0Results", "Posterior") else None
             for owner in value.__mro__ if inspect.isclass(value) else ():
                 for member, part in vars(owner).items() if owner.__module__.startswith("l0reg") else ():
                     if not member.startswith(("_", "set_")):
@@ -110,6 +138,12 @@ def signatures():
 
 def behaviour(model, data):
     """What a stored model must still give, as text and numbers."""
+    if isinstance(model, l0reg.Posterior):
+        numbers = {"predict": model.predict(data), "coef": model.coef, "inclusion": model.inclusion}
+        numbers |= {"sizes": model.sizes, "sets": model.credible_sets().probability}
+        if "cox" not in repr(model):
+            numbers["interval"] = model.predict_interval(data)
+        return _flat(numbers) | {"selected": model.models(1).terms[0]}
     if not isinstance(model, l0reg.L0Results):
         values = getattr(model, "predict_proba", model.predict)(data[NUMBERS])
         return {"predict": values.ravel().tolist(), "coef": model.coef_.ravel().tolist()}
@@ -118,8 +152,11 @@ def behaviour(model, data):
         numbers["bse"] = model.bse
     if "cox" in repr(model):
         numbers["survival"] = model.predict_survival(data, [0.5, 1])
-    flat = {name: np.array(values).ravel().view(float).tolist() for name, values in numbers.items()}
-    return flat | {"selected": model.selected}
+    return _flat(numbers) | {"selected": model.selected}
+
+
+def _flat(numbers):
+    return {name: np.array(values).ravel().view(float).tolist() for name, values in numbers.items()}
 
 
 if __name__ == "__main__":
@@ -127,10 +164,12 @@ if __name__ == "__main__":
     folder, data = Path(__file__).parent / l0reg.__version__, table()
     folder.mkdir(exist_ok=True)
     models = fits(data)
-    for name, fit in models.items():
-        fit.save(folder / f"{name}.json")
     # A method of a column has no form as data, so this pickle holds the package's own objects.
     models["objects"] = l0glm("Surv(time, event) ~ a.abs() + b + site", data, "cox", size=3)
+    models |= posteriors(models)
+    for name, model in models.items():
+        if not name.endswith("objects"):
+            model.save(folder / f"{name}.json")
     models |= estimators(data)
     for name, model in models.items():
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(model, 4), mtime=0))

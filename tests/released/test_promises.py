@@ -45,7 +45,7 @@ def test_every_call_is_still_accepted(release):
 
 @pytest.mark.parametrize("path", STORED, ids=short)
 def test_a_stored_model_opens_whole(path):
-    if path.name == "objects.pickle.gz":
+    if path.name.endswith("objects.pickle.gz"):
         pytest.importorskip("pandas", "3", "it holds objects of pandas 3, which an older pandas cannot read")
     expected = json.loads((path.parent / "expected.txt").read_text())[path.name.split(".")[0]]
     model = opened(path)
