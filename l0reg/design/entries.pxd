@@ -3,12 +3,7 @@ from libc.stdint cimport int8_t, uint8_t
 from libc.stdlib cimport llabs
 
 from l0reg.design.tiles cimport LINES, prefetch
-from l0reg.kernels.simd cimport vectorised
-
-
-cdef extern from *:
-    # Without this promise a loop over many arrays is not vectorised.
-    ctypedef double* unaliased "double* __restrict"
+from l0reg.kernels.simd cimport unaliased, vectorised
 
 ctypedef fused entry:
     double

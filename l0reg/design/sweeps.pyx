@@ -15,14 +15,15 @@ from libc.stdlib cimport free, llabs, malloc
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
-from l0reg.design.entries cimport combine, pick, unaliased, widen
-from l0reg.design.tiles cimport FEW, LINES, Job, Tile, across, along
+from l0reg.design.entries cimport combine, pick, widen
+from l0reg.design.tiles cimport FEW, HALF, LINES, Job, Tile, across, along
 from l0reg.kernels.blas cimport add_gram
-from l0reg.kernels.simd cimport vectorised
+from l0reg.kernels.simd cimport unaliased, vectorised
 
 cdef enum:
     WIDTH = 256  # of a tile that must stay in the first cache
     SHORT = 1024  # lines up to this long are prefetched a whole band ahead
+    CACHED = 1 << 20  # entries; BLAS multiplies so few by more than HALF vectors faster than a sweep does
     PANEL = 256  # the side of what is widened for one call of BLAS
 
 TYPECODES = "dfbB?"
@@ -192,8 +193,9 @@ cdef class Block:
         cdef Job job = Job(count, &vectors[0, 0], ld, &out[0, 0], out_ld, 0)
         if count > FEW and not self.in_place:
             self.reserve(PANEL * PANEL)
+        cdef Py_ssize_t most_swept = HALF if self.lines * self.length <= CACHED else FEW
         with nogil:
-            if self.in_place and (count > FEW or count == 1 and not self.by_rows):
+            if self.in_place and (count > most_swept or count == 1 and not self.by_rows):
                 self.multiply(job, <double*>self.view.buf, self.line_step, 0, self.lines, 0, self.length)
             elif count <= FEW:
                 self.sweep(job)

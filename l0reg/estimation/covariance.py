@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from l0reg.design.base import Design
 from l0reg.utils.arrays import Bools, Floats
@@ -66,16 +65,25 @@ class Basis:
         n_cuts = len(information) - m * self.rank
         values, directions = np.linalg.eigh(information)
         informed = values > _LEAST_INFORMATION * values.max(initial=0)
-        rotation = block_diag(np.kron(as_params(np.eye(m)), self.rotation), np.eye(n_cuts))
+        rotation = kron(as_params(np.eye(m)), self.rotation, n_cuts)
         standard, units = rotation @ directions, to_callers_units(self.units, self.shift, m, n_cuts)
         root = units @ (standard[:, informed] / np.sqrt(values[informed]))
         if scores is not None:
             root = root @ (directions[:, informed] / np.sqrt(values[informed])).T @ scores
-        aliases = np.pad(np.kron(np.eye(m), self.aliases), ((0, n_cuts), (0, 0)))
+        aliases = kron(np.eye(m), self.aliases, n_cuts)[:, : m * self.aliases.shape[1]]
         undetermined = moved_by(units, np.hstack([aliases, standard[:, ~informed]]))
         covariance = root @ root.T
         covariance[undetermined] = covariance[:, undetermined] = np.nan
         return covariance
+
+
+def kron(a: Floats, b: Floats, n_cuts: int = 0) -> Floats:
+    """The Kronecker product, and then an identity for the cut points. NumPy's costs more than a small fit."""
+    rows, columns = len(a) * len(b), a.shape[1] * b.shape[1]
+    whole = np.zeros((rows + n_cuts, columns + n_cuts))
+    whole[:rows, :columns] = (a[:, None, :, None] * b[:, None]).reshape(rows, columns)
+    whole[rows:, columns:] = np.eye(n_cuts)
+    return whole
 
 
 def standard_units(centre: Floats, scale: Floats, intercept: bool) -> Floats:
@@ -87,7 +95,7 @@ def standard_units(centre: Floats, scale: Floats, intercept: bool) -> Floats:
 
 def to_callers_units(units: Floats, shift: Floats, m: int, n_cuts: int) -> Floats:
     """`standard_units` for m predictors, and for cut points, which move with centre / scale (`shift`)."""
-    whole = block_diag(np.kron(np.eye(m), units), np.eye(n_cuts))
+    whole = kron(np.eye(m), units, n_cuts)
     if n_cuts:
         whole[-n_cuts:, : len(shift)] = shift
     return whole
@@ -95,6 +103,8 @@ def to_callers_units(units: Floats, shift: Floats, m: int, n_cuts: int) -> Float
 
 def moved_by(units: Floats, directions: Floats) -> Bools:
     """Which of the caller's coefficients change along some of the standardised `directions`."""
+    if not directions.size:
+        return np.zeros(len(units), bool)
     sizes = np.abs(directions)
     directions = np.where(sizes > 1e-5 * sizes.max(axis=0, initial=0), directions, 0)
     return (np.abs(units @ directions) > 1e-5 * (np.abs(units) @ np.abs(directions))).any(axis=1)

@@ -10,7 +10,7 @@ from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
-from l0reg.estimation.covariance import Basis
+from l0reg.estimation.covariance import Basis, kron
 from l0reg.estimation.factors import MOST_COEFFICIENTS, FactorBasis
 from l0reg.estimation.newton import minimise
 from l0reg.estimation.sandwich import unit_scores
@@ -61,8 +61,8 @@ def compute_statistics(
     parts = 2 if dataset.is_complex else 1
     offset = np.zeros(eta.shape) + (0 if problem.offset is None else problem.offset)
     # Complex data has an intercept for its real rows and one for its imaginary rows.
-    halves = zip(np.split(y, parts), np.split(weights, parts), np.split(offset, parts, axis=1), strict=True)
-    null = sum(null_deviance(family, *half) for half in halves)
+    halves = [slice(i * len(weights) // parts, (i + 1) * len(weights) // parts) for i in range(parts)]
+    null = sum(null_deviance(family, y[half], weights[half], offset[:, half]) for half in halves)
     eta = np.where(weights > 0, eta, 0)  # a row that does not count may hold anything
     spreads = np.sqrt(columns.moments(weights[None] / weights.sum())[1][0]) if len(model.columns) else ()
 
@@ -88,7 +88,7 @@ def compute_statistics(
 
     covariance = None
     reason = _why_no_covariance(dataset, model, df_resid, basis, sandwich, n_clusters, eta)
-    at_bound = np.append(np.tile(np.pad(held, (int(problem.intercept), 0)), m), np.zeros(n_cuts, bool))
+    at_bound = np.array(([False] * problem.intercept + held.tolist()) * m + [False] * n_cuts, bool)
     if reason is None:
         covariance = np.full((len(at_bound), len(at_bound)), np.nan)
         try:
@@ -166,7 +166,7 @@ def _covariance(
     y, weights, m = problem.y, problem.weights, family.n_predictors
     if sandwich is None and family.least_squares and isinstance(basis, Basis):
         information = weights.sum() * np.eye(basis.rank)
-        return np.kron(dispersion, basis.covariance(information, family.as_params, 1)).astype(float)
+        return kron(dispersion, basis.covariance(information, family.as_params, 1))
     working = family.working_weights(y, weights, eta)
     if not working.sum() + dispersion.sum() < math.inf:
         raise FloatingPointError
@@ -179,7 +179,7 @@ def _covariance(
                 basis.columns.factors, others, columns.columns(others), working, basis.centred
             )
             coding = family.as_params(np.eye(len(by_row)))
-            return np.kron(dispersion, basis.covariance(by_row, coding, model.separated)).astype(float)
+            return kron(dispersion, basis.covariance(by_row, coding, model.separated))
     basis = _basis(problem, family, columns, working, True)
     z = basis.vectors
     assert z is not None
@@ -233,7 +233,7 @@ def _why_no_covariance(
 def null_deviance(family: Family, y: Floats, weights: Floats, offset: Floats) -> float:
     """Of the offset and an intercept, even for a model without one, as in statsmodels. Cox's has none."""
     offset = offset + family.start(y, weights, offset)[:, None]
-    if not family.has_intercept:
+    if family.least_squares or not family.has_intercept:  # then the start is the fit
         return family.deviance(y, weights, offset)
     loss, ones = family.loss(y, weights, offset), np.ones((1, len(weights)))
     return family.deviance(y, weights, offset + minimise(loss, ones, np.zeros((len(offset), 1)))[0])

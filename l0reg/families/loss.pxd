@@ -11,6 +11,9 @@ cdef class Loss:
     # A bound on the Hessian in eta over the rows' shares of the weight (1 for gaussian, 1/4 for
     # binomial); inf where there is none.
     cdef readonly double lipschitz
+    # Where the loss is straight, Newton's step for a rare column can overshoot a thousandfold, and so hold
+    # back every other coefficient. A curvature of at least this times each row's share prevents that.
+    cdef double damping
 
     # The value: never NaN, and inf on overflow.
     cdef double value(self, const double* eta) noexcept nogil

@@ -152,7 +152,7 @@ cdef class HuberLoss(SquaredLoss):
     def __init__(self, y, share, offset, double threshold):
         SquaredLoss.__init__(self, y, share, offset)
         self.quadratic = False
-        self.threshold = threshold
+        self.threshold, self.damping = threshold, 0.05
 
     cdef void fill(self, Rows rows) noexcept nogil:
         huber_rows(rows, self.threshold)

@@ -1,6 +1,7 @@
 """A formula and a table as a dataset."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -178,13 +179,10 @@ def _refuse_response_as_term(parts: list[Source], right: RightSide, scope: Scope
         for k, source in enumerate(right.expressions)
         if source.key in keys or not columns.isdisjoint(source.columns)
     }
-    for term in right.terms:
-        if not barred.isdisjoint(term):
-            v = next(v for v in term if v in barred)
-            label = scope.labels[v] if v >= 0 else right.expressions[~v].label
-            raise ValueError(
-                f"The response is on both sides of the formula: remove {shown(label)} from the right."
-            )
+    if not barred.isdisjoint(chain.from_iterable(right.terms)):
+        v = next(v for term in right.terms for v in term if v in barred)
+        label = scope.labels[v] if v >= 0 else right.expressions[~v].label
+        raise ValueError(f"The response is on both sides of the formula: remove {shown(label)} from the right.")
 
 
 def _total_offset(

@@ -118,10 +118,10 @@ class _Algebra:
                 total.setdefault(term, term)
             elif not (added and _special(node, self.scope)):
                 more = self.terms(node, added)
-                more.update(
-                    {key: total[key] for key in more.keys() & total.keys()}
-                )  # the first spelling stays
-                total.update(more)
+                if total:  # the first spelling stays
+                    total.update({key: term for key, term in more.items() if key not in total})
+                else:
+                    total = dict(more)
         return total
 
     def _review_subtracted(self, absent: list[Term]) -> None:

@@ -81,7 +81,7 @@ def review_candidates(labels: list[Any], empty: list[Any], table: pd.DataFrame) 
             f"Column {shown(labels[0])} is a candidate, but is probably the row number that to_csv wrote. "
             "Read the file with index_col=0.",
         )
-    if table.shape[1] > 1 and all(str(label).startswith(" ") for label in table.columns[1:]):
+    if table.shape[1] > 1 and all(str(table.columns[j]).startswith(" ") for j in range(1, table.shape[1])):
         warn(
             DataWarning,
             f"Names such as {shown(table.columns[1])} start with a space: {_SKIP_SPACES}",

@@ -62,7 +62,7 @@ class Scope:
 
     def own(self, name: str) -> int | None:
         if not self._positions:
-            self._positions = {str(label): j for j, label in enumerate(self.labels)}
+            self._positions = dict(zip(map(str, self.labels), range(len(self.labels)), strict=True))
             if len(self._positions) < len(self.labels):  # both 1 and "1"
                 self._positions |= {label: j for j, label in enumerate(self.labels) if type(label) is str}
         return self._positions.get(name)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any
 
+from itertools import groupby
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -115,11 +117,17 @@ def kind_of(column: Any) -> Kind:
     return _INFERRED.get(types.infer_dtype(values[~pd.isna(values)]), Kind.TEXT)
 
 
+def _dtype_runs(table: pd.DataFrame, positions: Ints) -> list[tuple[Any, int]]:
+    """Each run of columns with one dtype, and its length. Hashing the dtype of every column would be slow."""
+    return [(dtype, len(list(run))) for dtype, run in groupby(table.dtypes.to_numpy()[positions].tolist())]
+
+
 def kinds_of(table: pd.DataFrame, positions: Ints) -> Ints:
     """The `Kind` of some columns. Only object and text columns are read."""
-    dtypes = table.dtypes.to_numpy()[positions].tolist()
-    known = {dtype: _kind_of_dtype(dtype) for dtype in set(dtypes)}
-    kinds = np.array([-1 if kind is None else kind for kind in map(known.get, dtypes)], np.intp)
+    runs = [(_kind_of_dtype(dtype), count) for dtype, count in _dtype_runs(table, positions)]
+    kinds = np.repeat(
+        np.array([-1 if kind is None else kind for kind, _ in runs], np.intp), [count for _, count in runs]
+    )
     for k in np.flatnonzero(kinds < 0):
         kinds[k] = kind_of(column_values(table, positions[k]))
     return kinds
@@ -136,11 +144,11 @@ def numbers_of(values: Any, dtype: Any = np.float64) -> np.ndarray:
 
 def dense_block(table: pd.DataFrame, positions: Ints) -> np.ndarray:
     """Columns of one NumPy dtype stay in it, and those that are one array already are not copied."""
-    dtypes = set(table.dtypes.to_numpy()[positions].tolist())
+    dtypes = {dtype for dtype, _ in _dtype_runs(table, positions)}
     dtype = dtypes.pop()
     if dtypes or not isinstance(dtype, np.dtype) or dtype.kind not in "iuf":
         dtype = np.dtype(float)
-    elif len(positions) * len(table) > 50_000:
+    elif len(positions) * len(table) > 10_000:
         first, last = (column_values(table, j).base for j in positions[[0, -1]])
         if first is last is not None:
             return take_columns(table, positions).to_numpy()

@@ -9,3 +9,12 @@ cdef void solve(int k, const double* r, double* b, int count) noexcept nogil
 
 # Overwrites R with the whole of (R'R)^-1.
 cdef void invert(int k, double* r) noexcept nogil
+
+# Overwrites R with R^-1.
+cdef void invert_root(int k, double* r) noexcept nogil
+
+# Overwrites `rows` (k x width) with T times them or, if `transposed`, with T' times them. T is upper triangular.
+cdef void multiply_rows(int k, const double* t, double* rows, int width, bint transposed) noexcept nogil
+
+# Overwrites T with the whole of T T'.
+cdef void times_transpose(int k, double* t) noexcept nogil

@@ -2,8 +2,10 @@
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy
-from scipy.linalg.cython_blas cimport dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dtrtri
+from scipy.linalg.cython_blas cimport dtrmm, dtrsv
+from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dpstrf, dtrtri
+
+from l0reg.kernels.rows cimport add_columns, scale
 
 import numpy as np
 
@@ -11,7 +13,8 @@ import numpy as np
 cdef double SINGULAR = 1e-13
 cdef double FIRST_DAMPING = 1e-10
 # Below this order LAPACK's set-up costs more than the arithmetic.
-cdef int SMALL = 16
+cdef enum:
+    SMALL = 16
 
 
 cdef bint try_factor(int k, const double* a, double damping, double* r) noexcept nogil:
@@ -55,19 +58,73 @@ cdef int factor(int k, const double* a, double* out) noexcept nogil:
 
 
 cdef void solve(int k, const double* r, double* b, int count) noexcept nogil:
-    cdef int c, one = 1
-    for c in range(count if k else 0):
-        dtrsv("L", "N", "N", &k, <double*>r, &k, b + <size_t>c * k, &one)
-        dtrsv("L", "T", "N", &k, <double*>r, &k, b + <size_t>c * k, &one)
+    cdef int c, i, j, one = 1
+    cdef double* x
+    for c in range(count):
+        x = b + <size_t>c * k
+        if k > SMALL:
+            dtrsv("L", "N", "N", &k, <double*>r, &k, x, &one)
+            dtrsv("L", "T", "N", &k, <double*>r, &k, x, &one)
+            continue
+        for i in range(k):
+            x[i] *= 1 / r[i * k + i]
+            for j in range(i + 1, k):
+                x[j] -= r[i * k + j] * x[i]
+        for i in range(k - 1, -1, -1):
+            x[i] *= 1 / r[i * k + i]
+            for j in range(i):
+                x[j] -= r[j * k + i] * x[i]
+
+
+cdef void invert_root(int k, double* r) noexcept nogil:
+    cdef int i, j, c, info
+    cdef double total
+    if k > SMALL:
+        dtrtri("L", "N", &k, r, &k, &info)
+        return
+    for i in range(k - 1, -1, -1):
+        r[i * k + i] = 1 / r[i * k + i]
+        for j in range(k - 1, i, -1):
+            total = 0
+            for c in range(i + 1, j + 1):
+                total -= r[i * k + c] * r[c * k + j]
+            r[i * k + j] = total * r[i * k + i]
+
+
+cdef void multiply_rows(int k, const double* t, double* rows, int width, bint transposed) noexcept nogil:
+    cdef double unit = 1
+    cdef int turn, i
+    cdef double* row
+    if k > SMALL and width:
+        dtrmm("R", "L", "T" if transposed else "N", "N", &width, &k, &unit, <double*>t, &k, rows, &width)
+    for turn in range(k if k <= SMALL else 0):
+        i = k - 1 - turn if transposed else turn
+        row = rows + <size_t>i * width
+        scale(width, t[i * k + i], row)
+        if transposed:
+            add_columns(width, rows, NULL, i, t + i, k, row)
+        else:
+            add_columns(width, row + width, NULL, k - 1 - i, t + i * k + i + 1, 1, row)
+
+
+cdef void times_transpose(int k, double* t) noexcept nogil:
+    cdef int i, j, c, info
+    cdef double total
+    if k > SMALL:
+        dlauum("L", &k, t, &k, &info)
+    for i in range(k):
+        for j in range(i, k):
+            if k <= SMALL:
+                total = 0
+                for c in range(j, k):
+                    total += t[i * k + c] * t[j * k + c]
+                t[i * k + j] = total
+            t[<size_t>j * k + i] = t[<size_t>i * k + j]
 
 
 cdef void invert(int k, double* r) noexcept nogil:
-    cdef int i, j, info
-    if k:
-        dpotri("L", &k, r, &k, &info)
-    for i in range(k):
-        for j in range(i):
-            r[<size_t>i * k + j] = r[<size_t>j * k + i]
+    invert_root(k, r)
+    times_transpose(k, r)
 
 
 def whiten(double[:, :, ::1] correlations, double tolerance):

@@ -1,6 +1,14 @@
 """The largest few of many scores, without sorting them all."""
 
+from libc.math cimport INFINITY
+
+from l0reg.kernels.simd cimport unaliased, vectorised
+
 import numpy as np
+
+cdef enum:
+    PANEL = 256
+    DEEPEST = 4
 
 
 cdef inline bint precedes(double score, int label, double other, int other_label) noexcept nogil:
@@ -50,6 +58,36 @@ cdef void sort_largest_first(double* scores, int* labels, int length, int count)
         if place + 1 < count:
             sort_largest_first(scores + place + 1, labels + place + 1, length - place - 1, count - place - 1)
         length = place
+
+
+cdef vectorised sift(Py_ssize_t count, const double* row, double sign, unaliased leaders) noexcept nogil:
+    """Passes each value down its column's DEEPEST largest so far, which stand PANEL apart."""
+    cdef Py_ssize_t j, level
+    cdef double value, held
+    for j in range(count):
+        value = sign * row[j]
+        for level in range(DEEPEST):
+            held = leaders[level * PANEL + j]
+            leaders[level * PANEL + j] = value if value > held else held
+            value = value if value < held else held
+
+
+def trimmed_ranges(const double[:, ::1] sample, int trimmed):
+    """Each column's range without its `trimmed` least and greatest values, which may be up to three."""
+    ranges = np.empty(sample.shape[1])
+    cdef double[::1] out = ranges
+    cdef double[2][DEEPEST * PANEL] leaders
+    cdef Py_ssize_t first, count, side, i, j
+    for first in range(0, sample.shape[1], PANEL):
+        count = min(<Py_ssize_t>PANEL, sample.shape[1] - first)
+        for side in range(2):
+            for j in range(DEEPEST * PANEL):
+                leaders[side][j] = -INFINITY
+            for i in range(sample.shape[0]):
+                sift(count, &sample[i, first], 1 - 2 * side, leaders[side])
+        for j in range(count):
+            out[first + j] = leaders[0][trimmed * PANEL + j] + leaders[1][trimmed * PANEL + j]
+    return ranges
 
 
 def largest(const double[::1] scores, const unsigned char[::1] allowed, int count, double above):

@@ -1,7 +1,21 @@
 # Loops over the n values of one column, vectorised.
+from l0reg.kernels.buffer cimport Buffer
+
 
 # out = x * w
 cdef void multiply(int n, const double* x, const double* w, double* out) noexcept nogil
+
+# x *= a
+cdef void scale(int n, double a, double* x) noexcept nogil
+
+# The upper triangle of the Gram matrix of `count` columns of z; NULL `columns` means the first ones.
+# `due` is the caller's clock for `check_interrupt`.
+cdef int weighted_gram(
+    int n, const double* z, const int* columns, int count, const double* w, Buffer scratch, double* out, double* due
+) except -1 nogil
+
+# sum(|x - y|) / sum(y)
+cdef double relative_distance(int n, const double* x, const double* y) noexcept nogil
 
 # sum(w * x * x)
 cdef double weighted_square(int n, const double* x, const double* w) noexcept nogil

@@ -1,6 +1,13 @@
 """The vectorised loops that BLAS lacks."""
 
+from libc.math cimport fabs, sqrt
+
+from l0reg.kernels.blas cimport add_gram, dot
+from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.simd cimport vectorised
+
+# Rows in one block of a Gram matrix's sum.
+cdef int BLOCK = 512
 
 
 cdef vectorised _multiply(int n, const double* x, const double* w, double* out) noexcept nogil:
@@ -52,8 +59,58 @@ cdef vectorised _standardise(int n, double* x, double centre, double factor) noe
         x[i] = (x[i] - centre) * factor
 
 
+cdef vectorised _square_roots(int n, const double* x, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = sqrt(x[i])
+
+
+cdef vectorised _distance(int n, const double* x, const double* y, double* out) noexcept nogil:
+    cdef double gaps[8]
+    cdef double totals[8]
+    cdef Py_ssize_t block, i
+    for i in range(8):
+        gaps[i] = totals[i] = 0
+    for block in range(n // 8):
+        for i in range(8):
+            gaps[i] += fabs(x[8 * block + i] - y[8 * block + i])
+            totals[i] += y[8 * block + i]
+    for i in range(n - n % 8, n):
+        gaps[0], totals[0] = gaps[0] + fabs(x[i] - y[i]), totals[0] + y[i]
+    for i in range(1, 8):
+        gaps[0], totals[0] = gaps[0] + gaps[i], totals[0] + totals[i]
+    out[0] = gaps[0] / totals[0] if gaps[0] else 0
+
+
+cdef int weighted_gram(
+    int n, const double* z, const int* columns, int count, const double* w, Buffer scratch, double* out, double* due
+) except -1 nogil:
+    cdef int top = 0, rows = min(n, BLOCK), j
+    cdef double* block = scratch.doubles(<size_t>(count + 1) * rows)
+    cdef double* roots = block + <size_t>count * rows
+    while top < n:
+        rows = min(rows, n - top)
+        _square_roots(rows, w + top, roots)
+        for j in range(count):
+            _multiply(rows, z + <size_t>n * (columns[j] if columns else j) + top, roots, block + <size_t>j * rows)
+        add_gram(count, rows, block, top > 0, out)
+        top += rows
+        check_interrupt(due)
+    return 0
+
+
+cdef double relative_distance(int n, const double* x, const double* y) noexcept nogil:
+    cdef double ratio
+    _distance(n, x, y, &ratio)
+    return ratio
+
+
 cdef void multiply(int n, const double* x, const double* w, double* out) noexcept nogil:
     _multiply(n, x, w, out)
+
+
+cdef void scale(int n, double a, double* x) noexcept nogil:
+    _standardise(n, x, 0, a)
 
 
 cdef double weighted_square(int n, const double* x, const double* w) noexcept nogil:
@@ -105,3 +162,14 @@ def standardise_products(
         for v in range(products.shape[0] if width else 0):
             _add_scaled(width, &products[v, 0], -totals[v], &centres[0], &products[v, 0])
             _multiply(width, &products[v, 0], &factors[0], &products[v, 0])
+
+
+def small_grams(const double[:, ::1] columns, const Py_ssize_t[:, ::1] sets, double[:, :, ::1] out):
+    """Writes the Gram matrix of the columns in each row of `sets`, without gathering them."""
+    cdef Py_ssize_t i, a, b
+    with nogil:
+        for i in range(sets.shape[0]):
+            for a in range(sets.shape[1]):
+                for b in range(a + 1):
+                    out[i, a, b] = dot(columns.shape[1], &columns[sets[i, a], 0], &columns[sets[i, b], 0])
+                    out[i, b, a] = out[i, a, b]

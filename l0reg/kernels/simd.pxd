@@ -1,5 +1,5 @@
-# A function declared to return `vectorised` is compiled twice, and the loader picks the AVX2 copy
-# on a processor that has it. So a portable wheel still uses wide registers.
+# A function declared to return `vectorised` is compiled three times, and the loader picks the AVX-512 or
+# AVX2 copy on a processor that has them. So a portable wheel still uses wide registers.
 cdef extern from *:
     """
     #include <stdlib.h>
@@ -7,9 +7,11 @@ cdef extern from *:
         && !defined(__SANITIZE_ADDRESS__)
     /* Cython also declares the return variable with this type, where the attribute means nothing. */
     #pragma GCC diagnostic ignored "-Wattributes"
-    #define L0REG_VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default"))) int
+    #define L0REG_VECTORISED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"))) int
     #else
     #define L0REG_VECTORISED int
     #endif
     """
     ctypedef int vectorised "L0REG_VECTORISED"
+    # An array that overlaps no other argument. Without this promise a loop over many arrays is not vectorised.
+    ctypedef double* unaliased "double* __restrict"

@@ -87,14 +87,17 @@ class Predictor:
         return pd.Series(self.family.by_label(intercept), as_index(labels), copy=True)
 
     def param_names(self) -> pd.Index:
+        return as_index(self.param_list())
+
+    def param_list(self) -> list[Any]:
         names, columns, _, _, has_intercept = self._as_given()
         own = [*(names[column] for column in columns.tolist()), *self.family.profile]
         if not has_intercept:
-            return as_index(own)
+            return own
         intercept, taken = "Intercept", () if isinstance(names, PositionalNames) else names
         while intercept in taken:
             intercept = f"({intercept})"
-        return as_index([intercept, *own])
+        return [intercept, *own]
 
     @property
     def slopes(self) -> slice:

@@ -139,7 +139,7 @@ def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
 
 
 def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list[Table]:
-    names, estimates = predictor.param_names(), predictor.param_values()
+    names, estimates = predictor.param_list(), predictor.param_values()
     if not len(names):
         return []
     columns: dict[str, tuple[Any, Any]] = {"coef": (estimates, number)}
@@ -190,9 +190,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
         return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
 
     def named(places: Any) -> list[Any]:
-        return predictor.param_names()[
-            np.unique(np.array(places, np.intp) % max(wald.errors.shape[1], 1))
-        ].tolist()
+        names = predictor.param_list() if len(places) else []
+        return [names[j] for j in sorted({place % len(names) for place in places})]
 
     if statistics.diverging:
         notes.append(
@@ -210,7 +209,7 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
             "With so few clusters the standard errors tend to be too small; robust() corrects for that."
         )
     explained = [*statistics.diverging, *statistics.at_bound]
-    aliased = named(np.setdiff1d(np.flatnonzero(np.isnan(wald.errors)), explained))
+    aliased = named(set(np.flatnonzero(np.isnan(wald.errors)).tolist()).difference(explained))
     if aliased:
         notes.append(
             f"The data do not determine the coefficients of {listed(aliased)}: these columns are aliased "

@@ -70,7 +70,7 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
         raise ValueError(f"The criterion, {tuner.name}, rules out every model tried. Try smaller models.")
     chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
     _warn_of_edges(settings, traced, sizes, values, chosen)
-    _polish(tuner, fits[chosen])
+    _polish(tuner, fits[chosen], settings)
     terms = distinct(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
@@ -88,11 +88,14 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     )
 
 
-def _polish(tuner: Tuner, fit: Fit) -> None:
-    """Finish a least-squares fit while its columns are at hand, which spares `report` a fresh start."""
+def _polish(tuner: Tuner, fit: Fit, settings: Settings) -> None:
+    """Finish a fit that is reported as it stands, while its columns are at hand."""
     workspace = tuner.full
-    shrunken = fit.ridge > 0 or fit.objective > fit.loss
-    if workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and not (shrunken or fit.polished):
+    if fit.ridge > 0:  # `report` refits without the slight ridge that guards against separation
+        stands = settings.penalty is None and not tuner.factors and (settings.holds_out or settings.ridges)
+    else:
+        stands = workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and fit.objective <= fit.loss
+    if stands and not fit.polished:
         final = workspace.active(fit).fitted(True).snapshot()
         fit.coef, fit.polished, fit.singular = final.coef, True, final.singular
 

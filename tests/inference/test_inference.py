@@ -166,7 +166,7 @@ def test_a_stand_in_is_not_tested_without_the_term_it_stands_for():
     rng = np.random.default_rng(0)
     Z = rng.normal(size=(100, 1)) + 0.15 * rng.normal(size=(100, 3))
     fit = l0fit(np.hstack([Z, rng.normal(size=(100, 300))]), Z[:, 0] + rng.normal(size=100))
-    table = fit.inference(20)
+    table = fit.inference(40)
     assert table.loc[["x1", "x2"], "screened"].max() > 0.1
     assert table["pvalue"].drop("x0").min() > 0.05
 

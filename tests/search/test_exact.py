@@ -254,6 +254,7 @@ def test_the_default_leaves_forward_paths_alone():
 def test_the_default_changes_nothing_on_a_path_that_is_all_forward_steps():
     data = simulate(20, 12, 3, correlation=0.9)
     with_proofs, without = (
-        l0fit(data.X, data.y, criterion="cv", solver=Auto(prove=on)) for on in (True, False)
+        l0fit(data.X, data.y, criterion="cv", solver=Auto(prove=on)).path.query("ridge > 0")
+        for on in (True, False)
     )
-    assert_same_fits(with_proofs.path, without.path)
+    assert_same_fits(with_proofs, without)

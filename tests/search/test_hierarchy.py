@@ -10,8 +10,9 @@ from family_cases import CASES, draw
 from scipy.optimize import nnls
 
 from l0reg import CV, Auto, l0glm
-from l0reg.search.subset import exact, hierarchy
+from l0reg.search.subset import auto, exact
 from l0reg.search.subset import path as subset
+from l0reg.solvers.state.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings(
     "error::l0reg.ConvergenceWarning", "ignore::l0reg.TuningWarning", "ignore::l0reg.SeparationWarning"
@@ -62,7 +63,8 @@ def test_every_solver_equals_brute_force(family, degree, mean, monkeypatch):
 
     check(Auto(prove=False))
     # From here each proof has to find the best subsets itself: the search offers only the first terms.
-    monkeypatch.setattr(hierarchy.HierarchySearch, "climb", offer_first_terms)
+    monkeypatch.setattr(auto.AutoSearch, "reach", offer_first_terms)
+    monkeypatch.setattr(auto.AutoSearch, "settle", lambda *_: False)
     monkeypatch.setattr(exact.ExactSearch, "_search_thoroughly", lambda *_: None)
     assert (check("exact").path["gap"] == 0).all()
     if family == "gaussian":
@@ -70,10 +72,10 @@ def test_every_solver_equals_brute_force(family, degree, mean, monkeypatch):
         assert (check("exact").path["gap"] == 0).all()
 
 
-def offer_first_terms(search, top):
+def offer_first_terms(search, sizes):
     workspace, (path,) = search.workspace, search.paths
     workspace.admit_all()
-    for size in range(1, top + 1):
+    for size in sizes:
         path.offer([workspace.active(path.fits[0]).with_terms(np.arange(size)).fitted().snapshot()])
 
 
@@ -93,14 +95,14 @@ def test_every_fit_of_every_fold_obeys(whole, monkeypatch):
     rng = np.random.default_rng(1)
     data = table(rng, 150, 6).assign(f=rng.choice(list("abc"), 150), rare=np.arange(150) == 3)
     data["y"] = data.v0 * data.v1 + (data.f == "a") * data.v2 + rng.normal(size=150)
-    searches = []
+    searches, search_of = [], subset._search
 
     def recorded(*arguments):
-        searches.append(hierarchy.under_hierarchy(*arguments))
+        searches.append(search_of(*arguments))
         return searches[-1]
 
-    monkeypatch.setattr(subset, "under_hierarchy", recorded)
-    monkeypatch.setattr(hierarchy, "_WHOLE_COLUMNS", 400 * whole)
+    monkeypatch.setattr(subset, "_search", recorded)
+    monkeypatch.setattr(Workspace, "admit_all", Workspace.admit_all if whole else lambda *_: False)
     fit = l0glm("y ~ .^2", data, hierarchy=True, criterion=CV(folds=3), max_size=9)
     assert {"v0:v1", "v2:f"} <= set(fit.selected)
     assert len(searches) == 4

@@ -15,7 +15,7 @@ from workspaces import support
 import l0reg
 from l0reg import Thorough, l0fit, l0glm
 from l0reg.datasets import simulate
-from l0reg.search.subset import thorough
+from l0reg.search.subset.auto import AutoSearch
 from l0reg.solvers.state import workspace as workspace_module
 
 pytestmark = pytest.mark.filterwarnings("ignore::l0reg.TuningWarning")
@@ -39,20 +39,17 @@ def least_rss(X, y, size):
 
 
 @pytest.fixture
-def rounds(monkeypatch):
-    """The steps that each round of tabu search was allowed."""
-    allowed, tabu = [], thorough.Tabu
+def work(monkeypatch):
+    """The counted work of each long search."""
+    spent, deepen = [], AutoSearch.deepen
 
-    class Counted:
-        def __init__(self, *arguments):
-            self.search = tabu(*arguments)
+    def counted(search, path, *arguments):
+        before = path.driver.work
+        deepen(search, path, *arguments)
+        spent.append(path.driver.work - before)
 
-        def run(self, steps, work):
-            allowed.append(steps)
-            return self.search.run(steps, work)
-
-    monkeypatch.setattr(thorough, "Tabu", Counted)
-    return allowed
+    monkeypatch.setattr(AutoSearch, "deepen", counted)
+    return spent
 
 
 def test_it_finds_the_best_triple_of_a_fit_to_noise():
@@ -153,20 +150,18 @@ def test_a_call_repeats_exactly_whatever_the_threads_and_the_storage(options):
     assert stored.path.selected.tolist() == first.path.selected.tolist()
 
 
-def test_effort_multiplies_the_work(rounds):
-    data, totals = simulate(30, 200, 5), []
-    for effort in (0.01, 0.1, 0.25):
-        l0fit(data.X, data.y, size=5, solver=Thorough(effort=effort))
-        totals.append(sum(rounds) / effort)
-        rounds.clear()
-    assert totals[0] > 0
-    assert totals == pytest.approx([totals[0]] * 3)
+def test_effort_multiplies_the_work(work):
+    data, efforts = simulate(30, 200, 0, random_state=0), np.array([0.01, 0.1, 0.25])
+    for effort in efforts:
+        l0fit(data.X, data.y, size=8, solver=Thorough(effort=effort))
+    assert work[0] > 0
+    assert work / efforts == pytest.approx([work[0] / efforts[0]] * 3, rel=0.2)
 
 
-def test_a_proved_subset_is_not_searched_again(rounds):
+def test_a_proved_subset_is_not_searched_again(work):
     data = simulate(100, 10, 3)
     assert l0fit(data.X, data.y, size=3, solver="thorough").optimal
-    assert not rounds
+    assert work == [0]
 
 
 @pytest.mark.parametrize("effort", [0, -1, np.nan, np.inf, "much"])

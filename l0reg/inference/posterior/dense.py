@@ -93,7 +93,7 @@ def _believed(problem: Problem, weights: Floats, deviances: Floats) -> float:
 def _short_run(problem: Problem, settings: Settings, size: int) -> Coefficients:
     """The posterior mean on a fold. Its start owes nothing to the held-out rows."""
     workspace = workspace_for(problem)
-    search = AutoSearch(workspace, [workspace.curvature / workspace.total], False)
+    search = AutoSearch(workspace, [workspace.curvature / workspace.total])
     search.reach([min(size, workspace.n_usable)])
     path = search.paths[0]
     if not (workspace.n_usable and workspace.null.loss > 100 * workspace.negligible):

@@ -9,13 +9,13 @@ import numpy as np
 from l0reg.search.penalised.moves import promising_subsets
 from l0reg.search.penalised.plan import STATIONARY, PenaltyPlan, SolverPlan
 from l0reg.search.penalised.screening import NEARLY, AlphaSearch, KktPoint, Method, Segment, SizeCap, Solved
+from l0reg.search.subset.base import SizePath
 from l0reg.solvers.proximal.descent import Descent
 from l0reg.solvers.proximal.penalties import Penalty
 from l0reg.solvers.proximal.pgccd import Pgccd
 from l0reg.solvers.proximal.spectral import Spectral
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
-from l0reg.solvers.subset.exchange import Exchange
 from l0reg.utils.arrays import Floats, Ints
 
 # Every move lowers the objective, so this only guards against a cycle in rounding error.
@@ -26,8 +26,6 @@ _PATIENCE = 100
 _PROMISING = 0.6
 # Two sizes either side let one wide term give way to three narrow ones, and the reverse.
 _NEARBY = 2
-# The quadratic model ranks exchanges of wide terms only roughly, so this many are refitted.
-_TRIALS = 3
 
 
 class L0Method(Method):
@@ -125,11 +123,9 @@ class L0Method(Method):
         """The subset search charged wide terms by a criterion. Search the sizes nearby, charging alpha."""
         fit, charged = self.kernel.fit(penalty), copy(self.workspace)
         charged.column_rate, charged.log_scale, charged.spare_rows = penalty.l0, False, 0
-        size = len(fit.terms)
-        unbeaten = np.full(size + _NEARBY + 1, np.inf)
-        rivals = [Exchange(charged, charged.active(fit), _TRIALS).improved()]
-        for stop in (size + _NEARBY, max(size - _NEARBY, 0)):
-            rivals += Exchange(charged, charged.active(fit), _TRIALS).walk(stop, unbeaten, _NEARBY, True)
+        path, size = SizePath(charged, fit.ridge), len(fit.terms)
+        path.driver.follow(fit, max(size - _NEARBY, 0), size + _NEARBY)
+        rivals = list(path.fits.values())
         totals = [rival.objective + penalty.l0 * charged.df(rival) for rival in rivals]
         if not min(totals) < fit.objective * (1 - 1e-9) - charged.negligible:
             return False

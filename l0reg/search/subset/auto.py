@@ -1,179 +1,196 @@
-"""The default search under a size limit."""
+"""The default search under a size limit: the driver in a working set, which passes over the design refill."""
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from l0reg.search.subset.base import PATIENCE, SizePath, SubsetSearch, exchanges
-from l0reg.search.subset.doubt import is_clear
-from l0reg.search.subset.far_values import try_heavy_tailed
-from l0reg.search.subset.one_size import after_tabu, is_small, search_one_size
-from l0reg.search.subset.refill import admit_by_gradient, exchanged_with_design
-from l0reg.search.subset.restarts import restarted
+from l0reg.search.subset import starts
+from l0reg.search.subset.base import Goal, SizePath, SubsetSearch
+from l0reg.search.subset.budget import Budget
+from l0reg.search.subset.refill import Refill
+from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils import progress
 
+Item = TypeVar("Item")
+
+# A subset is in no doubt if its best exchange loses this many times what its best addition would gain.
+_CLEAR = 2.5
 # With this few entries or terms, holding every term costs less than going back to the design for some.
-_FEW_ENTRIES = 2**16
-_FEW_TERMS = 300
-# A size searched alone costs about as much as this many steps of a path.
-_STEPS_PER_SIZE = 8
-#: Whoever names up to so many sizes cares about each, so each also gets the search that it would get alone.
-FEW_SIZES = 8
-# With this few entries such searches cost so little that the small sizes of any path get them.
-_TINY_DATA = 2**15
-# A climb begins among this many terms,
-_FIRST_TERMS = 64
-# and checks the design after this many steps, or half as many as it has taken.
+_FEW_ENTRIES, _FEW_TERMS = 2**16, 300
+# A climb checks the design after this many steps, or half as many as it has taken.
 _SHORTEST_STAGE = 8
-# A stage is walked again so many times with the better terms that a check finds: those lead to others.
+# Forward steps that no exchange will mend are walked again so many times, with the terms that a check finds.
 _REPEATS = 2
-#: From this many rows each move is dear, and effort that seldom pays is spared.
-MANY_ROWS = 20_000
-# Rows abound if there are also this many for each unit of size log(p).
-_ROWS_PER_TERM = 10
-# A restart does best from this many times the size wanted, since spare terms make room for late true ones.
-_OVERSHOOT = 1.5
-# A criterion may add this share of noise terms to a clear subset.
-_FEW_ON_TOP = 1 / 8
-# A clear subset vouches for the whole path only from this share of its top size, or more terms may hide.
-_LOWEST_CLIFF = 1 / 4
+# So few sizes are each looked at. Of more, so many stand for the rest.
+_FEW_SIZES = 4
+# Restarts pause for a check of the design, or a look at the clock, at least after this much work.
+_LONGEST_TURN = 2.5e8
 
 
 class AutoSearch(SubsetSearch):
-    """Exchanges in a working set, with unlike starts where the answer is in doubt.
+    """Forward steps, exchanges, and restarts where the answer is in doubt.
 
-    `for_prediction` confines every ridge but the least to forward steps, which on real data predict
-    better than a deeper search. `forward_only` confines the least one too.
+    Where ridges are tuned for prediction, all but the least are confined to forward steps, which on real
+    data predict better than a deeper search.
     """
 
-    def __init__(
-        self, workspace: Workspace, ridges: Sequence[float], for_prediction: bool, forward_only: bool = False
-    ) -> None:
-        super().__init__(workspace, ridges)
-        self.for_prediction = for_prediction
-        self.deep = self.paths[:1] if for_prediction else self.paths
-        self.exchanging = [] if forward_only else self.deep
-        self._walked = False
-        self._searched_alone: set[tuple[float, int]] = set()
+    def __init__(self, workspace: Workspace, ridges: Sequence[float], goal: Goal | None = None) -> None:
+        super().__init__(workspace, ridges, goal)
+        if self.goal.for_prediction:
+            self.exchanging = self.paths[:1]
+        self.refill = Refill(workspace, self.paths)
+        #: The least and the greatest size that matter.
+        self.low = self.top = 0
+        self._restarted: set[tuple[float, int]] = set()
 
     def reach(self, sizes: Sequence[int]) -> None:
-        workspace, top = self.workspace, sizes[-1]
-        if not top:
+        workspace, sizes = self.workspace, [size for size in sizes if size]
+        if not sizes:
             return
-        workspace.admit_all(np.inf if len(workspace.usable) <= _FEW_TERMS else _FEW_ENTRIES)
-        few = not self._walked and np.count_nonzero(sizes) <= FEW_SIZES
-        self._walked |= self.for_prediction or (len(sizes) > 1 and _STEPS_PER_SIZE * len(sizes) > top)
-        if self._walked:
-            low = self.deep[0].top
-            self._climb(top)
-            for path in self.exchanging:
-                self._descend(path, max(low, sizes[0], 1))
-        if not self.for_prediction and (few or not self._walked):
-            for size in filter(None, sizes):
-                for path in self.paths:
-                    self._search_alone(path, size)
-                progress.advance(not self._walked)
+        workspace.admit_all(math.inf if len(workspace.usable) <= _FEW_TERMS else _FEW_ENTRIES)
+        self.low = self.low or (1 if workspace.problem.parents else sizes[0])
+        self._climb(sizes[-1])
         for path in self.paths:
-            try_heavy_tailed(workspace, path)
+            if exchanging := path in self.exchanging:
+                path.driver.improve(self.low, self.top, Budget.usual(workspace, self.top).work)
+            for start in starts.with_far_values(workspace, path, self.low):
+                path.driver.follow(start, self.low if exchanging else self.top + 1, self.top)
             path.trim()
+            if not self.goal.for_prediction:
+                self._refine(path, sizes)
+            elif exchanging and self.goal.sample_size < len(workspace.usable):
+                # A fold that misses a few strong terms would count against the size that has them.
+                self._restart_if_in_doubt(path, [size for size in sizes if size <= _FEW_SIZES])
 
     def settle(self, path: SizePath, size: int) -> bool:
-        if not self._walked or self.for_prediction:
+        if self.goal.for_prediction or not self.top:
             return False
-        workspace, before = self.workspace, dict(path.fits)
-        self._search_small_sizes_alone(path, size)
-        if size and self._in_doubt(path, size):
-            self._restart(path, min(math.ceil(_OVERSHOOT * size), path.top))
-            if not is_small(workspace, size):
-                path.spread(path.offer([after_tabu(workspace, path.fits[size])]))
-        if size:
-            path.spread(path.offer([exchanged_with_design(workspace, path.fits[size], size)]))
-        path.trim()
+        before = dict(path.fits)
+        # A pair that helps only together can make the next size the better choice.
+        self._restart_if_in_doubt(path, [size] if self.goal.named else [size, size + 1])
+        self._check(path, [size], self.refill.by_exchange)
         return path.changed_since(before)
 
-    def _search_small_sizes_alone(self, path: SizePath, chosen: int) -> None:
-        """The chosen size, and the next, which a pair that helps only together can make the better choice."""
-        tiny = math.prod(self.workspace.problem.design.shape) <= _TINY_DATA
-        for size in range(2, path.top + 1) if tiny else (chosen, chosen + 1):
-            if 1 < size <= path.top and is_small(self.workspace, size) and not path.fits[size].optimal:
-                self._search_alone(path, size)
-
-    def _in_doubt(self, path: SizePath, size: int) -> bool:
-        """A few doubtful terms on top of a clear subset are no sign of a better subset elsewhere."""
-        below = _cliff(path, size - math.ceil(_FEW_ON_TOP * size), size)
-        return not (self._is_clear(path, size) or self._is_clear(path, below))
-
-    def _is_clear(self, path: SizePath, size: int) -> bool:
-        return is_clear(self.workspace, exchanges(self.workspace, path.fits[size]))
-
-    def _search_alone(self, path: SizePath, size: int) -> None:
-        if (path.ridge, size) not in self._searched_alone:
-            self._searched_alone.add((path.ridge, size))
-            improved = path.offer([search_one_size(self.workspace, path.ridge, size)])
-            path.spread(improved if self._walked else [])
+    def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
+        if sizes := _unproved(path, sizes):
+            self.workspace.admit_all()
+            self._restart(path, sizes, Budget.thorough(self.workspace, effort), deadline)
+            self._check(path, sizes, self.refill.by_exchange)
 
     def _climb(self, top: int) -> None:
-        """Up a term at a time, in stages. A stage is walked again if the design holds better terms for it."""
-        workspace = self.workspace
-        low = min(path.top for path in self.paths)
-        if low == 0 and not workspace.complete:
-            count = min(_FIRST_TERMS, workspace.budget // 2 + 1)
-            workspace.admit(workspace.largest(workspace.null_scores, count))
+        """Up a term at a time, in stages. After each, the design is searched for what the next one needs."""
+        workspace, paths = self.workspace, self.paths
+        low, self.top = min(path.top for path in paths), top
+        if not low:
+            self.refill.begin()
+        repeats = _REPEATS if len(self.exchanging) < len(paths) else 0
         while low < top:
-            high = min(top, low + max(_SHORTEST_STAGE, low // 2))
-            starts = [min(low, path.top) for path in self.paths]
-            before = sum(path.fits[path.top].objective for path in self.paths)
-            for checks_left in range(_REPEATS, -1, -1):
-                for path, start in zip(self.paths, starts, strict=True):
-                    if start < high:
-                        exchange = self._rows_abound(top) and path in self.exchanging
-                        path.walk(path.fits[start], high, exchange=exchange)
-                # A path that ran out of terms looks for more, however many passes it has had.
-                if checks_left or any(path.top < high for path in self.paths):
-                    starts = admit_by_gradient(workspace, self.paths, starts, high)
-                if min(starts) >= high:
+            stage = max(_SHORTEST_STAGE, low // 2)
+            if workspace.complete:  # a GLM's paths keep in step, and so share their products
+                stage = top if workspace.loss.quadratic or len(paths) == 1 else max(low // 2, 1)
+            high = top if low + 1.5 * stage > top else low + stage
+            before = sum(path.fits[path.top].objective for path in paths)
+            # Under a hierarchy, a term and its two parents may come from below the stage.
+            firsts = [max(low - 2, 0) if workspace.problem.parents else low] * len(paths)
+            for repeats_left in range(repeats, -1, -1):
+                for path, first in zip(paths, firsts, strict=True):
+                    if first < high:
+                        path.driver.climb(min(first, path.top), high)
+                        path.trim()
+                if not (repeats_left and min(firsts := self.refill.for_stage(firsts, high)) < high):
                     break
-            reached = min(path.top for path in self.paths)
+            reached, admitted = min(path.top for path in paths), 0
+            if reached < high or (high < top and not repeats):
+                admitted = self.refill.by_gradient([path.fits[path.top] for path in paths], 3 * stage)
             # Under bounds, terms may enter and displace others for a while before the size grows.
-            if reached <= low and sum(path.fits[path.top].objective for path in self.paths) >= before:
+            if reached <= low and not admitted and sum(path.fits[path.top].objective for path in paths) >= before:
                 return
-            progress.advance(reached - low)
+            progress.advance(max(reached - low, 0))
             low = reached
 
-    def _descend(self, path: SizePath, low: int) -> None:
-        """Come back down to `low` with exchanges, from other starts too if no size near the top is clear."""
-        top = path.top
-        if top < low:
-            return
-        if self._rows_abound(top):  # the climb has made its exchanges, and any restart can wait for `settle`
-            path.walk(path.fits[top], low, PATIENCE)
-            return
-        search = exchanges(self.workspace, path.fits[top])
-        path.offer([search.improved()])
-        path.offer(search.walk(low, np.full(top + 1, np.inf), top + 1, True))
-        path.keep_falling()
-        if not (self.for_prediction or self._is_clear(path, _cliff(path, int(_LOWEST_CLIFF * top) + 1, top))):
-            self._restart(path, top)
+    def _refine(self, path: SizePath, sizes: list[int]) -> None:
+        """What the sizes just reached get, before a criterion has chosen among them."""
+        workspace, top = self.workspace, path.top
+        self._check(path, _some(sizes, _FEW_SIZES), self.refill.by_gradient, once=len(sizes) > _FEW_SIZES)
+        # Where the gains drop sharply after a subset that is in no doubt, the larger ones only add noise.
+        if starts.suits_message_passing(workspace, top) and _in_doubt(path, _cliff(path, max(self.low, top // 4))):
+            path.driver.follow(starts.by_message_passing(workspace, path, top), self.low, self.top)
+            self._check(path, [top], self.refill.by_gradient, once=len(sizes) > 1)
+        if self.goal.named:
+            self._restart_if_in_doubt(path, sizes)
+            affordable = Budget.usual(workspace, sizes[-1]).work // self.refill.work_of_check(sizes[-1])
+            self._check(path, _some(sizes, affordable), self.refill.by_exchange)
 
-    def _rows_abound(self, size: int) -> bool:
-        """Whether each move is dear, and the rows tell the terms apart so well that a climb seldom strays."""
-        rows = len(self.workspace.share)
-        return rows >= MANY_ROWS and _ROWS_PER_TERM * size * math.log(len(self.workspace.usable)) < rows
+    def _restart_if_in_doubt(self, path: SizePath, sizes: Sequence[int]) -> None:
+        sizes = [size for size in _unproved(path, sizes) if size > 1 and (path.ridge, size) not in self._restarted]
+        self._restarted.update((path.ridge, size) for size in sizes)
+        if sizes := [size for size in sizes if len(sizes) > _FEW_SIZES or _in_doubt(path, size)]:
+            budget = Budget.usual(self.workspace, sizes[-1])
+            if sizes[0] == 2 and not self.workspace.loss.quadratic:  # refits are too dear to try many pairs
+                self._follow_best_pair(path, [2], budget.work)
+            self._restart(path, sizes, budget)
 
-    def _restart(self, path: SizePath, size: int) -> None:
-        """Try the other starts at this size, and walk from each to the sizes around it."""
-        protected = [fit for other in self.paths for fit in other.fits.values()]
-        for fit, search in restarted(self.workspace, path.fits[size], protected):
-            path.offer([fit])
-            path.offer(search.walk(1, path.scores(size), PATIENCE, True))
-            path.walk(path.fits[size], path.top, PATIENCE)
-            path.keep_falling()
+    def _follow_best_pair(self, path: SizePath, sizes: list[int], work: float) -> None:
+        if start := starts.with_best_pair(self.workspace, path, sizes, work):
+            path.driver.follow(start, min(self.low, sizes[0]), self.top)
+
+    def _restart(self, path: SizePath, sizes: list[int], budget: Budget, deadline: float = math.inf) -> None:
+        """Restarts take turns with checks of the best subsets that they reach against the whole design."""
+        workspace, driver, refill = self.workspace, path.driver, self.refill
+        window, until = (min(self.low, sizes[0]), self.top), driver.work + refill.work + budget.work
+        check = 0 if workspace.complete else refill.work_of_check(sizes[-1])
+        turn = min(max(check, min(budget.work / 16, 4 * check)) if check else budget.work, _LONGEST_TURN)
+        next_pair = math.inf
+        while (left := until - driver.work - refill.work) > check / 2 and time.monotonic() < deadline:
+            if budget.pairs and left <= next_pair:
+                next_pair = left - 4 * _LONGEST_TURN
+                self._follow_best_pair(path, sizes, min(left, _LONGEST_TURN))
+            agreed, others = driver.restart(*window, sizes, min(turn, left), budget.agreements)
+            if check:
+                leaders = _some(sizes, 2)
+                fits = refill.unchecked([*(path.fits[size] for size in leaders), *others])
+                if refill.by_exchange(fits := fits[: max(round((left - turn) / check), 0)]):
+                    changes = [driver.improve(*window, turn, leaders)]
+                    changes += [driver.follow(fit, *window) for fit in others if fit in fits]
+                    agreed &= not any(changes)
+            if agreed:
+                break
+        path.trim()
+
+    def _check(self, path: SizePath, sizes: list[int], admit: Callable[[list[Fit]], int], once: bool = False) -> None:
+        """Exchange at these sizes with the terms that `admit` finds in the design, until none helps."""
+        while not self.workspace.complete and (unproved := _unproved(path, sizes)):
+            if not admit([path.fits[size] for size in unproved]):
+                return
+            work = Budget.usual(self.workspace, self.top).work / 4
+            changed = path.driver.improve(min(self.low, unproved[0]), self.top, work, unproved)
+            path.trim()
+            if once or not changed:
+                return
 
 
-def _cliff(path: SizePath, low: int, high: int) -> int:
-    """The size in [low, high) after which the gains drop most sharply; `high` if there is none."""
-    gains = np.maximum(-np.diff(path.scores(high)[max(low, 1) - 1 :]), 1e-150)
-    ratios = gains[:-1] / gains[1:]
-    return high - len(ratios) + int(ratios.argmax()) if len(ratios) else high
+def _unproved(path: SizePath, sizes: Sequence[int]) -> list[int]:
+    """Under bounds a size is a limit, which the path may not reach."""
+    reached = {min(size, path.top) for size in sizes}
+    return sorted(size for size in reached if size in path.fits and not path.fits[size].optimal)
+
+
+def _in_doubt(path: SizePath, size: int) -> bool:
+    least_loss, most_gain = path.driver.margins(size)
+    return least_loss <= _CLEAR * most_gain and most_gain > path.workspace.negligible
+
+
+def _cliff(path: SizePath, low: int) -> int:
+    """The size from `low` on after which the gains drop most sharply."""
+    scores = [path.fits[size].score for size in range(low - 1, path.top + 1)]
+    gains = np.maximum(-np.diff(scores), 1e-150)
+    return low + int((gains[:-1] / gains[1:]).argmax()) if low < path.top else path.top
+
+
+def _some(items: list[Item], count: float) -> list[Item]:
+    """At most so many, at even steps from the last."""
+    return items[:: -math.ceil(len(items) / count)] if count else []

@@ -12,7 +12,6 @@ from l0reg.exceptions import ConvergenceWarning, warn
 from l0reg.options.subset import Auto, Exact
 from l0reg.search.subset import proofs
 from l0reg.search.subset.base import SizePath, SubsetSearch
-from l0reg.search.subset.hierarchy import thorough_search
 from l0reg.search.subset.quick_proofs import QuickProofs
 from l0reg.solvers.exact.best_first import MOST_COEFFICIENTS, BestFirstTree
 from l0reg.solvers.exact.convexity import moduli_of_loss, tangent
@@ -68,7 +67,6 @@ class ExactSearch(SubsetSearch):
         # A bound outlives the fit that it was found for.
         self._bounds: dict[SizePath, proofs.LowerBounds] = {path: {} for path in self.paths}
         self._moduli: Floats | None = None
-        self._thorough = thorough_search(self.workspace)
 
     def reach(self, sizes: Sequence[int]) -> None:
         self.inner.reach(sizes)
@@ -135,7 +133,7 @@ class ExactSearch(SubsetSearch):
     def _search_thoroughly(self, path: SizePath, sizes: list[int], deadline: float) -> None:
         stop = _share_of(deadline, _THOROUGH_SHARE)
         for done, size in enumerate(sizes):
-            self._thorough.improve(path, size, _share_of(stop, 1 / (len(sizes) - done)))
+            self.inner.deepen(path, [size], 1, _share_of(stop, 1 / (len(sizes) - done)))
         self._record(path, {})
 
     def _long_attempt(self, path: SizePath, sizes: list[int], deadline: float) -> None:

@@ -10,8 +10,7 @@ from l0reg.design.dense import DenseDesign
 from l0reg.design.tabulated import Tabulated
 from l0reg.families.gaussian import Gaussian
 from l0reg.search.subset.auto import AutoSearch
-from l0reg.search.subset.base import SizePath, exchanges
-from l0reg.search.subset.thorough import ThoroughSearch
+from l0reg.search.subset.base import SizePath
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.elimination import Elimination
 from l0reg.solvers.state.factors import FactorModel, FactorWorkspace
@@ -79,27 +78,25 @@ class Approximation:
             small, shift = self._least_squares(wide)
         except FloatingPointError:
             return []
-        path, top = SizePath(small, 0.0), min(counts[-1], small.n_usable)
-        held = np.searchsorted(self.pool, self.narrow)
+        search, top = AutoSearch(small, [0.0]), min(counts[-1], small.n_usable)
+        path, held = search.paths[0], np.searchsorted(self.pool, self.narrow)
         if top:
             small.admit(np.arange(len(self.pool)))
             start = Active(small, 0.0).with_terms(held[small.admitted[held]]).fitted().snapshot()
-            path.offer([start, exchanges(small, start).improved()] if exchange else [start])
-            for stop in (top, max(counts[0], 1)):
-                path.walk(start, stop, exchange=exchange)
-        if deep and (wanted := [count for count in counts if 0 < count <= top]):
-            search = AutoSearch(small, [0.0], False)
+            path.driver.follow(start, max(counts[0], 1) if exchange else top + 1, top)
+        if (deep or effort) and (wanted := [count for count in counts if 0 < count <= top]):
             with progress.hidden():
                 search.reach(wanted)
-            path.offer(search.paths[0].fits.values())
-        for count in filter(None, counts) if effort else ():
-            ThoroughSearch(small, effort).improve(path, count)
+            if effort:
+                search.deepen(path, wanted, effort)
         fits = [path.fits[count] for count in counts if count in path.fits]
         # A skewed column can make a prediction far out, so the second best addition is proposed too.
         best = path.fits.get(len(start.terms) + 1) if top and not self.workspace.loss.quadratic else None
         if best and exchange and np.array_equal(wide, self.wide):
             small.retain(np.setdiff1d(small.working.terms, np.setdiff1d(best.terms, start.terms)))
-            fits += SizePath(small, 0.0).walk(start, len(best.terms), exchange=False)
+            path = SizePath(small, 0.0)
+            path.driver.follow(start, len(best.terms) + 1, len(best.terms))
+            fits += [fit for size, fit in path.fits.items() if size == len(best.terms)]
         return [Proposal(np.append(self.pool[fit.terms], wide), fit.objective + shift) for fit in fits]
 
     def _least_squares(self, wide: Ints) -> tuple[Workspace, float]:

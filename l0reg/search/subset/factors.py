@@ -6,10 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from l0reg.options.settings import Settings
-from l0reg.search.subset.auto import FEW_SIZES
 from l0reg.search.subset.base import SizePath, SubsetSearch
 from l0reg.search.subset.factor_moves import Approximation, Proposal
-from l0reg.search.subset.thorough import ThoroughSearch
 from l0reg.solvers.state.elimination import order_of
 from l0reg.solvers.state.factors import FactorModel, FactorWorkspace
 from l0reg.solvers.state.fit import Fit
@@ -32,6 +30,8 @@ _TRIALS = 3
 _ERROR, _ERROR_OF_FACTOR = 0.3, 1.0
 # Levels that separate hide what a factor's removal costs. This share of the last such error is allowed for.
 _LEARNT = 0.8
+# Whoever names up to so many sizes cares about each, so each is examined carefully.
+_FEW_SIZES = 8
 # From this order a Hessian is too dear to form for a factor that shows no promise.
 _DEAR = 1500
 
@@ -46,13 +46,10 @@ class FactorSearch(SubsetSearch):
     workspace: FactorWorkspace
 
     def __init__(self, narrow: SubsetSearch, settings: Settings) -> None:
-        super().__init__(narrow.workspace, [path.ridge for path in narrow.paths])
+        super().__init__(narrow.workspace, [path.ridge for path in narrow.paths], narrow.goal)
         self._narrow = None if self.workspace.kept else narrow
-        exchanging = getattr(narrow, "exchanging", narrow.paths)
-        self._exchanging = [
-            own for own, path in zip(self.paths, narrow.paths, strict=True) if path in exchanging
-        ]
-        self._for_prediction = getattr(narrow, "for_prediction", False)
+        self.exchanging = self.paths[: len(narrow.exchanging)]
+        self._for_prediction = narrow.goal.for_prediction
         self._named = settings.sizes is not None
         # Such a path ends where only factors are left that cannot repay the criterion's charge.
         self._open_ended = not (self._named or settings.holds_out or settings.screens or settings.max_size)
@@ -68,10 +65,10 @@ class FactorSearch(SubsetSearch):
         elif possible := [size for size in sizes if size <= self.workspace.n_usable]:
             self._narrow.reach(possible)
         self._examined -= {path.fits[path.top] for path in self.paths}
-        self._top, few = sizes[-1], self._named and len(sizes) <= FEW_SIZES
+        self._top, few = sizes[-1], self._named and len(sizes) <= _FEW_SIZES
         for path in self.paths:
             self._improve(path)
-            if path in self._exchanging:
+            if path in self.exchanging:
                 for size in sizes if few and not self._for_prediction else [path.top]:
                     self._scrutinise(path, size)
 
@@ -88,13 +85,14 @@ class FactorSearch(SubsetSearch):
             self._scrutinise(path, size)
         return path.changed_since(before)
 
-    def search_thoroughly(self, path: SizePath, size: int, effort: float) -> None:
-        """Search long among the other terms, beside this fit's factors; then move the factors."""
-        fit = path.fits[size]
-        near = Approximation(self.workspace, fit, self._pool(path, fit, _THOROUGH_RIVALS))
-        self._try(path, near, near.proposals(near.wide, [size], True, effort=effort))
-        self._improve(path)
-        self._scrutinise(path, size)
+    def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
+        """Search long among the other terms, beside each fit's factors; then move the factors."""
+        for size in filter(None, sizes):
+            if fit := path.fits.get(size):
+                near = Approximation(self.workspace, fit, self._pool(path, fit, _THOROUGH_RIVALS))
+                self._try(path, near, near.proposals(near.wide, [size], True, effort=effort))
+                self._improve(path)
+                self._scrutinise(path, size)
 
     def _narrow_path(self, path: SizePath) -> dict[int, Fit]:
         return self._narrow.paths[self.paths.index(path)].fits if self._narrow else {}
@@ -112,7 +110,7 @@ class FactorSearch(SubsetSearch):
 
     def _examine(self, path: SizePath, fit: Fit, carefully: bool) -> None:
         self._examined.add(fit)
-        size, exchange, exact = len(fit.terms), path in self._exchanging, self.workspace.loss.quadratic
+        size, exchange, exact = len(fit.terms), path in self.exchanging, self.workspace.loss.quadratic
         stride = _EXACT_STRIDE if exact else 1 if exchange else _FORWARD_STRIDE
         sizes = range(max(size - stride, 1) if exchange else size + 1, min(size + stride, self._top) + 1)
         if not sizes:
@@ -241,19 +239,3 @@ class FactorSearch(SubsetSearch):
             self._tried.add(key)
             path.offer([fit])
         return model
-
-
-class ThoroughFactorSearch(ThoroughSearch):
-    """The long search, on the quadratic approximation at each fit of `search`."""
-
-    def __init__(self, search: FactorSearch, effort: float) -> None:
-        super().__init__(search.workspace, effort)
-        self._search = search
-
-    def improve(self, path: SizePath, size: int, deadline: float = math.inf, share: float = 1.0) -> bool:
-        if (first := path.fits.get(size)) is None or first.optimal or (path.ridge, size) in self._finished:
-            return False
-        if share == 1:
-            self._finished.add((path.ridge, size))
-        self._search.search_thoroughly(path, size, self.effort * share)
-        return path.fits[size] is not first

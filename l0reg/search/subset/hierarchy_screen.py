@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from l0reg.kernels.rows import small_grams
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.parents import parents_among
 from l0reg.solvers.state.workspace import Workspace
-from l0reg.solvers.subset.closures import small_grams
 from l0reg.utils.arrays import Floats, Ints, distinct, ranges
 
 # The values of one batch of interactions: few enough to stay in the cache.

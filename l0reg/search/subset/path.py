@@ -11,11 +11,9 @@ from l0reg.kernels.cholesky import whiten
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.search.stopping import has_turned, still_falls
-from l0reg.search.subset.auto import MANY_ROWS
 from l0reg.search.subset.base import Goal, SizePath, SubsetSearch
 from l0reg.search.subset.exact import proving
-from l0reg.search.subset.factors import FactorSearch, ThoroughFactorSearch
-from l0reg.search.subset.hierarchy import thorough_search, under_hierarchy
+from l0reg.search.subset.factors import FactorSearch
 from l0reg.search.subset.solvers import solver_for
 from l0reg.search.traced import Traced
 from l0reg.search.tuning.ridges import automatic_ridges
@@ -23,6 +21,7 @@ from l0reg.search.tuning.tuner import Table, Tuner
 from l0reg.solvers.state.factors import FactorWorkspace
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
+from l0reg.utils import progress
 from l0reg.utils.arrays import Floats, Ints
 
 logger = logging.getLogger("l0reg")
@@ -32,10 +31,12 @@ _FIRST_HORIZON = 16
 _FIRST_HELD_OUT_HORIZON = 24
 # It never goes further by fewer sizes than this.
 _SHORTEST_EXTENSION = 4
-# With many rows, it ends this many sizes after an information criterion's least value.
-_MARGIN = 8
+# From so many rows, it ends this many sizes after an information criterion's least value.
+_MANY_ROWS, _MARGIN = 20_000, 8
 # Each extra search around the preferred model may change the preference, but seldom more often than this.
 _MOST_SETTLINGS = 5
+# Under `Thorough`, the sizes of a long path, and its folds, share the effort that so many sizes would get.
+_FEW_SIZES = 8
 # The rank of more columns would cost more than the fit.
 _MOST_COLUMNS_FOR_RANK = 3000
 
@@ -85,13 +86,13 @@ class SizeTracer:
         self.tuner, self.settings = tuner, settings
         self.solver, options = solver_for(settings.solver), settings.solver
         self.bounded = tuner.full.working.bounded
-        if self.bounded and not self.solver.honours_bounds:
+        constraint = "bounds" if self.bounded else "hierarchy=True" if tuner.problem.parents else None
+        if constraint and not self.solver.honours_constraints:
             name = self.solver.name(options, 1)
             raise ValueError(
-                f"bounds cannot be used with the solver {name}: use 'auto', 'thorough' or 'exact'."
+                f"{constraint} cannot be used with the solver {name}: use 'auto', 'thorough' or 'exact'."
             )
         searches = [_search(workspace, ridges, settings, tuner.sample_size) for workspace in tuner.workspaces]
-        searches = [under_hierarchy(search, options) for search in searches]
         self.searches = (
             searches if tuner.factors else proving(searches, Auto() if self.solver.effort else options)
         )
@@ -131,9 +132,7 @@ class SizeTracer:
             sizes, values, errors = self._best_by_size()
             best = int(sizes[values.argmin()])
             if horizon < usual and not has_turned(sizes, values, errors):
-                further, limit = horizon, usual
-                if len(self.tuner.full.share) >= MANY_ROWS:
-                    further = _steps_with_many_rows(horizon, best, holds_out)
+                further, limit = _further(horizon, best, len(self.tuner.full.share), holds_out), usual
                 if further <= 0:
                     return
             elif still_falls(values, errors) or best == horizon:
@@ -165,18 +164,23 @@ class SizeTracer:
         if self.solver.effort is None:
             return
         effort = self.solver.effort(self.settings.solver)
-        stages = [
-            ThoroughFactorSearch(search, effort)
-            if isinstance(search, FactorSearch)
-            else thorough_search(search.workspace, effort)
-            for search in self.searches
-        ]
+        full, sizes = self.searches[0], [size for size in self._asked if size]
+        share = min(_FEW_SIZES / max(len(sizes) * len(full.paths), 1), 1)
 
-        def improve(i: int) -> None:
-            stages[i].improve_all(self.searches[i].paths, self._asked, len(stages) if i else 1)
+        def deepen(search: SubsetSearch) -> None:
+            for path in search.paths:
+                for size in sizes:
+                    search.deepen(path, [size], effort * share / (1 if search is full else len(self.searches)))
+                    progress.advance()
 
-        self.tuner.map(improve, range(len(stages)))
-        self._settle(stages[0].improve)
+        def deepen_preferred(path: SizePath, size: int) -> bool:
+            before = dict(path.fits)
+            full.deepen(path, [size], effort)
+            return path.changed_since(before)
+
+        self.tuner.map(deepen, self.searches)
+        if share < 1:
+            self._settle(deepen_preferred)
 
     def _rows(self) -> list[tuple[int, int]]:
         """The ridge's number and the size of each model of the table."""
@@ -207,17 +211,18 @@ class SizeTracer:
 
 
 def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings, n: float) -> SubsetSearch:
-    goal = Goal(settings.holds_out and len(ridges) > 1, n)
+    goal = Goal(settings.sizes is not None, settings.holds_out and len(ridges) > 1, n)
     search = solver_for(settings.solver).search(workspace, ridges, settings.solver, goal)
     return FactorSearch(search, settings) if isinstance(workspace, FactorWorkspace) else search
 
 
-def _steps_with_many_rows(horizon: int, best: int, holds_out: bool) -> int:
-    """How much further to go where each size is dear, and a criterion that has begun to rise keeps rising."""
-    if holds_out:  # its curve is flat near the least value, so the usual margin stands
-        turning = best + _SHORTEST_EXTENSION < horizon
-        return max(int(1.25 * best) + 6 - horizon, 1) if turning else horizon
-    return max(horizon // 4, _MARGIN) if best == horizon else best + _MARGIN - horizon
+def _further(horizon: int, best: int, rows: int, holds_out: bool) -> int:
+    """How many more sizes to try, if the criterion is least at `best` and has not clearly turned."""
+    if rows >= _MANY_ROWS and not holds_out:  # each size is dear, and a criterion that rises keeps rising
+        return max(horizon // 4, _MARGIN) if best == horizon else best + _MARGIN - horizon
+    if best + _SHORTEST_EXTENSION >= horizon:
+        return horizon
+    return max(int(1.25 * best) + 6 - horizon, horizon // 4)
 
 
 def _within(path: SizePath, size: int) -> int:

@@ -113,11 +113,11 @@ def adopt(workspace: Workspace, path: SizePath, found: Sequence[Fit]) -> None:
                     continue
                 fit = workspace.active(used).fitted().snapshot()
         kept += path.offer([fit])
-    lowest = min((len(fit.terms) for fit in kept if not hierarchical), default=path.top)
+    lowest = min((len(fit.terms) for fit in kept), default=path.top)
     for size in range(lowest, path.top):
         below, above = path.fits.get(size), path.fits.get(size + 1)
         if below and above and not above.optimal and above.objective > below.objective:
-            path.walk(below, size + 1, exchange=False)
+            path.driver.climb(size, size + 1)
     path.trim()
 
 

@@ -29,12 +29,8 @@ class QuickProofs(SubsetSearch):
         terms = self.workspace.problem.terms
         self.few = len(terms) <= proofs.FEW_TERMS and len(terms.columns) <= proofs.FEW_COLUMNS
         self.deep, self.allowance = inner.paths, proofs.LITTLE_WORK if self.few else _WORK
-        if getattr(inner, "for_prediction", False):
-            self.deep, self.allowance, self.few = (
-                getattr(inner, "exchanging", []),
-                _WORK_WITH_TUNED_RIDGES,
-                False,
-            )
+        if inner.goal.for_prediction:
+            self.deep, self.allowance, self.few = inner.exchanging, _WORK_WITH_TUNED_RIDGES, False
         self.path_allowance = self.allowance / (n_searches * max(len(self.deep), 1))
         self.alone = n_searches * len(self.paths) == 1
 
@@ -60,6 +56,9 @@ class QuickProofs(SubsetSearch):
         elif path in self.deep and proofs.likely_work(workspace, size, alone=True) <= self.allowance:
             self._enumerate(path, [size], self.allowance)
         return changed or path.fits[size] is not before
+
+    def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
+        self.inner.deepen(path, sizes, effort, deadline)
 
     def _enumerate(self, path: SizePath, sizes: Sequence[int], work: float) -> None:
         workspace, sizes = self.workspace, proofs.unproved(path, sizes)
@@ -88,10 +87,11 @@ class QuickProofs(SubsetSearch):
         proofs.mark_proved(workspace, path, bounds)
 
     def _held_firmly(self, path: SizePath, size: int) -> bool:
-        """A free test: if the gradient proves a fit, no new term gains more than the ridge on an old one."""
+        """A cheap test: if the gradient proves a fit, no new term gains more than the ridge on an old one."""
         fit, above = path.fits[size], path.fits.get(size + 1)
-        if above is None or self.workspace.limits is not None:
+        if self.workspace.limits is not None:
             return True
+        gain = fit.objective - above.objective if above else path.driver.margins(size)[1]
         squares = np.square(fit.coef[:, len(self.workspace.free) :]).sum(axis=0)
         weakest = squares.min() if len(squares) == size else squares.sum() / size
-        return bool(fit.objective - above.objective <= path.ridge / 2 * weakest)
+        return bool(gain <= path.ridge / 2 * weakest)

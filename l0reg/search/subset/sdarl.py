@@ -19,8 +19,8 @@ SMALL_DESIGN = 2**15
 class SdarlSearch(SubsetSearch):
     """ASDARL: each size starts from the one before."""
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SDARL, _: Goal) -> None:
-        super().__init__(workspace, ridges)
+    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SDARL, goal: Goal) -> None:
+        super().__init__(workspace, ridges, goal)
         self.options = options
         self._scores: dict[float, np.ndarray | None] = {}
 
@@ -32,26 +32,24 @@ class SdarlSearch(SubsetSearch):
         for size in filter(None, sizes):
             for path in self.paths:
                 start, scores = path.fits[path.top], self._scores.get(path.ridge)
-                fit, self._scores[path.ridge] = sdarl(
+                fit, self._scores[path.ridge] = _sdarl(
                     self.workspace, start, size, path.ridge, self.options, scores
                 )
                 path.offer([fit])
             progress.advance()
 
 
-def sdarl(
+def _sdarl(
     workspace: Workspace,
     start: Fit,
     size: int,
     ridge: float,
     options: SDARL,
     scores: Floats | None = None,
-    least_gain: float = 0.0,
 ) -> tuple[Fit, Floats | None]:
     """The fit of `size` terms from a `start` with no more, and its `term_scores` if they were needed.
 
-    `scores` are those of `start`, if known. With `least_gain`, it stops going back to the design
-    once a step lowers the objective by less than that share.
+    `scores` are those of `start`, if known.
     """
 
     def kernel(fit: Fit) -> Sdarl:
@@ -66,15 +64,12 @@ def sdarl(
         fit, scores = steps.model.snapshot(taken + 1), None
     else:
         _admit_strongest(workspace, start, size, workspace.null_scores if scores is None else scores, -1.0)
-        steps, taken, previous = kernel(start), 0, np.inf
+        steps, taken = kernel(start), 0
         steps.start(size)
         while True:
             fit = steps.model.snapshot(taken + 1)
             scores = workspace.term_scores([steps.model.derivatives()[0]])[0]
-            if least_gain and fit.objective > (1 - least_gain) * previous:
-                break
-            previous = fit.objective
-            if _admit_strongest(workspace, fit, size, scores, weakest(workspace, fit) / options.tau**2):
+            if _admit_strongest(workspace, fit, size, scores, _weakest(workspace, fit) / options.tau**2):
                 steps = kernel(fit)
             if taken == options.max_iter or not steps.run(1):
                 break
@@ -83,7 +78,7 @@ def sdarl(
     return fit, scores
 
 
-def weakest(workspace: Workspace, fit: Fit) -> float:
+def _weakest(workspace: Workspace, fit: Fit) -> float:
     """The least mean squared coefficient of a term: no outsider with a lower score can replace it."""
     return float((workspace.term_squares(fit) / workspace.widths[fit.terms]).min(initial=np.inf))
 

@@ -19,8 +19,8 @@ from l0reg.utils.arrays import Ints
 class SlowKillSearch(SubsetSearch):
     """Each size starts from zero. The ridges differ only in the refit."""
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SlowKill, _: Goal) -> None:
-        super().__init__(workspace, ridges)
+    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SlowKill, goal: Goal) -> None:
+        super().__init__(workspace, ridges, goal)
         self.options = options
         self._rho = 0.0
 
@@ -75,26 +75,17 @@ def first_rho(workspace: Workspace) -> float:
     return lipschitz(workspace) * largest_eigenvalue(everything, workspace.share, steps)
 
 
-def slow_kill(
-    workspace: Workspace,
-    size: int,
-    options: SlowKill,
-    rho: float,
-    candidates: Ints | None = None,
-    hasty: bool = False,
-) -> list[Ints]:
+def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) -> list[Ints]:
     """The terms left at each squeeze, and last those of the final step. `rho` is where its search starts."""
-    terms = np.flatnonzero(workspace.usable) if candidates is None else candidates
+    terms = np.flatnonzero(workspace.usable)
     p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
     counts = cooling(p, size, options.steps, options.cooling)
     sparsity = min(size, n * lipschitz(workspace) ** 2 / math.log(math.e * p))
-    steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2, hasty)
+    steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2)
     levels = np.floor(np.log2(p / counts)).astype(int) if squeeze else np.zeros_like(counts)
     ends = [*(np.flatnonzero(np.diff(levels, prepend=0)[:-1] > 0) + 1), len(counts)]
     if ends[0] == 1:  # from zero, the first step keeps the largest gradients whatever its length
-        scores = np.full(len(workspace.usable), -np.inf)
-        scores[terms] = workspace.null_scores[terms]
-        terms = workspace.largest(scores, counts[0])
+        terms = workspace.largest(workspace.null_scores, counts[0])
     columns = workspace.operator(terms)
     coef = np.zeros((workspace.loss.m, columns.n_columns))
     coef[:, : columns.n_free] = workspace.null.coef

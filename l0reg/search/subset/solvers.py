@@ -11,9 +11,6 @@ from l0reg.search.subset.sdarl import SdarlSearch
 from l0reg.search.subset.slow_kill import SlowKillSearch
 from l0reg.solvers.state.workspace import Workspace
 
-# With fewer rows, held-out error is too noisy to tell when a deep search has overfitted.
-_ROWS_TO_JUDGE_DEPTH = 100
-
 
 @dataclass(frozen=True)
 class Solver:
@@ -21,23 +18,23 @@ class Solver:
     search: Callable[[Workspace, Sequence[float], Any, Goal], SubsetSearch]
     #: The name in the summary, given the options and the number of sizes.
     name: Callable[[Any, int], str]
-    honours_bounds: bool = False
+    #: It keeps to bounds and to a hierarchy.
+    honours_constraints: bool = False
     #: The effort of a long second stage, given the options. It starts from all that `Auto` finds and proves.
     effort: Callable[[Any], float] | None = None
 
 
 def _default_search(workspace: Workspace, ridges: Sequence[float], _: object, goal: Goal) -> SubsetSearch:
-    few_rows = goal.sample_size < min(_ROWS_TO_JUDGE_DEPTH, 2 * len(workspace.usable))
-    return AutoSearch(workspace, ridges, goal.for_prediction, goal.for_prediction and few_rows)
+    return AutoSearch(workspace, ridges, goal)
 
 
 SOLVERS: dict[type[SubsetSolver], Solver] = {
-    Auto: Solver(_default_search, lambda *_: "auto", honours_bounds=True),
-    Exact: Solver(_default_search, lambda *_: "exact", honours_bounds=True),
+    Auto: Solver(_default_search, lambda *_: "auto", honours_constraints=True),
+    Exact: Solver(_default_search, lambda *_: "exact", honours_constraints=True),
     Thorough: Solver(
         _default_search,
         lambda *_: "thorough",
-        honours_bounds=True,
+        honours_constraints=True,
         effort=lambda options: options.effort,
     ),
     SDARL: Solver(SdarlSearch, SdarlSearch.name),

@@ -5,7 +5,7 @@ from l0reg.solvers.state.workspace import Workspace
 # For up to 100 rows. A ridge is a prior, so with more rows the grid falls as 1 / N. It is also
 # multiplied by the null model's curvature, so that it suits every family. A lighter one picks terms
 # as erratically as none does, so it would only give the noise in the held-out error more chances to win.
-_TUNED, _FEW_ROWS = (0.5, 2.0), 100
+_TUNED, _FEW_ROWS = (0.25, 1.0), 100
 # Where chance cannot separate the classes, the guard need only rank the subsets that really do.
 # More would hide the large coefficients of nearly collinear columns, such as a factor and year:factor.
 _WITH_AMPLE_ROWS = 1e-7

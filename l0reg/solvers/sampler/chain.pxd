@@ -33,10 +33,3 @@ cdef class Chain:
     cdef int resize(self) except -1 nogil
     cdef int renew_each(self) except -1 nogil
     cdef int update_ridge(self) except -1 nogil
-
-
-cdef inline uint64_t scrambled(uint64_t bits) noexcept nogil:
-    """The output function of SplitMix64 (Steele, Lea and Flood)."""
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
-    return bits ^ (bits >> 31)

@@ -14,6 +14,7 @@ from libc.string cimport memcpy
 
 from l0reg.kernels.cholesky cimport factor
 from l0reg.kernels.interrupt cimport check_interrupt
+from l0reg.kernels.random cimport uniform
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -99,8 +100,7 @@ cdef class Chain:
         return 0
 
     cdef double uniform(self) noexcept nogil:
-        self.state += 0x9E3779B97F4A7C15ULL
-        return ((scrambled(self.state) >> 12) + 0.5) / 4503599627370496.0
+        return uniform(&self.state)
 
     cdef double log_likelihood(self, double objective) noexcept nogil:
         return -self.weight * (log(max(objective, 1e-300)) if self.model.log_scale else objective)

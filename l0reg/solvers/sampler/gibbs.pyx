@@ -85,12 +85,12 @@ cdef class GibbsChain(Chain):
     cdef int restart(self) except -1 nogil:
         self.model.refit(INFINITY, False)
         self.evidence, self.weighed = self.evidence_of(self.model), -2
-        return self.tableau.build()
+        return self.tableau.build(True)
 
     cdef void weigh_terms(self, int leaving) noexcept nogil:
         cdef int count = self.working.n_terms, free = self.working.n_free, row = free + leaving, j
         cdef double* chances = &self.chances[0]
-        cdef const double* u = self.tableau.floor  # any finite values, as they are multiplied by zero
+        cdef const double* u = self.tableau.pivot_tolerance  # any finite values, as they are multiplied by zero
         cdef double across = 0, along = 0, objective = self.model.objective, top, largest
         if leaving >= 0:
             u = self.tableau.slopes + <size_t>row * self.tableau.width
@@ -98,8 +98,8 @@ cdef class GibbsChain(Chain):
             along = self.model.coef[row] * across
             objective += self.model.coef[row] * along / 2
         explain(
-            count, self.tableau.pull + free, self.tableau.spare + free, u + free, along, across,
-            self.model.ridge, objective, &self.spare[0], chances,
+            count, self.tableau.negative_gradient + free, self.tableau.residual_curvature + free, u + free, along,
+            across, self.model.ridge, objective, &self.spare[0], chances,
         )
         for j in range(self.model.size):
             if j != leaving:
@@ -138,20 +138,15 @@ cdef class GibbsChain(Chain):
     cdef int pivot(self, int leaving, int entering) except -1 nogil:
         """The objective and the evidence follow from the table, with no work on the rows."""
         cdef int at = self.working.n_free + leaving
-        cdef double objective = self.model.objective, spare, volume = 1
+        cdef double before = self.model.objective, volume = 1
         if leaving >= 0:
-            spare = 1 / self.tableau.inverse[<size_t>at * (self.model.k + 1)]
-            objective += self.model.coef[at] * self.model.coef[at] * spare / 2
-            volume *= spare / self.model.ridge
+            volume /= self.tableau.inverse[<size_t>at * (self.model.k + 1)] * self.model.ridge
             self.tableau.pivot_out(leaving)
         if entering >= 0:
-            at = self.working.start[entering]
-            spare = max(self.tableau.spare[at], self.model.ridge)
-            objective -= self.tableau.pull[at] * self.tableau.pull[at] / (2 * spare)
-            volume *= self.model.ridge / spare
+            volume /= max(self.tableau.residual_curvature[self.working.start[entering]] / self.model.ridge, 1)
             self.tableau.pivot_in(entering)
-        if self.tableau.pivots >= PIVOTS_PER_BUILD or not objective > 1e-6 * self.model.objective:
+        if self.tableau.wear >= PIVOTS_PER_BUILD or not self.model.objective > 1e-6 * before:
             return self.restart()
-        self.evidence += self.log_likelihood(objective) - self.log_likelihood(self.model.objective) + log(volume) / 2
-        self.model.objective, self.weighed = objective, -2
+        self.evidence += self.log_likelihood(self.model.objective) - self.log_likelihood(before) + log(volume) / 2
+        self.weighed = -2
         return 0

@@ -9,9 +9,10 @@ cimport cython
 from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport uint64_t
 
-from l0reg.solvers.sampler.chain cimport Chain, scrambled
+from l0reg.kernels.random cimport key_of
+from l0reg.solvers.sampler.chain cimport Chain
 from l0reg.solvers.state.active cimport Active
-from l0reg.solvers.subset.moves cimport Move, Moves
+from l0reg.solvers.subset.moves cimport Move, Moves, Ranking
 from l0reg.solvers.subset.tableau cimport Tableau
 
 import numpy as np
@@ -23,11 +24,6 @@ cdef double FLATTENED = 0.2
 # Subsets recur, so their evidence and their proposals are remembered, in tables of so many values.
 cdef size_t EVIDENCE_SLOTS = 1 << 15
 cdef size_t PROPOSAL_VALUES = 1 << 19
-
-
-cdef inline uint64_t key_of(Py_ssize_t number) noexcept nogil:
-    """A subset's key is the exclusive or of its terms' keys, and of its rung's."""
-    return scrambled(<uint64_t>(number + 1) * 0x9E3779B97F4A7C15ULL)
 
 
 @cython.final
@@ -115,11 +111,12 @@ cdef class ResamplingChain(Chain):
         cdef int count = self.working.n_terms, t
         cdef double top = -INFINITY, total = 0, flattened = 0, fall
         cdef Move best
+        cdef Ranking ranking = Ranking(&best, 0, 1, NULL, 0)
         if self.proposal_keys[slot] == key:
             return below
         self.base.refit(INFINITY, False)
-        self.tableau.build()
-        self.moves.additions(&best, 1)
+        self.tableau.build(True)
+        self.moves.additions(&ranking, 1, 1)
         for t in range(count):
             fall = self.moves.merit[self.working.start[t]]
             fall = min(fall, 0.999999 * self.base.objective) if fall > 0 else 0
@@ -143,5 +140,5 @@ cdef class ResamplingChain(Chain):
         cdef double total = 0
         cdef int j
         for j in range(self.working.start[term], self.working.start[term + 1]):
-            total += log(self.tableau.spare[j] / self.base.ridge) if self.tableau.spare[j] > self.base.ridge else 0
+            total += log(max(self.tableau.residual_curvature[j] / self.base.ridge, 1))
         return total * self.base.m / 2

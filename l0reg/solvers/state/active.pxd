@@ -40,13 +40,19 @@ cdef class Active:
     cdef BoxQuadratic box  # None without bounds
     cdef double due
 
+    # Takes the terms and coefficients of a `Fit`. False if the working set lacks one of them.
+    cdef bint read(self, fit) except -1
     cdef int reserve(self, int k) except -1 nogil
     # Copies the terms and coefficients; call `evaluate` or `refit` next.
     cdef int copy_from(self, Active other) except -1 nogil
+    # The same with eta, the derivatives and the objective.
+    cdef int copy_evaluated(self, Active other) except -1 nogil
     # Appends a term of the working set, with zero coefficients.
     cdef int add(self, int term) except -1 nogil
     # Removes the model's i-th term.
     cdef void remove(self, int i) noexcept nogil
+    # Where a term of the working set stands in the model, or -1.
+    cdef int place_of(self, int term) noexcept nogil
     cdef int first_column(self, int i) noexcept nogil
     cdef int width(self, int i) noexcept nogil
     # Sets eta, gradient, curvature and objective from the coefficients.
@@ -76,9 +82,12 @@ cdef class Active:
     cdef bint renew_last_column(self, double* hessian) except -1 nogil
     cdef void measure(self) noexcept nogil
     cdef int form_hessian(self, double* out) except -1 nogil
+    cdef int hessian_under(self, const double* weights, double* out) except -1 nogil
+    # Copies the rows' curvature to `out`; if `damped`, with the loss's `damping`.
+    cdef double* copy_curvature(self, double* out, bint damped) noexcept nogil
     # These two ignore the bounds on the coefficients.
     cdef double newton_step(self, const double* r, double* step) except? -1 nogil
-    cdef bint take_step(self, const double* step, double decrement) except -1 nogil
+    cdef double take_step(self, const double* step, double decrement) except -1 nogil
     cdef double step_within_bounds(self, const double* hessian, const double* r, double* step) except? -1 nogil
     cdef void clip(self) noexcept nogil
     cdef bint rests_on_few_rows(self) noexcept nogil

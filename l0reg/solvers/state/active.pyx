@@ -1,13 +1,12 @@
 """The refit: damped Newton steps on the columns of one model."""
 
 cimport cython
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, fabs, log
 from libc.string cimport memcpy, memmove, memset
 
-from l0reg.kernels.blas cimport add_gram, dot
+from l0reg.kernels.blas cimport dot
 from l0reg.kernels.cholesky cimport factor, solve
-from l0reg.kernels.interrupt cimport check_interrupt
-from l0reg.kernels.rows cimport add_columns, add_scaled, multiply, weighted_square
+from l0reg.kernels.rows cimport add_columns, add_scaled, multiply, relative_distance, weighted_gram, weighted_square
 
 import numpy as np
 
@@ -18,16 +17,16 @@ cdef int MAX_HALVINGS = 60
 # Newton's method squares its error, so one more step from a decrement of 1e-7 leaves about 1e-14.
 cdef double SEARCH_TOLERANCE = 1e-7
 cdef double POLISH_TOLERANCE = 1e-13
-# Rows in one block of the Hessian's sum.
-cdef int BLOCK = 1024
 # Below this order a fresh Hessian costs no more than the extra steps that an old one needs.
 cdef int LEAST_ORDER_REUSED = 12
 # An old Hessian serves while each step cuts the decrement to this share. Its steps converge only
 # linearly, so they go on to a lower decrement.
 cdef double CONTRACTION = 0.03
 cdef double REUSE_TOLERANCE = 1e-10
+# After an overshoot the Hessian is damped, for as long as each step cuts the decrement to this share.
+cdef double DAMPED_CONTRACTION = 0.3
 # The share of the rows' curvature that may have moved before a Hessian is out of date.
-cdef double DRIFT = 0.15
+cdef double DRIFT = 0.25
 # A coefficient within this share of its bound has missed it by rounding alone.
 cdef double AT_BOUND = 1e-13
 # A row with this share of a column's curvature hides what the other rows say of its coefficient.
@@ -42,7 +41,7 @@ cdef class Active:
         self.working, self.loss, self.ridge = workspace.working, workspace.loss, ridge
         self.column_rate, self.log_scale = workspace.column_rate, workspace.log_scale
         self.spare_rows, self.total = workspace.spare_rows, workspace.total
-        self.null_objective = workspace.null.objective if self.spare_rows else 0
+        self.null_objective = workspace.null_objective
         self.negligible = workspace.negligible
         self.n, self.m, self.k = self.working.n, self.loss.m, self.working.n_free
         self.term_store, self.column_store, self.coef_store = Buffer(), Buffer(), Buffer()
@@ -64,11 +63,21 @@ cdef class Active:
 
     def load(self, fit):
         """Become a `Fit` whose terms are in the working set."""
+        if not self.read(fit):
+            raise KeyError("A term of the fit is not in the working set.")
+        with nogil:
+            self.evaluate()
+        return self
+
+    cdef bint read(self, fit) except -1:
         cdef const double[:, :] coef = fit.coef
+        cdef dict index = self.working.index()
         cdef int j, c
         self.size, self.k = 0, self.working.n_free
         for term in fit.terms.tolist():
-            self.add(self.working.index()[term])
+            if term not in index:
+                return False
+            self.add(index[term])
         if coef.shape[1] != self.k:
             raise ValueError("The coefficients do not match the terms.")
         for j in range(self.k):
@@ -76,9 +85,7 @@ cdef class Active:
                 self.coef[j * self.m + c] = coef[c, j]
         self.converged, self.polished = fit.converged, fit.polished and fit.ridge == self.ridge
         self.singular = fit.singular
-        with nogil:
-            self.evaluate()
-        return self
+        return True
 
     def with_terms(self, terms):
         """Add the problem's `terms`, with zero coefficients."""
@@ -128,6 +135,12 @@ cdef class Active:
         memcpy(self.coef, other.coef, <size_t>self.k * self.m * sizeof(double))
         return 0
 
+    cdef int copy_evaluated(self, Active other) except -1 nogil:
+        memcpy(self.eta, other.eta, 2 * <size_t>self.n * self.m * sizeof(double))
+        memcpy(self.curvature, other.curvature, self.n * sizeof(double))
+        self.loss_value, self.objective = other.loss_value, other.objective
+        return self.copy_from(other)
+
     cdef int add(self, int term) except -1 nogil:
         cdef int first = self.working.start[term], width = self.working.start[term + 1] - first, j
         self.reserve(self.k + width)
@@ -152,6 +165,13 @@ cdef class Active:
     cdef int width(self, int i) noexcept nogil:
         return self.working.start[self.terms[i] + 1] - self.working.start[self.terms[i]]
 
+    cdef int place_of(self, int term) noexcept nogil:
+        cdef int i
+        for i in range(self.size):
+            if self.terms[i] == term:
+                return i
+        return -1
+
     cdef int first_column(self, int i) noexcept nogil:
         cdef int first = self.working.n_free, earlier
         if self.k == first + self.size:
@@ -170,7 +190,7 @@ cdef class Active:
         cdef double charge = self.column_rate * extra, spare = max(self.spare_rows - size, 1)
         if not (extra and self.log_scale):
             return objective + charge
-        if not self.null_objective:
+        if not (self.spare_rows and self.null_objective):
             return objective * exp(min(charge, 600))
         objective = (objective / self.null_objective) ** (max(spare - extra, 0) / spare)
         return self.null_objective * objective * exp(min(charge * self.total / spare, 600))
@@ -179,13 +199,13 @@ cdef class Active:
         cdef double charge = self.column_rate * extra, spare = max(self.spare_rows - size, 1)
         if not (extra and self.log_scale and 0 < score < INFINITY):
             return score - charge
-        if not self.null_objective:
+        if not (self.spare_rows and self.null_objective):
             return score * exp(-min(charge, 600))
         score *= exp(-min(charge * self.total / spare, 600)) / self.null_objective
         return self.null_objective * score ** (spare / max(spare - extra, 1e-9))
 
     cdef double marginal_rate(self) noexcept nogil:
-        if not self.null_objective:
+        if not (self.log_scale and self.spare_rows and self.null_objective):
             return self.column_rate
         cdef double explained = -log(max(self.objective / self.null_objective, 1e-300))
         return (self.column_rate * self.total + explained) / max(self.spare_rows - self.k + self.working.n_free, 1)
@@ -206,24 +226,22 @@ cdef class Active:
         if self.ridge:
             self.objective += self.ridge / 2 * dot(self.k * self.m - free, self.coef + free, self.coef + free)
 
+    cdef double* copy_curvature(self, double* out, bint damped) noexcept nogil:
+        cdef int i
+        memcpy(out, self.curvature, self.n * sizeof(double))
+        for i in range(self.n if damped and self.loss.damping else 0):
+            out[i] = max(out[i], self.loss.damping * self.working.share[i])
+        return out
+
     cdef int form_hessian(self, double* out) except -1 nogil:
+        return self.hessian_under(self.curvature, out)
+
+    cdef int hessian_under(self, const double* weights, double* out) except -1 nogil:
         """k x k where the m predictors share it, otherwise (m k) x (m k)."""
-        cdef int n = self.n, k = self.k, copies = 1, first = 0, rows = min(n, BLOCK), i, j
+        cdef int n = self.n, k = self.k, copies = 1, i, j
         cdef double* block
         if self.loss.diagonal:
-            block = self.block_store.doubles(<size_t>(k + 1) * rows)
-            while first < n:
-                rows = min(rows, n - first)
-                for i in range(rows):
-                    block[<size_t>k * rows + i] = sqrt(self.curvature[first + i])
-                for j in range(k):
-                    multiply(
-                        rows, &self.working.z[self.columns[j], first], block + <size_t>k * rows,
-                        block + <size_t>j * rows,
-                    )
-                add_gram(k, rows, block, first > 0, out)
-                first += rows
-                check_interrupt(&self.due)
+            weighted_gram(n, &self.working.z[0, 0], self.columns, k, weights, self.block_store, out, &self.due)
         else:
             copies, block = self.m, self.block_store.doubles(<size_t>k * n)
             for j in range(k):
@@ -252,8 +270,8 @@ cdef class Active:
             solve(k * m, r, step, 1)
         return dot(k * m, step, downhill)
 
-    cdef bint take_step(self, const double* step, double decrement) except -1 nogil:
-        """Goes as far along the step as lowers the objective, halving it if need be."""
+    cdef double take_step(self, const double* step, double decrement) except -1 nogil:
+        """Goes as far along the step as lowers the objective, halving it if need be. Returns the share taken."""
         cdef int k = self.k, m = self.m, length = self.n * m, c, j, _halving
         cdef double* move = self.gradient + length
         cdef double before = self.objective, taken = 0, fraction = 1
@@ -261,7 +279,7 @@ cdef class Active:
         for c in range(m):
             add_columns(self.n, &self.working.z[0, 0], self.columns, k, step + c * k, 1, move + c * self.n)
         if not fabs(decrement) < INFINITY:
-            return False
+            return 0
         for _halving in range(MAX_HALVINGS):
             add_scaled(length, self.eta, fraction - taken, move, self.eta)
             for c in range(m):
@@ -270,9 +288,9 @@ cdef class Active:
             taken = fraction
             self.measure()
             if self.objective <= before - 1e-4 * fraction * decrement + 1e-14 * before + self.negligible:
-                return True
+                return fraction
             fraction *= 0.5 if self.objective < 10 * before else 0.1
-        return False
+        return 0
 
     cdef double step_within_bounds(self, const double* hessian, const double* r, double* step) except? -1 nogil:
         """As `newton_step`, but the best step that keeps to the bounds."""
@@ -327,12 +345,7 @@ cdef class Active:
         return False
 
     cdef bint has_curvature_near(self, const double* weights) noexcept nogil:
-        cdef double moved = 0, total = 0
-        cdef int i
-        for i in range(self.n):
-            moved += fabs(self.curvature[i] - weights[i])
-            total += weights[i]
-        return moved <= DRIFT * total
+        return relative_distance(self.n, self.curvature, weights) <= DRIFT
 
     cdef bint renew_last_column(self, double* hessian) except -1 nogil:
         """Updates the newest column's part of an old Hessian if its own curvature has moved, and says so.
@@ -374,25 +387,29 @@ cdef class Active:
         cdef double* step = self.step_store.doubles(3 * count)
         cdef double* last_good = step + 2 * count
         cdef double tolerance, decrement = 0, previous = INFINITY
-        cdef bint fresh
+        cdef double taken
+        cdef bint fresh, shrinking, damped = False
         self.clip()
         self.evaluate()
         if not self.objective < INFINITY:  # a start that overflows tells Newton's method nothing
             memset(self.coef, 0, count * sizeof(double))
             self.evaluate()
         self.converged, self.polished, self.singular = self.k == 0, polish, False
-        if weights and factor(order, hessian, r) != 0:
-            weights = NULL
+        if weights:
+            state = factor(order, hessian, r)
+            self.singular = state == 1
+            if state == 2 or (self.singular and self.loss.quadratic):
+                weights = NULL
         for iteration in range(MAX_STEPS if self.k else 0):
             self.newton_steps = iteration + 1
             fresh = not (weights and (self.loss.quadratic or self.has_curvature_near(weights)))
             if not fresh and not self.loss.quadratic and self.renew_last_column(hessian):
-                fresh, previous = factor(order, hessian, r) != 0, INFINITY
+                fresh, previous = factor(order, hessian, r) == 2, INFINITY
             if not fresh:
                 decrement = self.step_within_bounds(hessian, r, step)
                 fresh = not (self.loss.quadratic or decrement <= CONTRACTION * previous)
             if fresh:
-                self.form_hessian(hessian)
+                self.hessian_under(self.copy_curvature(self.curvature + self.n, damped), hessian)
                 state = factor(order, hessian, r)
                 if state == 2:
                     return 0
@@ -403,10 +420,10 @@ cdef class Active:
                 if self.loss.quadratic:
                     weights = self.curvature
                 elif reuse:
-                    weights = <double*>memcpy(self.curvature + self.n, self.curvature, self.n * sizeof(double))
+                    weights = self.curvature + self.n
                 decrement = self.step_within_bounds(hessian, r, step)
-            previous = decrement
-            tolerance = POLISH_TOLERANCE if polish else SEARCH_TOLERANCE if fresh else REUSE_TOLERANCE
+            shrinking, previous = decrement < DAMPED_CONTRACTION * previous, decrement
+            tolerance = POLISH_TOLERANCE if polish else SEARCH_TOLERANCE if fresh and not damped else REUSE_TOLERANCE
             # Even an exponential tail falls by no more than the decrement.
             if self.objective - decrement > target and not self.rests_on_few_rows():
                 return 0
@@ -414,7 +431,9 @@ cdef class Active:
             self.converged = decrement <= tolerance * self.objective + self.negligible
             if self.converged and decrement > POLISH_TOLERANCE * self.objective + self.negligible:
                 self.converged = not self.rests_on_few_rows()
-            if not self.take_step(step, decrement):
+            taken = self.take_step(step, decrement)
+            damped = self.loss.damping > 0 and (taken < 0.5 or (damped and shrinking))
+            if not taken:
                 memcpy(self.coef, last_good, count * sizeof(double))
                 self.evaluate()
                 self.converged = decrement <= SEARCH_TOLERANCE * self.objective + self.negligible

@@ -7,6 +7,7 @@ import numpy as np
 
 from l0reg.core.problem import Problem
 from l0reg.design.pieces import SMALL, cuts
+from l0reg.kernels.ranking import trimmed_ranges
 from l0reg.utils.arrays import Floats, Ints
 
 #: A column is heavy-tailed if its standard deviation is more than this many times that of its bulk.
@@ -43,24 +44,23 @@ def heavy_tailed(problem: Problem, variance: Floats, isolated: bool = False) -> 
     deviations = np.sqrt(variance[columns])
     possible = np.diff(terms.starts) == 1
     if design.shape[0] * design.shape[1] > _FEW_ENTRIES:
-        sample = np.sort(design.rows(_evenly_spaced(problem.weights, _SCREENED_ROWS)).T)
-        trimmed = sample.shape[1] * 3 // _SCREENED_ROWS
-        rough = (sample[:, -1 - trimmed] - sample[:, trimmed])[columns] / _NORMAL_RANGE
+        sample = np.ascontiguousarray(design.rows(_evenly_spaced(problem.weights, _SCREENED_ROWS)))
+        rough = trimmed_ranges(sample, len(sample) * 3 // _SCREENED_ROWS)[columns] / _NORMAL_RANGE
         possible &= (rough > 0) & (deviations > HEAVY * rough / 1.25)
     suspects = np.flatnonzero(possible)
     if not len(suspects):
         return None
     rows, centres, spreads, trimmed_spreads = _evenly_spaced(problem.weights, _MEASURED_ROWS), [], [], []
     for some in cuts(0, len(suspects), SMALL // design.shape[0]):
-        values = design.columns(columns[suspects[some]])[:, rows]
-        centres.append(np.median(values, axis=1))
+        values = np.sort(design.columns(columns[suspects[some]]).take(rows, axis=1))
+        centres.append((values[:, (len(rows) - 1) // 2] + values[:, len(rows) // 2]) / 2)
         distances = np.sort(np.abs(values - centres[-1][:, None]))
         # Of the rows that are not at the median, since a column may be mostly one value.
         middle = (np.count_nonzero(distances == 0, axis=1) + len(rows) - 1) // 2
         spreads.append(distances[np.arange(len(values)), middle] / _NORMAL_MAD)
-        trimmed_spreads.append(
-            np.sqrt(np.mean(distances[:, : -math.ceil(_FARTHEST * len(rows))] ** 2, axis=1))
-        )
+        if isolated:
+            near = distances[:, : -math.ceil(_FARTHEST * len(rows))]
+            trimmed_spreads.append(np.sqrt(np.mean(near**2, axis=1)))
     centre, spread = np.concatenate(centres), np.concatenate(spreads)
     heavy = (spread > 0) & (deviations[suspects] > HEAVY * spread)
     if isolated:

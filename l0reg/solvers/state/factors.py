@@ -94,6 +94,7 @@ class FactorWorkspace(Workspace):
         if self.kept:
             null = FactorModel(self, 0.0, np.arange(0)).fitted(self.loss.quadratic)
             self.null, self._null_derivatives = null.snapshot(), null.derivatives()
+            self.null_objective = null.objective
 
     @property
     def n_selectable(self) -> int:

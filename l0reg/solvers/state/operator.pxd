@@ -1,3 +1,5 @@
+cimport cython
+
 from l0reg.kernels.buffer cimport Buffer
 
 
@@ -19,6 +21,27 @@ cdef class Operator:
     cdef int crossprod(self, const double* vectors, int m, double* out) except -1 nogil
 
 
+# The rows of a working set's Gram matrix that have been asked for, under one weighting of its rows.
+@cython.final
+cdef class GramRows:
+    cdef int width, n_rows
+    cdef int n_sweeps  # over the columns, since their number changed
+    cdef int* row_of  # for each column, or -1
+    cdef Buffer values, row_store, column_store, weighted
+    # The multiplications made so far.
+    cdef double work, due
+
+    cdef void forget(self) noexcept nogil
+    # Makes `row` valid for these of the `width` columns in z, and may forget others.
+    cdef int need(
+        self, const double* z, int n, int width, const double* weights, const int* columns, int count
+    ) except -1 nogil
+    cdef int compute(self, const double* z, int n, const double* weights, int first_row, int first) except -1 nogil
+    cdef int compute_all(self, const double* z, int n, const double* weights) except -1 nogil
+    # sum(weights * z[column] * z[j]) for every column j.
+    cdef const double* row(self, int column) noexcept nogil
+
+
 # Columns held in memory, each a row of `z`. Terms are only appended, so their numbers last.
 cdef class WorkingSet(Operator):
     cdef double[:, ::1] z
@@ -26,10 +49,8 @@ cdef class WorkingSet(Operator):
     cdef double[::1] mean_square
     cdef dict place_of
     cdef object limits
-    # The rows of the Gram matrix that have been asked for: see `gram_row`.
-    cdef int[::1] slot_of
-    cdef int n_slots, gram_columns
-    cdef Buffer gram, slot_columns, weighted
+    cdef GramRows gram
+    cdef object products  # the `Products` that the subset searches share, once one has run
 
     cdef look_up_limits(self)
     # From the problem's terms to their places. Built on demand, as most scratch sets never need it.
@@ -38,7 +59,3 @@ cdef class WorkingSet(Operator):
     cdef int need_gram(self, const int* columns, int count) except -1 nogil
     # sum(share * z[column] * z[j]) for every column j.
     cdef const double* gram_row(self, int column) noexcept nogil
-    # out (count x (n_columns - first), rows `stride` apart) = sum(weights * z[columns[i]] * z[first + j])
-    cdef int weighted_products(
-        self, const int* columns, int count, const double* weights, int first, double* out, int stride
-    ) except -1 nogil

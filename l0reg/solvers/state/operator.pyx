@@ -1,10 +1,11 @@
 """The matrix as a solver's kernel sees it: streamed from the design, or a working set in memory."""
 
+cimport cython
 from libc.string cimport memmove, memset
 
 from l0reg.kernels.blas cimport inner_products, product
 from l0reg.kernels.interrupt cimport check_interrupt
-from l0reg.kernels.rows cimport add_columns, multiply, weighted_square
+from l0reg.kernels.rows cimport add_columns, multiply, weighted_gram, weighted_square
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from l0reg.solvers.state.fit import Fit
 # Bounds, in values, on the cached Gram rows and on the weighted copy behind one matrix product.
 cdef size_t GRAM_LIMIT = 1 << 22
 cdef size_t COPY_LIMIT = 1 << 19
+# A Gram row made alone costs as much as this many made together. Once such rows have cost what the
+# whole symmetric matrix would, that is made.
+cdef int ROWS_PER_SWEEP = 5
 
 
 cdef class Operator:
@@ -118,6 +122,87 @@ cdef class Streamed(Operator):
         return check_interrupt(&self.due)
 
 
+@cython.final
+cdef class GramRows:
+    def __init__(self):
+        self.values, self.row_store, self.column_store, self.weighted = Buffer(), Buffer(), Buffer(), Buffer()
+
+    cdef void forget(self) noexcept nogil:
+        cdef int i
+        for i in range(self.n_rows):
+            self.row_of[(<int*>self.column_store.data)[i]] = -1
+        self.n_rows = self.n_sweeps = 0
+
+    cdef int need(
+        self, const double* z, int n, int width, const double* weights, const int* columns, int count
+    ) except -1 nogil:
+        cdef int known = self.width, missing = 0, first_new, column, i
+        cdef double* rows
+        if known != width:
+            if known > width or self.n_rows > 3 * count:  # they are cheaper to forget than to lengthen
+                self.forget()
+            self.row_of, self.width, self.n_sweeps = self.row_store.ints(width), width, 0
+            for i in range(known, width):
+                self.row_of[i] = -1
+        for i in range(count):
+            missing += self.row_of[columns[i]] < 0
+        if not missing and known == width:
+            return 0
+        self.n_sweeps += 1
+        if 2 * (self.n_sweeps * ROWS_PER_SWEEP + missing) > width and <size_t>width * width <= GRAM_LIMIT:
+            return self.compute_all(z, n, weights)
+        if <size_t>(self.n_rows + missing) * width > GRAM_LIMIT:
+            self.forget()
+            missing = count
+        rows = self.values.doubles(<size_t>(self.n_rows + missing) * width)
+        cdef int* held = self.column_store.ints(self.n_rows + missing)
+        if known < width:
+            for i in range(self.n_rows - 1, 0, -1):
+                memmove(rows + <size_t>i * width, rows + <size_t>i * known, known * sizeof(double))
+            self.compute(z, n, weights, 0, known)
+        first_new = self.n_rows
+        for i in range(count):
+            column = columns[i]
+            if self.row_of[column] < 0:
+                self.row_of[column], held[self.n_rows] = self.n_rows, column
+                self.n_rows += 1
+        return self.compute(z, n, weights, first_new, 0)
+
+    cdef int compute(self, const double* z, int n, const double* weights, int first_row, int first) except -1 nogil:
+        """Fills the rows from `first_row` on, from the column `first` on."""
+        cdef int batch = max(1, min(self.n_rows - first_row, <int>(COPY_LIMIT // n))), done = first_row, i
+        cdef double* copy = self.weighted.doubles(<size_t>batch * n)
+        cdef const int* held = <int*>self.column_store.data
+        while done < self.n_rows:
+            batch = min(batch, self.n_rows - done)
+            for i in range(batch):
+                multiply(n, z + <size_t>held[done + i] * n, weights, copy + <size_t>i * n)
+            inner_products(
+                batch, self.width - first, n, copy, z + <size_t>first * n,
+                <double*>self.values.data + <size_t>done * self.width + first, self.width,
+            )
+            done += batch
+            self.work += (1 + (batch - 1.0) / ROWS_PER_SWEEP) * n * (self.width - first)
+            check_interrupt(&self.due)
+        return 0
+
+    cdef int compute_all(self, const double* z, int n, const double* weights) except -1 nogil:
+        cdef int width = self.width, i, j
+        cdef double* rows = self.values.doubles(<size_t>width * width)
+        cdef int* held = self.column_store.ints(width)
+        weighted_gram(n, z, NULL, width, weights, self.weighted, rows, &self.due)
+        for i in range(width):
+            self.row_of[i] = held[i] = i
+            for j in range(i):
+                rows[<size_t>i * width + j] = rows[<size_t>j * width + i]
+        self.n_rows = width
+        self.work += <double>n * width * width / (2 * ROWS_PER_SWEEP)
+        return 0
+
+    cdef const double* row(self, int column) noexcept nogil:
+        return <double*>self.values.data + <size_t>self.row_of[column] * self.width
+
+
 cdef class WorkingSet(Operator):
     """`capacity` is in columns. Memory that is never written to is never paid for.
 
@@ -133,13 +218,12 @@ cdef class WorkingSet(Operator):
         self.mean_square = np.ones(capacity)
         self.start = np.full(capacity, self.n_free, np.intc)
         self.ids = np.empty(capacity, np.intp)
-        self.slot_of = np.full(capacity, -1, np.intc)
         self.low, self.high = np.full(capacity, -np.inf), np.full(capacity, np.inf)
         self.penalty_factor, self.limits = np.ones(capacity), limits
         self.bounded = limits is not None and limits.bounded
         self.look_up_limits()
         self.place_of = {}
-        self.gram, self.slot_columns, self.weighted = Buffer(), Buffer(), Buffer()
+        self.gram = GramRows()
 
     @property
     def columns(self):
@@ -188,9 +272,10 @@ cdef class WorkingSet(Operator):
                 self.ids[t], self.start[t] = self.ids[places[t]], self.n_columns
                 self.n_columns += width
                 self.all_single &= width == 1
-        self.n_terms, self.n_slots, self.gram_columns = places.shape[0], 0, 0
+        self.n_terms = places.shape[0]
         self.start[self.n_terms] = self.n_columns
-        self.slot_of[:] = -1
+        self.gram.forget()
+        self.products = None
         self.look_up_limits()
         self.place_of = {}
 
@@ -240,49 +325,8 @@ cdef class WorkingSet(Operator):
         inner_products(m, self.n_columns, self.n, vectors, &self.z[0, 0], out, self.n_columns)
         return check_interrupt(&self.due)
 
-    cdef int weighted_products(
-        self, const int* columns, int count, const double* weights, int first, double* out, int stride
-    ) except -1 nogil:
-        cdef int batch = max(1, min(count, <int>(COPY_LIMIT // self.n))), done = 0, i
-        cdef double* copy = self.weighted.doubles(<size_t>batch * self.n)
-        while done < count:
-            batch = min(batch, count - done)
-            for i in range(batch):
-                multiply(self.n, &self.z[columns[done + i], 0], weights, copy + <size_t>i * self.n)
-            inner_products(
-                batch, self.n_columns - first, self.n, copy, &self.z[first, 0], out + <size_t>done * stride, stride
-            )
-            done += batch
-            check_interrupt(&self.due)
-        return 0
-
     cdef int need_gram(self, const int* columns, int count) except -1 nogil:
-        cdef int width = self.n_columns, known = self.gram_columns, first_new, missing = 0, i
-        cdef int* held = self.slot_columns.ints(self.n_slots + count)
-        cdef double* rows
-        for i in range(count):
-            missing += self.slot_of[columns[i]] < 0
-        if not missing and known == width:
-            return 0
-        # Rows that nobody asks for now are cheaper to forget than to lengthen.
-        if <size_t>(self.n_slots + missing) * width > GRAM_LIMIT or (known < width and self.n_slots > 3 * count):
-            for i in range(self.n_slots):
-                self.slot_of[held[i]] = -1
-            self.n_slots, missing = 0, count
-        rows = self.gram.doubles(<size_t>(self.n_slots + missing) * width)
-        if known < width:
-            for i in range(self.n_slots - 1, 0, -1):
-                memmove(rows + <size_t>i * width, rows + <size_t>i * known, known * sizeof(double))
-            self.weighted_products(held, self.n_slots, &self.share[0], known, rows + known, width)
-            self.gram_columns = width
-        first_new = self.n_slots
-        for i in range(count):
-            if self.slot_of[columns[i]] < 0:
-                self.slot_of[columns[i]], held[self.n_slots] = self.n_slots, columns[i]
-                self.n_slots += 1
-        return self.weighted_products(
-            held + first_new, self.n_slots - first_new, &self.share[0], 0, rows + <size_t>first_new * width, width
-        )
+        return self.gram.need(&self.z[0, 0], self.n, self.n_columns, &self.share[0], columns, count)
 
     cdef const double* gram_row(self, int column) noexcept nogil:
-        return <double*>self.gram.data + <size_t>self.slot_of[column] * self.gram_columns
+        return self.gram.row(column)

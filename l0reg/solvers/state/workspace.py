@@ -65,14 +65,16 @@ class Workspace:
         self.limits = Limits.of(problem, self.scaling)
         self.working = self.empty_set(min(self.budget, len(problem.terms.columns)))
         self.admitted = np.zeros(len(self.usable), bool)
+        #: Counts the times that the working set's terms have changed places.
+        self.numbering = 0
         self._twins = Twins(self.share)
         self.log_scale = family.free_scale
         self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
-        self.negligible = 0.0
+        self.negligible = self.null_objective = 0.0
         start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
         null = Active(self, 0.0).fitted(True)
         self.negligible = rounding(self.loss) * max(start, null.objective)
-        self.null = null.snapshot()
+        self.null, self.null_objective = null.snapshot(), null.objective
         self._null_derivatives = null.derivatives()
         self._null_scores: Floats | None = None
 
@@ -177,6 +179,7 @@ class Workspace:
         self.admitted[self.working.terms] = False
         places = np.flatnonzero(np.isin(self.working.terms, terms))
         self.working.retain(places)
+        self.numbering += 1
         self.admitted[self.working.terms] = True
 
     def active(self, fit: Fit, ridge: float | None = None) -> Active:

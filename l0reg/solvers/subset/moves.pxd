@@ -5,12 +5,25 @@ from l0reg.solvers.state.active cimport Active
 from l0reg.solvers.state.operator cimport WorkingSet
 from l0reg.solvers.subset.tableau cimport Tableau
 
+cdef enum:
+    # Under a hierarchy, additions that bring in this many terms or more are ranked together.
+    LONGEST_ADDITION = 3
 
-# A move takes out the model's term number `leaving` and puts in the working set's term `entering`.
-# Either may be -1. `merit` is the fall in the score that the tableau predicts.
+
+# A move takes out the model's term number `leaving` and puts in the working set's term `entering`, with any
+# parents that it lacks. Either may be -1. `merit` is the fall in the score that the tableau predicts.
 cdef struct Move:
     int leaving, entering
     double merit
+
+
+# The best `count` of at most `room` moves, the best first. No term takes part if its entry in `frozen`
+# (unless that is NULL) is above `now`.
+cdef struct Ranking:
+    Move* moves
+    int count, room
+    const int* frozen
+    int now
 
 
 @cython.final
@@ -20,21 +33,32 @@ cdef class Moves:
     cdef WorkingSet working
     cdef double* merit  # for each column of the working set (a wide term's first), its best move
     cdef double* partner  # and the term that leaves in that move
-    cdef double* squared_pull
-    cdef double* whitened  # the leaving term's rows of U, then its coefficients, over the root of its H
-    cdef Buffer column_store, whitened_store, square_store, score_store, label_store
+    cdef Buffer column_store, square_store, leaver_store, row_store, label_store
+    cdef double work
 
-    # Each writes its best `count` moves to `out`, the best first, and returns how many there are.
-    cdef int additions(self, Move* out, int count) except -1 nogil
-    cdef int removals(self, Move* out, int count) except -1 nogil
-    # No term whose entry in `frozen` (unless that is NULL) is above `now` takes part.
-    cdef int exchanges(self, Move* out, int count, const int* frozen, int now) except -1 nogil
-    # Writes the addition that `rank` others beat, or the worst if there are fewer. False if there is none.
-    cdef bint ranked_addition(self, Move* out, int rank, const int* frozen, int now) except -1 nogil
+    # The parents of the term t stand at parents[parent_starts[t]:parent_starts[t + 1]]; -1 is one that is not here.
+    cdef bint hierarchical
+    cdef const Py_ssize_t[::1] parent_starts, parents
+    cdef int[::1] role  # of each term: see `assign_roles`
 
-    cdef int clear(self) except -1 nogil
-    cdef double whiten(self, int leaving, bint with_slopes) except? -1 nogil
-    cdef int consider(self, int leaving) except -1 nogil
-    cdef int consider_wide(self, int leaving, int span, double cost) except -1 nogil
+    # Each fills a ranking. `additions` ranks those that bring in between `fewest` and `most` terms.
+    cdef int additions(self, Ranking* out, int fewest, int most) except -1 nogil
+    cdef int removals(self, Ranking* out) except -1 nogil
+    cdef int exchanges(self, Ranking* out) except -1 nogil
+
+    cdef void assign_roles(self, Active model) noexcept nogil
+    # After `assign_roles`: how many terms enter if this one does; 0 if it cannot.
+    cdef int length(self, int term) noexcept nogil
+    cdef bint is_parent(self, int parent, int term) noexcept nogil
+    cdef bint obeys(self, Active model) noexcept nogil
+    # The first of a term's parents that `model` lacks; or else the term, if that is lacking; or else -1.
+    cdef int next_to_enter(self, Active model, int term) noexcept nogil
+    # The first of the model's terms, from its i-th on and round, that no other needs.
+    cdef int removable_near(self, Active model, int i) noexcept nogil
+
+    cdef int score_single_columns(self, bint exchanging, const int* frozen, int now) except -1 nogil
+    cdef int score_closures(self, int fewest, int most) except -1 nogil
+    cdef int score_blocks(self, Ranking* out) except -1 nogil
+    cdef double removal_cost(self, int leaving, double* direction) except? -1 nogil
+    cdef double cost_beside(self, int first, int span, int column, int w, const double* r, double* work) noexcept nogil
     cdef double merit_of(self, double twice_fall, int extra_columns) noexcept nogil
-    cdef int best(self, Move* out, int count, const int* frozen, int now) except -1 nogil

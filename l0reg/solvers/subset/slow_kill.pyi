@@ -5,13 +5,6 @@ from l0reg.utils.arrays import Floats, Ints
 class SlowKillSteps:
     rho: float
     def __init__(
-        self,
-        loss: Loss,
-        size: int,
-        rho: float,
-        shrinkage: float,
-        sparsity: float,
-        crowded: bool,
-        hasty: bool = False,
+        self, loss: Loss, size: int, rho: float, shrinkage: float, sparsity: float, crowded: bool
     ) -> None: ...
     def run(self, columns: Operator, coef: Floats, counts: Ints) -> None: ...

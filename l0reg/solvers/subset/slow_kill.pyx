@@ -22,10 +22,7 @@ cdef int MAX_DOUBLINGS = 200
 
 @cython.final
 cdef class SlowKillSteps:
-    """`rho` is the inverse learning rate. `crowded` is the paper's case q >= n/2.
-
-    With `hasty`, rho is halved for the next step if this one had room to spare, instead of being tried.
-    """
+    """`rho` is the inverse learning rate. `crowded` is the paper's case q >= n/2."""
 
     cdef Loss loss
     cdef SizeLimit limit
@@ -33,7 +30,7 @@ cdef class SlowKillSteps:
     cdef readonly double rho
     cdef double shrinkage, sparsity, value
     cdef int size, n_coef, n_eta
-    cdef bint crowded, hasty, roomy
+    cdef bint crowded
     cdef Buffer store
     cdef double* coef
     cdef double* gradient
@@ -41,11 +38,9 @@ cdef class SlowKillSteps:
     cdef double* eta_gradient
     cdef double* difference
 
-    def __init__(
-        self, Loss loss, int size, double rho, double shrinkage, double sparsity, bint crowded, bint hasty=False
-    ):
+    def __init__(self, Loss loss, int size, double rho, double shrinkage, double sparsity, bint crowded):
         self.loss, self.size, self.rho, self.shrinkage = loss, size, rho, shrinkage
-        self.sparsity, self.crowded, self.hasty = sparsity, crowded, hasty
+        self.sparsity, self.crowded = sparsity, crowded
         self.limit, self.store = SizeLimit(size), Buffer()
 
     def run(self, Operator columns, double[:, ::1] coef, const Py_ssize_t[::1] counts):
@@ -69,7 +64,7 @@ cdef class SlowKillSteps:
         self.value = self.loss.derivatives(self.eta, self.eta_gradient, NULL)
         self.columns.crossprod(self.eta_gradient, self.loss.m, self.gradient)
         if self.majorises(self.rho, accepted):
-            for _tries in range(0 if self.hasty else MAX_HALVINGS):
+            for _tries in range(MAX_HALVINGS):
                 if not self.majorises(self.rho / 2, trial):
                     break
                 self.rho /= 2
@@ -81,8 +76,6 @@ cdef class SlowKillSteps:
                     break
             else:
                 return 0
-        if self.hasty and self.roomy:
-            self.rho /= 2
         memcpy(self.coef, accepted, self.n_coef * sizeof(double))
         memcpy(self.eta, accepted + self.n_coef, self.n_eta * sizeof(double))
         return 0
@@ -108,7 +101,6 @@ cdef class SlowKillSteps:
         bregman = self.loss.value(trial + self.n_coef) - self.value
         bregman -= dot(self.n_coef, self.gradient, self.difference)
         # At a fixed point both sides are rounding error, and rho would wander.
-        self.roomy = rho / 4 * distance > bregman + 1e-14 * self.value
         if rho * distance <= 1e-14 * self.value:
             return rho >= self.rho
         return rho / 2 * distance >= bregman
