@@ -15,8 +15,8 @@ from l0reg.solvers.state.fit import Fit
 # Bounds, in values, on the cached Gram rows and on the weighted copy behind one matrix product.
 cdef size_t GRAM_LIMIT = 1 << 22
 cdef size_t COPY_LIMIT = 1 << 19
-# A Gram row made alone costs as much as this many made together. Once such rows have cost what the
-# whole symmetric matrix would, that is made.
+# A Gram row made alone costs as much as this many made together. Once such rows have cost twice what
+# the whole symmetric matrix would, that is made.
 cdef int ROWS_PER_SWEEP = 5
 
 
@@ -149,7 +149,7 @@ cdef class GramRows:
         if not missing and known == width:
             return 0
         self.n_sweeps += 1
-        if 2 * (self.n_sweeps * ROWS_PER_SWEEP + missing) > width and <size_t>width * width <= GRAM_LIMIT:
+        if self.n_sweeps * ROWS_PER_SWEEP + 2 * missing > width and <size_t>width * width <= GRAM_LIMIT:
             return self.compute_all(z, n, weights)
         if <size_t>(self.n_rows + missing) * width > GRAM_LIMIT:
             self.forget()

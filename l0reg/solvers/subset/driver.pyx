@@ -39,7 +39,8 @@ cdef int PATIENCE = 2
 cdef int LOOK_AHEAD = 8
 # A restart drops at most this many terms.
 cdef int MOST_DROPPED = 8
-# Its tabu steps end when this many in a row find no new low. A dropped term stays out for up to TENURE steps.
+# Its tabu steps end when this many in a row find no new low; or one, while every restart has agreed.
+# A dropped term stays out for up to TENURE steps.
 cdef int STALLED_STEPS = 10
 cdef int TENURE = 10
 
@@ -71,6 +72,7 @@ cdef class Driver:
     cdef Subset* best
     cdef Subset[RUNNERS_UP + 1] others
     cdef int n_sizes, numbering, low, top, n_moves
+    cdef bint rugged  # a restart has failed to come back to the subset that it left
     cdef size_t used
     cdef double allowance  # the work of this call after which only necessary moves are made
     cdef uint64_t random
@@ -294,7 +296,7 @@ cdef class Driver:
             if not (self.grow(1, 1) if self.model.size < size else self.shrink()):
                 self.search.ranking.frozen = NULL
         cdef double least = INFINITY
-        while self.model.size == size and stalled < STALLED_STEPS:
+        while self.model.size == size and stalled < (STALLED_STEPS if self.rugged else 1):
             stalled += 1
             if self.search.beats(self.search.score(), least):
                 least, stalled = self.search.score(), 0
@@ -314,7 +316,9 @@ cdef class Driver:
             self.settle()
         if subset.key == key and self.search.key(self.model) == key:
             subset.agreements += 1
-        elif subset.key == key:
+            return 0
+        self.rugged = True
+        if subset.key == key:
             subset.agreements = max(subset.agreements - 1, 0)
             if self.model.size == size:
                 self.keep_if_runner_up(subset)
