@@ -182,7 +182,9 @@ def _refuse_response_as_term(parts: list[Source], right: RightSide, scope: Scope
     if not barred.isdisjoint(chain.from_iterable(right.terms)):
         v = next(v for term in right.terms for v in term if v in barred)
         label = scope.labels[v] if v >= 0 else right.expressions[~v].label
-        raise ValueError(f"The response is on both sides of the formula: remove {shown(label)} from the right.")
+        raise ValueError(
+            f"The response is on both sides of the formula: remove {shown(label)} from the right."
+        )
 
 
 def _total_offset(

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
-
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd

@@ -94,7 +94,9 @@ def _polish(tuner: Tuner, fit: Fit, settings: Settings) -> None:
     if fit.ridge > 0:  # `report` refits without the slight ridge that guards against separation
         stands = settings.penalty is None and not tuner.factors and (settings.holds_out or settings.ridges)
     else:
-        stands = workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and fit.objective <= fit.loss
+        stands = (
+            workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and fit.objective <= fit.loss
+        )
     if stands and not fit.polished:
         final = workspace.active(fit).fitted(True).snapshot()
         fit.coef, fit.polished, fit.singular = final.coef, True, final.singular

@@ -107,7 +107,11 @@ class AutoSearch(SubsetSearch):
             if reached < high or (high < top and not repeats):
                 admitted = self.refill.by_gradient([path.fits[path.top] for path in paths], 3 * stage)
             # Under bounds, terms may enter and displace others for a while before the size grows.
-            if reached <= low and not admitted and sum(path.fits[path.top].objective for path in paths) >= before:
+            if (
+                reached <= low
+                and not admitted
+                and sum(path.fits[path.top].objective for path in paths) >= before
+            ):
                 return
             progress.advance(max(reached - low, 0))
             low = reached
@@ -117,7 +121,9 @@ class AutoSearch(SubsetSearch):
         workspace, top = self.workspace, path.top
         self._check(path, _some(sizes, _FEW_SIZES), self.refill.by_gradient, once=len(sizes) > _FEW_SIZES)
         # Where the gains drop sharply after a subset that is in no doubt, the larger ones only add noise.
-        if starts.suits_message_passing(workspace, top) and _in_doubt(path, _cliff(path, max(self.low, top // 4))):
+        if starts.suits_message_passing(workspace, top) and _in_doubt(
+            path, _cliff(path, max(self.low, top // 4))
+        ):
             path.driver.follow(starts.by_message_passing(workspace, path, top), self.low, self.top)
             self._check(path, [top], self.refill.by_gradient, once=len(sizes) > 1)
         if self.goal.named:
@@ -126,7 +132,9 @@ class AutoSearch(SubsetSearch):
             self._check(path, _some(sizes, affordable), self.refill.by_exchange)
 
     def _restart_if_in_doubt(self, path: SizePath, sizes: Sequence[int]) -> None:
-        sizes = [size for size in _unproved(path, sizes) if size > 1 and (path.ridge, size) not in self._restarted]
+        sizes = [
+            size for size in _unproved(path, sizes) if size > 1 and (path.ridge, size) not in self._restarted
+        ]
         self._restarted.update((path.ridge, size) for size in sizes)
         if sizes := [size for size in sizes if len(sizes) > _FEW_SIZES or _in_doubt(path, size)]:
             budget = Budget.usual(self.workspace, sizes[-1])
@@ -161,7 +169,9 @@ class AutoSearch(SubsetSearch):
                 break
         path.trim()
 
-    def _check(self, path: SizePath, sizes: list[int], admit: Callable[[list[Fit]], int], once: bool = False) -> None:
+    def _check(
+        self, path: SizePath, sizes: list[int], admit: Callable[[list[Fit]], int], once: bool = False
+    ) -> None:
         """Exchange at these sizes with the terms that `admit` finds in the design, until none helps."""
         while not self.workspace.complete and (unproved := _unproved(path, sizes)):
             if not admit([path.fits[size] for size in unproved]):

@@ -73,5 +73,5 @@ class SubsetSearch(ABC):
         return False
 
     def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
-        """Search these sizes with `Thorough`'s `effort`, and stop soon after `deadline` (`time.monotonic`)."""
+        """Search these sizes with `Thorough`'s `effort`, until about `deadline` (`time.monotonic`)."""
         raise NotImplementedError

@@ -170,7 +170,9 @@ class SizeTracer:
         def deepen(search: SubsetSearch) -> None:
             for path in search.paths:
                 for size in sizes:
-                    search.deepen(path, [size], effort * share / (1 if search is full else len(self.searches)))
+                    search.deepen(
+                        path, [size], effort * share / (1 if search is full else len(self.searches))
+                    )
                     progress.advance()
 
         def deepen_preferred(path: SizePath, size: int) -> bool:

@@ -59,9 +59,11 @@ class Refill:
         for i, (path, start) in enumerate(zip(self.paths, starts, strict=True)):
             if start < high:
                 last, count = min(high, path.top), _FITS_CHECKED if len(self.paths) == 1 else 2
-                sizes = {start + -((start - last) * (j + 1) // count) for j in range(count)}
-                sizes = sorted(sizes & path.fits.keys())
-                checked += [(i, before, path.fits[k]) for before, k in zip([start, *sizes], sizes, strict=False)]
+                spaced = {start + math.ceil((last - start) * (j + 1) / count) for j in range(count)}
+                sizes = sorted(spaced & path.fits.keys())
+                checked += [
+                    (i, before, path.fits[k]) for before, k in zip([start, *sizes], sizes, strict=False)
+                ]
         fits = [fit for *_, fit in checked]
         if self._screen:
             return list(starts) if self._admit([self._screen.strongest(fits, _TERMS_PER_FIT // 4)]) else again
@@ -78,7 +80,9 @@ class Refill:
         workspace = self.workspace
         if workspace.complete:
             return 0
-        count = min(max(count, _TERMS_PER_FIT + len(fits[0].terms) // 2), workspace.budget // (2 * len(fits)) + 1)
+        count = min(
+            max(count, _TERMS_PER_FIT + len(fits[0].terms) // 2), workspace.budget // (2 * len(fits)) + 1
+        )
         self.work += self._work_of_pass(len(fits))
         if self._screen:
             return self._admit([self._screen.strongest(fits, count // 3 + 1)], fits)
@@ -114,7 +118,10 @@ class Refill:
         count, wanted = _TERMS_PER_FIT * 3 // 4 + len(fits[0].terms) // 2, []
         for fit, model, rows in zip(fits, models, self._products_of(models), strict=True):
             swaps, additions = self._merits(fit, model, rows)
-            wanted += [workspace.largest(swaps, count, -np.inf), workspace.largest(additions, count // 3, -np.inf)]
+            wanted += [
+                workspace.largest(swaps, count, -np.inf),
+                workspace.largest(additions, count // 3, -np.inf),
+            ]
         return self._admit(wanted, fits)
 
     def _halves(self, pair: Fit) -> list[Fit]:
@@ -153,7 +160,9 @@ class Refill:
             columns = zip(keys[-1], working.columns_of(working.places(terms)).tolist(), strict=True)
             new.update({key: column for key, column in columns if key not in known})
         vectors = [working.columns[list(new.values())] * workspace.share]
-        products = workspace.scaling.crossprod(np.concatenate(vectors + [-one.derivatives()[0] for one in models]))
+        products = workspace.scaling.crossprod(
+            np.concatenate(vectors + [-one.derivatives()[0] for one in models])
+        )
         self.work += self._work_of_pass(len(products))
         known.update(zip(new, products, strict=False))
         gradients = products[len(new) :].reshape(len(models), m, width)

@@ -60,9 +60,9 @@ def _message_passing(workspace: Workspace, size: int) -> Floats:
 
 
 def with_best_pair(workspace: Workspace, path: SizePath, sizes: Sequence[int], work: float) -> Fit | None:
-    """The best subset of one of `sizes`, with two of its terms, drawn at random, replaced by the best pair."""
+    """The best subset of one of `sizes`, with two random terms replaced by the best pair."""
     rng = np.random.default_rng(int(path.driver.work))
-    if (size := sizes[rng.integers(len(sizes))]) < 2 or workspace.problem.parents:
+    if (size := sizes[int(rng.integers(len(sizes)))]) < 2 or workspace.problem.parents:
         return None
     part = _start(workspace, path, rng.choice(path.fits[size].terms, size - 2, replace=False))
     pair = best_pair(workspace, workspace.active(part).fitted().snapshot(), _PAIR_SPEED * work, rng)

@@ -14,7 +14,7 @@ from libc.string cimport memcpy
 
 from l0reg.kernels.cholesky cimport factor
 from l0reg.kernels.interrupt cimport check_interrupt
-from l0reg.kernels.random cimport uniform
+from l0reg.kernels cimport random
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -100,7 +100,7 @@ cdef class Chain:
         return 0
 
     cdef double uniform(self) noexcept nogil:
-        return uniform(&self.state)
+        return random.uniform(&self.state)
 
     cdef double log_likelihood(self, double objective) noexcept nogil:
         return -self.weight * (log(max(objective, 1e-300)) if self.model.log_scale else objective)

@@ -175,7 +175,9 @@ cdef class Driver:
                 if self.claim(subset, EXCHANGE) and subset.exchanged_among != self.search.working.n_terms:
                     busy = self.load(subset, True)
                     self.settle()
-                if size > self.low and self.may_step(size, -1) and self.claim(subset, DOWN) and subset.key_below != self.best[size - 1].key:
+                if size == self.low or not self.may_step(size, -1) or not self.claim(subset, DOWN):
+                    continue
+                if subset.key_below != self.best[size - 1].key:
                     busy = self.load(subset, True)
                     self.walk(self.low)
             for size in range(start, self.top):
@@ -276,7 +278,7 @@ cdef class Driver:
         return True
 
     cdef int restart_from(self, Subset* subset, int* frozen) except -1 nogil:
-        cdef int size = subset.size, top = self.top, now = self.search.ranking.now + 2 * TENURE, stalled = 0, i, _count
+        cdef int size = subset.size, now = self.search.ranking.now + 2 * TENURE, stalled = 0, i, _count
         cdef uint64_t key = subset.key
         cdef Move move
         self.write_trial(subset)

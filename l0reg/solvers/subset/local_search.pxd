@@ -48,6 +48,7 @@ cdef class LocalSearch:
     cdef int rank_exchanges(self) except -1 nogil
     # Makes the best of the ranked moves from `first` on, whether or not it helps. False if bounds forbid all.
     cdef bint make_best(self, int first) except -1 nogil
+    cdef bint lacks_gram_row(self, int term) noexcept nogil
     cdef bint exchange_if_better(self) except -1 nogil
 
     cdef int n_trials(self) noexcept nogil

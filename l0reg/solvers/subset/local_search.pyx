@@ -146,7 +146,7 @@ cdef class LocalSearch:
         cdef int i
         cdef int[MOST_RANKED] columns
         if self.exact:
-            if self.ranking.count > first + 1 and self.tableau.products.gram.row_of[self.working.start[self.ranked[first].entering]] < 0:
+            if self.ranking.count > first + 1 and self.lacks_gram_row(self.ranked[first].entering):
                 for i in range(first, self.ranking.count):  # the next best are likely to follow
                     columns[i] = self.working.start[self.ranked[i].entering]
                 self.tableau.products.need_rows(self.working, columns + first, self.ranking.count - first)
@@ -163,6 +163,9 @@ cdef class LocalSearch:
         if best < INFINITY:
             self.adopt(self.champion)
         return best < INFINITY
+
+    cdef bint lacks_gram_row(self, int term) noexcept nogil:
+        return self.tableau.products.gram.row_of[self.working.start[term]] < 0
 
     cdef bint exchange_if_better(self) except -1 nogil:
         cdef int count = self.rank_exchanges() if self.model.size else 0, i
@@ -208,7 +211,8 @@ cdef class LocalSearch:
         while move.entering >= 0 and (term := self.moves.next_to_enter(self.model, move.entering)) >= 0:
             self.tableau.pivot_in(term)
         moved += 2 * (self.model.k - before)
-        self.work += moved * (2.0 * (self.model.k + 4) * self.tableau.width + self.tableau.products.block_values) + WORK_PER_STEP
+        self.work += moved * (2.0 * (self.model.k + 4) * self.tableau.width + self.tableau.products.block_values)
+        self.work += WORK_PER_STEP
         self.evaluated, self.model.singular, self.model.converged = False, self.tableau.singular, True
         return 0
 

@@ -169,11 +169,12 @@ cdef class Moves:
         return 0
 
     cdef int removals(self, Ranking* out) except -1 nogil:
-        cdef int i
+        cdef int i, term
         out.count = 0
         self.assign_roles(self.model)
         for i in range(self.model.size):
-            if not (self.hierarchical and self.role[self.model.terms[i]] == NEEDED or is_frozen(out, self.model.terms[i])):
+            term = self.model.terms[i]
+            if not (self.hierarchical and self.role[term] == NEEDED or is_frozen(out, term)):
                 insert(out, Move(i, -1, self.merit_of(-self.removal_cost(i, NULL), 1 - self.model.width(i))))
         return 0
 
@@ -232,9 +233,10 @@ cdef class Moves:
     cdef int score_blocks(self, Ranking* out) except -1 nogil:
         """The additions of wide terms; or, into `out`, all exchanges, of which some single columns' are known."""
         cdef int width = self.tableau.width, m = self.model.m, k = self.tableau.k, size = self.model.size
-        cdef int widest = 1, t, column, w, first, span, a, c, i
+        cdef int widest = 1, t, column, w, first, span, leaver, a, c, i
         cdef const double* block = self.tableau.blocks
         cdef const double* tolerance = self.tableau.pivot_tolerance
+        cdef const double* own
         cdef double* r
         cdef double* step
         cdef double* work
@@ -271,7 +273,8 @@ cdef class Moves:
             r = self.square_store.doubles(<size_t>w * (2 * w + m + 1) + <size_t>widest * (w + 2 * widest + m + 1))
             step = r + <size_t>w * w
             work, independent = step + w * m, False
-            memcpy(work, block - <size_t>w * w if w > 1 else self.tableau.residual_curvature + column, w * w * sizeof(double))
+            own = block - <size_t>w * w if w > 1 else self.tableau.residual_curvature + column
+            memcpy(work, own, w * w * sizeof(double))
             for a in range(w):
                 independent |= work[<size_t>a * (w + 1)] > 100 * tolerance[column + a]
                 work[<size_t>a * (w + 1)] = max(work[<size_t>a * (w + 1)], 0) + tolerance[column + a]
@@ -288,11 +291,11 @@ cdef class Moves:
                 continue
             first = self.working.n_free
             for i in range(size):
-                span = self.model.width(i)
+                span, leaver = self.model.width(i), self.model.terms[i]
                 first += span
-                if is_frozen(out, self.model.terms[i]) or (w == span == 1 and not self.hierarchical):
+                if is_frozen(out, leaver) or (w == span == 1 and not self.hierarchical):
                     continue
-                if self.hierarchical and (self.role[self.model.terms[i]] == NEEDED or self.is_parent(self.model.terms[i], t)):
+                if self.hierarchical and (self.role[leaver] == NEEDED or self.is_parent(leaver, t)):
                     continue
                 # A term that adds nothing to the model is no exchange for another, unless it is narrower.
                 merit = max(best.merit, bar(out), -INFINITY if independent else 0)
@@ -352,7 +355,8 @@ cdef class Moves:
         for a in range(width):
             row_of[a] = -1
         for at in range(self.parent_starts[self.working.n_terms]):
-            if (parent := self.parents[at]) >= 0 and self.role[parent] == OUTSIDE and row_of[self.working.start[parent]] < 0:
+            parent = self.parents[at]
+            if parent >= 0 and self.role[parent] == OUTSIDE and row_of[self.working.start[parent]] < 0:
                 for a in range(self.working.start[parent], self.working.start[parent + 1]):
                     row_of[a], lacking[n_rows] = n_rows, a
                     n_rows += 1
@@ -369,7 +373,9 @@ cdef class Moves:
             count = 0
             for at in range(self.parent_starts[t], self.parent_starts[t + 1] + 1):
                 parent = self.parents[at] if at < self.parent_starts[t + 1] else t
-                for a in range(self.working.start[parent], self.working.start[parent + 1] * (self.role[parent] == OUTSIDE)):
+                if self.role[parent] != OUTSIDE:
+                    continue
+                for a in range(self.working.start[parent], self.working.start[parent + 1]):
                     columns[count] = a
                     count += 1
             h = self.square_store.doubles(<size_t>count * (2 * count + m))

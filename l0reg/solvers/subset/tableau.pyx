@@ -23,10 +23,10 @@ cdef double DAMPING = 1e-8
 cdef double STIFFNESS = 1e6
 
 
-cdef vectorised add_squares(int count, double factor, const double* x, unaliased out) noexcept nogil:
+cdef vectorised add_squares(int count, double times, const double* x, unaliased out) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(count):
-        out[j] += factor * x[j] * x[j]
+        out[j] += times * x[j] * x[j]
 
 
 cdef vectorised subtract_outer(int k, int width, const double* x, const double* y, unaliased rows) noexcept nogil:
@@ -60,7 +60,8 @@ cdef class Tableau:
         self.products.update(self.model, exactly)
         cdef const double* squares = self.products.squares
         self.k, self.width, self.wear = k, width, 0
-        self.inverse, self.root = self.inverse_store.doubles(<size_t>k * k), self.root_store.doubles(<size_t>k * (k + 1))
+        self.inverse = self.inverse_store.doubles(<size_t>k * k)
+        self.root = self.root_store.doubles(<size_t>k * (k + 1))
         self.slopes, self.stiffness = self.slope_store.doubles(<size_t>k * width), self.root + <size_t>k * k
         cdef double* h = self.column_store.doubles(<size_t>(2 + m) * width)
         cdef double* g = h + 2 * width
@@ -74,7 +75,8 @@ cdef class Tableau:
         cdef double* row
         cdef double* coef = self.model.coef
         for i in range(k):
-            row = <double*>memcpy(self.slopes + <size_t>i * width, self.products.row(self.working, columns[i]), width * sizeof(double))
+            row = self.slopes + <size_t>i * width
+            memcpy(row, self.products.row(self.working, columns[i]), width * sizeof(double))
             self.stiffness[i] = STIFFNESS * h[columns[i]] if self.model.at_bound(i) else 0
             row[columns[i]] += self.stiffness[i] + (ridge if i >= free else 0)
             for j in range(i, k):
@@ -120,14 +122,14 @@ cdef class Tableau:
             at += span * span if span > 1 else 0
         return at
 
-    cdef void add_to_blocks(self, double factor, const double* x, const double* y) noexcept nogil:
+    cdef void add_to_blocks(self, double times, const double* x, const double* y) noexcept nogil:
         cdef int t, first, span, a, b
         cdef double* row = self.blocks
         cdef double along
         for t in range(0 if self.working.all_single else self.working.n_terms):
             first, span = self.working.start[t], self.working.start[t + 1] - self.working.start[t]
             for a in range(span if span > 1 else 0):
-                along = factor * x[first + a]
+                along = times * x[first + a]
                 for b in range(a, span):
                     row[b] += along * y[first + b]
                 row += span
