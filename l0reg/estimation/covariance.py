@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
 from l0reg.design.base import Design
 from l0reg.utils.arrays import Bools, Floats
@@ -37,8 +38,9 @@ class Basis:
             z = (columns.columns(index) - centre[:, None]) / scale[:, None] * (weights > 0)
             z[constant] = 0
             z = np.vstack([np.ones(len(weights)), z]) if intercept else z
-            triangle = np.linalg.qr((z * np.sqrt(share)).T, mode="r")
-            _, values, directions = np.linalg.svd(triangle)
+            # On many rows the recursive QR is several times as fast as NumPy's.
+            packed = dgeqrt(min(*z.shape, 16), (z * np.sqrt(share)).T, True)[0] if len(z) else z.T
+            _, values, directions = np.linalg.svd(np.triu(packed[: len(z)]))
             values = np.append(values, np.zeros(len(z) - len(values)))
             independent = values > max(1e-7 if centred else 1e-11, noise)
         else:

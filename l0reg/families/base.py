@@ -122,6 +122,10 @@ class Family(ABC):
         """This family with its nuisance parameter estimated at `eta`, a fit of `df` coefficients."""
         return self
 
+    def pilot(self, y: Floats, weights: Floats) -> "tuple[Family, Floats] | None":
+        """A family and a response whose search is much cheaper, and gives `reestimate` a good first fit."""
+        return None
+
     def profiled(self, y: Floats, weights: Floats, eta: Floats) -> Self:
         """With `has_profile`, this family holding the parameters that its loss takes at `eta`."""
         return self

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from l0reg.families.gaussian import Gaussian
 from l0reg.families.glm import RowFamily, repeated_rows
 from l0reg.families.response import as_numbers, only_part
 from l0reg.families.rowwise import HuberLoss
@@ -18,6 +19,7 @@ _STUDENT_DF = 3  # a quarter of the rows can be gross errors before its scale fo
 # A response this many times further out than the fit reaches is moved in to that distance. Its pull on the
 # fit stays the same, and its size no longer drowns the other rows' deviance in rounding.
 _FAR = 1e4
+_PILOT_REACH = 4  # robust standard deviations of the response
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,11 @@ class Huber(RowFamily):
         margin = _FAR * max(float(np.ptp(fitted)), scale)
         low, high = float(fitted.min()) - margin, float(fitted.max()) + margin
         return replace(self, scale=scale, window=(low, high) if y.min() < low or y.max() > high else ())
+
+    def pilot(self, y: Floats, weights: Floats) -> tuple[Gaussian, Floats]:
+        """Least squares, with the gross errors moved in."""
+        median, reach = weighted_median(y, weights), _PILOT_REACH * self.scale
+        return Gaussian(), np.clip(y, median - reach, median + reach)
 
     def is_near(self, other: Self, tolerance: float) -> bool:
         narrow, wide = sorted(np.ptp(own) if own else math.inf for own in (self.window, other.window))

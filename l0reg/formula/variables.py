@@ -64,8 +64,11 @@ class Variable:
         return numbers
 
     def codes(self, values: Any, strict: bool) -> Ints:
+        return self.recoded(*_factorized(self.label, values), strict)
+
+    def recoded(self, codes: Ints, found: list[Any], strict: bool) -> Ints:
+        """From places among the levels `found` to places among its own."""
         assert self.levels is not None
-        codes, found = _factorized(self.label, values)
         known = {level: code for code, level in enumerate(self.levels)}
         unseen = [level for level in found if level not in known]
         if unseen and strict:
@@ -147,7 +150,8 @@ def learn_variable(
     if request is None and kind == Kind.DATE:
         raise misread.date_error(label, values.iloc[0])
 
-    codes, found = _factorized(label, values[counted] if values.ndim == 1 else values)
+    whole = values.ndim > 1 or counted.all()
+    codes, found = _factorized(label, values if whole else values[counted])
     if request is None and not expression.is_computed:
         if kind == Kind.TEXT:
             misread.review_text(label, found, np.bincount(codes))
@@ -159,7 +163,7 @@ def learn_variable(
     if request.contrasts is not None and len(levels) > 1:
         with evaluating(label):
             variable = _with_contrasts(variable, levels, request.contrasts)
-    return variable, variable.codes(values, strict=False)
+    return variable, variable.recoded(codes, found, False) if whole else variable.codes(values, False)
 
 
 def ordered_levels(

@@ -48,6 +48,8 @@ def printable(text: str) -> str:
 
 def width_of(text: str) -> int:
     """In a terminal's cells."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
     return len(text) + wide - sum(unicodedata.combining(letter) > 0 for letter in text)
 

@@ -14,17 +14,19 @@ from l0reg.families.base import Family
 from l0reg.families.nuisance import alternate
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
+from l0reg.options.subset import Auto
 from l0reg.search.subset.exact import one_time_limit
 from l0reg.search.subset.path import trace_sizes
 from l0reg.search.traced import Traced
 from l0reg.search.tuning.tuner import Tuner
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Units
+from l0reg.utils import progress
 from l0reg.utils.arrays import Floats, distinct
 
 # A scale that is right to this share changes few choices.
 _NUISANCE_TOLERANCE = 0.1
-_MOST_NUISANCE_ROUNDS = 6
+_MOST_ROUNDS = 6
 
 
 def select(problem: Problem, settings: Settings) -> Selection:
@@ -43,8 +45,14 @@ def _select_in_rounds(problem: Problem, settings: Settings) -> Selection:
         eta = model.linear_predictor(problem.design.columns(model.columns), problem.offset)
         return eta, len(model.columns) + problem.intercept
 
-    limits = _NUISANCE_TOLERANCE, _MOST_NUISANCE_ROUNDS
-    selection, held = alternate(problem.family, problem.y, problem.weights, search, measure, *limits)
+    family, y, weights = problem.family, problem.y, problem.weights
+    if settings.penalty is None and (pilot := family.pilot(y, weights)):
+        quick = replace(settings, solver=Auto(prove=False), criterion="auto")
+        with muted_warnings(), progress.hidden():
+            first = _select_once(replace(problem, family=pilot[0], y=pilot[1]), quick)
+        if (learned := family.reestimate(y, weights, *measure((first, None)))).nuisance < family.nuisance:
+            family = learned
+    selection, held = alternate(family, y, weights, search, measure, _NUISANCE_TOLERANCE, _MOST_ROUNDS)
     for category, messages in held.items():
         for message in messages:
             warn(category, message)

@@ -54,7 +54,8 @@ def fit_from(start, X, y, family="gaussian", **options):
 
 
 def assert_finds_the_best(X, y, family="gaussian", **options):
-    for search in fit_from(RunnerUp, X, y, family, **options)[1]:
+    searches = fit_from(RunnerUp, X, y, family, **options)[1]
+    for search in searches[family == "huber" :]:  # the pilot of its scale proves nothing
         for (path, size), least in search.best.items():
             assert path.fits[size].optimal
             assert path.fits[size].score == pytest.approx(least, rel=1e-7, abs=1e-12)
