@@ -75,6 +75,11 @@ class Problem:
         given = {"bounds": self.bounds, "penalty_factor": self.penalty_factors, "hierarchy": self.parents}
         return [name for name, value in given.items() if value is not None]
 
+    def offsets(self) -> Floats:
+        """m x n, and zeros if there is no offset."""
+        zeros = np.zeros((self.family.n_predictors, len(self.weights)))
+        return zeros if self.offset is None else zeros + self.offset
+
     def moments(self) -> tuple[Floats, Floats]:
         """The weighted mean and variance of each column, in one pass."""
         (mean,), (variance,) = self.design.moments(self.weights[None] / self.weights.sum())

@@ -1,26 +1,48 @@
 """From a search's fit to the coefficients that are reported."""
 
+from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from l0reg.core.model import Model
+from l0reg.core.model import Model, linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
+from l0reg.design.dense import DenseDesign
 from l0reg.design.view import ColumnView
-from l0reg.estimation.separation import Separation
-from l0reg.estimation.unpenalised import fit_unpenalised, with_profile
+from l0reg.estimation.newton import minimise
+from l0reg.estimation.separation import Separation, find_separation
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
+from l0reg.families.base import Family
+from l0reg.families.nuisance import alternate
 from l0reg.options.penalised import L0, MCP, SCAD
 from l0reg.options.settings import Settings
 from l0reg.search.tuning.ridges import guard_ridge
-from l0reg.utils.arrays import Ints
+from l0reg.solvers.state.active import Active
+from l0reg.solvers.state.bulk import heavy_tailed
+from l0reg.solvers.state.compression import compress
+from l0reg.solvers.state.factors import wide_factors
+from l0reg.solvers.state.factory import workspace_for
+from l0reg.solvers.state.fit import Fit
+from l0reg.solvers.state.workspace import Workspace
+from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import listed
 
 # A linear predictor that varies less than this has not run off, so no penalised fit needs a test.
 _MODERATE = 5.0
+# A Newton step that moves every row less than 1 proves that the fit exists. This leaves room for rounding.
+_DRIFT = 0.02
+# A row's move counts for less where its linear predictor is beyond the inverse of this.
+_FAR = 1e-2
+# Below this share of the null model's loss there is none left to lower, and Newton's steps prove nothing.
+_NO_LOSS = 1e-9
+_NUISANCE_TOLERANCE = 1e-9
+_MOST_NUISANCE_ROUNDS = 100
+_MOST_ENTRIES_COPIED = 2**21
+# Each rescaling lets Newton's method see past one more order of far values.
+_RESCALINGS = 3
 
 
 def report(
@@ -143,3 +165,132 @@ def _unshrunken(problem: Problem, settings: Settings, model: Model, columns: Des
 def _restricted(problem: Problem, model: Model, columns: Design) -> Problem:
     """The problem that has only the model's terms."""
     return replace(problem.restricted(model.terms, model.columns, columns), family=model.family)
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    workspace: Workspace
+    rough: Fit  # at the search's tolerance
+    fit: Fit
+    drifted: bool  # between the two
+
+    @property
+    def lossless(self) -> bool:
+        return self.fit.loss <= _NO_LOSS * self.workspace.null.loss
+
+    @property
+    def in_doubt(self) -> bool:
+        ended = self.fit.converged and self.fit.loss < np.inf
+        settled = ended and not (self.drifted or self.fit.singular or self.lossless)
+        return not (settled or self.workspace.loss.quadratic)
+
+
+def fit_unpenalised(problem: Problem, standardize: bool) -> tuple[Model, Separation | None]:
+    """The model of all the problem's terms, with a coefficient for every column of its design.
+
+    Under separation, the coefficients that have a limit are at it. If it is total, a slight ridge is used.
+    """
+    n, k = problem.design.shape
+    factors = wide_factors(problem)
+    large = not factors and problem.family.least_squares and n * k > _MOST_ENTRIES_COPIED and n > 8 * k
+    if isinstance(problem.design, ColumnView) and not (large or factors):
+        problem = replace(problem, design=DenseDesign(problem.design.columns(np.arange(k)).T))
+    mean, variance = problem.moments()
+    bulk = heavy_tailed(problem, variance) if factors and not problem.family.least_squares else None
+    if large:
+        problem = compress(problem, mean, variance)
+
+    def attempt(family: Family) -> _Attempt:
+        own = replace(problem, family=family)
+        workspace = workspace_for(own, (mean, variance), standardize, bulk, factors, compressed=False)
+        workspace.admit(np.arange(len(problem.terms)))
+        fitted = workspace.with_every_term(0.0).fitted(workspace.loss.quadratic)
+        rough = fitted.snapshot()
+        if workspace.loss.quadratic:
+            return _Attempt(workspace, rough, rough, False)
+        before = fitted.linear_predictor()
+        moves = np.abs(fitted.fitted(True).linear_predictor() - before)
+        if bulk:  # a far value magnifies the last correction, and here no linear programme has the last word
+            moves /= 1 + _FAR * np.abs(before)
+        drift = moves[:, workspace.share > 0].max()
+        return _Attempt(workspace, rough, fitted.snapshot(), drift > _DRIFT)
+
+    def as_model(workspace: Workspace, fit: Fit) -> Model:
+        model = workspace.units.model(fit)
+        coef = np.zeros((len(model.coef), k))
+        coef[:, model.columns] = model.coef
+        return with_profile(problem, replace(model, columns=np.arange(k), coef=coef))
+
+    def measure(last: _Attempt) -> tuple[Floats, int]:
+        return _eta(problem, as_model(last.workspace, last.fit)), k + problem.intercept
+
+    family, limits = problem.family, (_NUISANCE_TOLERANCE, _MOST_NUISANCE_ROUNDS)
+    last = alternate(family, problem.y, problem.weights, attempt, measure, *limits)
+    workspace, model = last.workspace, as_model(last.workspace, last.fit)
+    # A loss that is no likelihood reaches its minimum, but the hinge reaches zero in many places.
+    if not last.in_doubt or not (family.has_likelihood or last.lossless):
+        return model, None
+    earlier = as_model(workspace, last.rough) if last.drifted else None
+    separation = find_separation(problem, model, earlier, bool(factors))
+    if separation is None:
+        stuck = last.fit.singular or last.drifted or not last.fit.converged
+        return _past_far_values(
+            problem, model
+        ) if stuck and not factors and problem.bounds is None else model, None
+    if not separation.total and last.fit.loss < np.inf:
+        return model, separation
+    guarded = workspace.with_every_term(guard_ridge(workspace.total)).fitted(True).snapshot()
+    if last.lossless and not factors:
+        terms = _fewest_that_separate(workspace, guarded)
+        columns = np.union1d(problem.terms.kept, problem.terms.columns_of(terms))
+        separation = replace(separation, columns=columns)
+    return as_model(workspace, guarded), separation
+
+
+def with_profile(problem: Problem, model: Model) -> Model:
+    """With the cut points that go with its coefficients. The problem's design has just its columns."""
+    if not model.family.has_profile:
+        return model
+    return replace(model, family=model.family.profiled(problem.y, problem.weights, _eta(problem, model)))
+
+
+def _eta(problem: Problem, model: Model) -> Floats:
+    return linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
+
+
+def _fewest_that_separate(workspace: Workspace, fit: Fit) -> Ints:
+    """The strongest of the fit's terms, as many as it takes to leave no loss."""
+    if len(fit.terms) < 2:
+        return fit.terms
+    terms = fit.terms[np.argsort(-workspace.term_squares(fit), kind="stable")]
+
+    def separate(count: int) -> bool:
+        return (
+            Active(workspace, 0.0).with_terms(terms[:count]).fitted().objective
+            <= _NO_LOSS * workspace.null.loss
+        )
+
+    # A criterion seldom selects more than it takes, so that is tried first.
+    return (
+        terms[: bisect_left(range(len(terms) - 1), True, key=separate)] if separate(len(terms) - 1) else terms
+    )
+
+
+def _past_far_values(problem: Problem, model: Model) -> Model:
+    """Finish a fit that stalled because a far value, fitted well, sets the centre and scale of its column."""
+    family, y, weights, first = model.family, problem.y, problem.weights, int(problem.intercept)
+    x = problem.design.columns(model.columns)
+    for _ in range(_RESCALINGS):
+        eta = np.where(weights > 0, _eta(problem, model), 0)
+        working = family.working_weights(y, weights, eta)
+        if not 0 < working.sum() < np.inf:
+            break
+        centre = x @ working / working.sum() * problem.centred
+        z = np.vstack([np.ones((first, len(weights))), (x - centre[:, None]) * (weights > 0)])
+        step, value, ended = minimise(family.loss(y, weights, eta), z, np.zeros((len(eta), len(z))))
+        if not step.any():
+            break
+        intercept = model.intercept + first * (step[:, 0] - step[:, first:] @ centre)
+        model = replace(model, coef=model.coef + step[:, first:], intercept=intercept, converged=ended)
+        model = replace(model, deviance=2 * weights.sum() * value)
+    return with_profile(problem, model)

@@ -59,7 +59,7 @@ def compute_statistics(
     problem, family = dataset.problem, model.family
     y, weights, m = problem.y, problem.weights, family.n_predictors
     parts = 2 if dataset.is_complex else 1
-    offset = np.zeros(eta.shape) + (0 if problem.offset is None else problem.offset)
+    offset = problem.offsets()
     # Complex data has an intercept for its real rows and one for its imaginary rows.
     halves = [slice(i * len(weights) // parts, (i + 1) * len(weights) // parts) for i in range(parts)]
     null = sum(null_deviance(family, y[half], weights[half], offset[:, half]) for half in halves)

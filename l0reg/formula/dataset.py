@@ -1,5 +1,6 @@
 """A formula and a table as a dataset."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -9,20 +10,20 @@ import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.families.base import Family
-from l0reg.formula.coding import FormulaCoding, assemble, require_table
-from l0reg.formula.columns import code_terms, label_of, lay_out
-from l0reg.formula.expand import RightSide, expand
+from l0reg.formula.coding import PLAIN, FormulaCoding, Placed, assemble, require_table
+from l0reg.formula.expand import RightSide, Term, expand
 from l0reg.formula.frame import Frame, model_frame
 from l0reg.formula.misread import review_candidates
 from l0reg.formula.missing import Gaps
+from l0reg.formula.products import Budget, CodedTerm, choose_codings, code_term
 from l0reg.formula.response import check_event_codes, joined_response, response_parts, training_part
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import FormulaTypeError, split, split_formula, text_of, tokenize
-from l0reg.formula.variables import Variable, as_numbers
+from l0reg.formula.variables import Variable, as_numbers, learn_variable
 from l0reg.inputs.coding import Dataset
 from l0reg.inputs.grouping import Grouping, group_rows, with_groupings
 from l0reg.inputs.knowledge import parents_of, with_knowledge
-from l0reg.inputs.names import shown
+from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import (
     checked_offset,
     checked_weights,
@@ -34,6 +35,7 @@ from l0reg.inputs.rows import (
 )
 from l0reg.inputs.tables import Kind, kinds_of
 from l0reg.inputs.terms import arrange_terms, finder
+from l0reg.utils.arrays import Bools, Ints
 
 
 def dataset_from_formula(
@@ -213,3 +215,66 @@ def _respelt(word: Any, scope: Scope, right: RightSide, labels: list[Any]) -> An
         return word
     wanted = {source.columns[0] if source.tree is None else expressions.get(source.key) for source in sources}
     return next((labels[t] for t, term in enumerate(right.terms) if set(term) == wanted), word)
+
+
+def label_of(term: Term, sources: dict[int, Source]) -> Any:
+    return sources[term[0]].label if len(term) == 1 else ":".join(str(sources[v].label) for v in term)
+
+
+#: By a term's position: its recipe, its columns' names, and its variables' values.
+Coded = dict[int, tuple[CodedTerm, list[Any], list[np.ndarray]]]
+
+
+def code_terms(
+    terms: list[Term], wanted: list[int], sources: dict[int, Source], frame: Frame, intercept: bool
+) -> Coded:
+    """A term that reads an empty column is left out."""
+    learned = {
+        v: learn_variable(*frame.evaluated[source.key], frame.counted)
+        for v, source in sources.items()
+        if source.key in frame.evaluated
+    }
+    factors = {v for v, (variable, _) in learned.items() if variable.levels is not None}
+    # A comparison is a factor to R. That matters only where it needs a column for each level.
+    computed = [v for v in learned.keys() - factors if v < 0]
+    logical = {v for v in computed if frame.evaluated[sources[v].key][1].dtype == bool}
+    codings = choose_codings(terms, factors | logical, intercept)
+    budget = Budget(len(frame.counted))
+    planned: Coded = {}
+    for t in wanted:
+        if all(v in learned for v in terms[t]):
+            variables, values = map(list, zip(*(learned[v] for v in terms[t]), strict=True))
+            full, drop_first = codings.get(t, ([False] * len(variables), False))
+            for k, v in enumerate(terms[t] if logical else ()):
+                if full[k] and v in logical:
+                    variables[k], values[k] = variables[k].as_two_levels(), values[k][:, 0].astype(np.intp)
+            planned[t] = (*code_term(variables, values, full, drop_first, budget), values)
+    return planned
+
+
+def lay_out(
+    labels: list[Any], widths: Ints, is_plain: Bools, coded: Coded
+) -> tuple[list[Any], Ints, list[Placed]]:
+    """The columns' names, their owners among the coded terms, and those terms with their places."""
+    owners = np.full(len(labels), PLAIN, np.intp)
+    if is_plain.all():
+        return labels, owners, []
+    owners[list(coded)] = np.arange(len(coded))
+    names = [
+        name
+        for t, label in enumerate(labels)
+        for name in (coded[t][1] if t in coded else [label] * widths[t])
+    ]
+    for group in (labels, names):
+        if len(set(group)) < len(group):
+            twice = [name for name, count in Counter(group).items() if count > 1]
+            raise ValueError(
+                f"The formula makes two terms or columns named {listed(twice)}. Rename a column or level."
+            )
+    ends = np.cumsum(widths)
+    placed = [
+        (term, values, np.arange(ends[t] - widths[t], ends[t]))
+        for t, (term, _, values) in coded.items()
+        if widths[t]
+    ]
+    return names, np.repeat(owners, widths), placed

@@ -19,8 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from l0reg.formula.bases import LEARNERS, numbers
 from l0reg.formula.factors import FACTORS, AsFactor, as_factor, strays_of
 from l0reg.formula.functions import FUNCTIONS, NAMED, NUMPY_TWINS, OURS, SUMMARIES, THREE_VALUED, VECTORS
-from l0reg.formula.lacking import unknown_function
-from l0reg.formula.misread import refuse_numbers_as_text, unknown_column
+from l0reg.formula.misread import refuse_numbers_as_text, unknown_column, unknown_function
 from l0reg.formula.recipes import MAX_DEPTH, Call, Column, Constant, Outside, Recipe, Rows
 from l0reg.formula.scope import PLACEHOLDER, Scope
 from l0reg.inputs.names import listed

@@ -42,9 +42,7 @@ def run_factor_tests(
     rank = basis.rank - (not family.has_intercept)
     if family.n_observations(weights) - rank < 1:
         return TermTests(pvalues, estimates, errors, math.inf)
-    offset = np.zeros((family.n_predictors, len(rows)))
-    if problem.offset is not None:
-        offset += problem.offset[..., rows]
+    offset = problem.offsets().take(rows, axis=1)
     if problem.intercept:
         offset += family.start(y, weights, offset)[:, None]
     model = _Model(family, y, weights, offset, basis, rank)

@@ -45,9 +45,7 @@ def run_tests(problem: Problem, terms: list[Ints], free: Ints, useless: float = 
     rows, columns = np.flatnonzero(problem.weights), np.concatenate([*terms, free])
     check_dense_block(len(rows), max(map(len, [*terms, free])))
     family, y, weights = problem.family, problem.y[rows], problem.weights[rows]
-    offset = np.zeros((family.n_predictors, len(rows)))
-    if problem.offset is not None:
-        offset += problem.offset[..., rows]
+    offset = problem.offsets().take(rows, axis=1)
     block = problem.design.columns(columns)[:, rows]
     family.centre_columns(y, weights, block)
     basis = Basis(as_design(block.T), weights, problem.intercept, problem.centred, True)

@@ -9,9 +9,8 @@ from l0reg.options.checks import check_choice, check_flag, check_integer, check_
 class Auto:
     """The default search under a size limit: ``solver="auto"``.
 
-    It exchanges one term for another, with every coefficient re-optimised, until no exchange helps.
-    If the weakest term in the model is not then clearly stronger than the best one left out, it
-    tries a short tabu search or other starts (slow kill, spectral gradient, message passing).
+    It adds a term at a time, and exchanges terms, with every coefficient re-optimised, until no exchange
+    helps. Where the answer is in doubt it restarts, until the restarts agree or their budget is spent.
 
     Parameters
     ----------
@@ -29,10 +28,9 @@ class Auto:
 class Thorough:
     """The default search, and then a much longer one: ``solver="thorough"``.
 
-    It finds terms that help only together, which no single exchange leads to. Tabu search takes the
-    best exchange even if that raises the objective, forbids undoing it for a few steps, and restarts
-    when it stalls. Some rounds start from the best of all pairs of terms that could replace two of the
-    model's. No size ends worse than under ``"auto"``.
+    It has the default's restarts, with hundreds of times their budget. Some start from the best of all
+    pairs of terms that could replace two of the model's, so it finds terms that help only together.
+    No size ends worse than under ``"auto"``.
 
     Parameters
     ----------

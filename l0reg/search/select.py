@@ -17,8 +17,7 @@ from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.search.subset.exact import one_time_limit
 from l0reg.search.subset.path import trace_sizes
-from l0reg.search.traced import Traced
-from l0reg.search.tuning.tuner import Tuner
+from l0reg.search.tuning.tuner import Traced, Tuner
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Units
 from l0reg.utils import progress

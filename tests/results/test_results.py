@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from l0reg import DataWarning, l0fit, l0glm
-from l0reg.estimation import columns
+from l0reg.estimation import training
 from l0reg.estimation.training import find_position
 from l0reg.results import L0Results
 
@@ -153,7 +153,7 @@ def test_nothing_the_caller_changes_alters_the_results(data):
 def test_what_was_too_large_to_copy_notices_a_change(data, monkeypatch, budget, holds_model):
     X, y = data
     expected = l0fit(X, y, max_size=4)
-    monkeypatch.setattr(columns, "SMALL", budget)
+    monkeypatch.setattr(training, "SMALL", budget)
     fit, late = l0fit(X, y, max_size=4), l0fit(X, y, max_size=4)
     assert_allclose(fit.cov_params(), expected.cov_params())
     assert_allclose(fit.at(size=4).bse, expected.at(size=4).bse)

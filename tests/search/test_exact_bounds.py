@@ -15,9 +15,8 @@ from scipy.optimize import lsq_linear
 from l0reg import ConvergenceWarning, Exact, l0fit
 from l0reg.datasets import simulate
 from l0reg.search.subset import exact, proofs
-from l0reg.solvers.exact.best_first import BestFirstTree
+from l0reg.solvers.exact.best_first import BestFirstTree, Hessians
 from l0reg.solvers.exact.convexity import moduli_of_loss, tangent
-from l0reg.solvers.exact.relaxation import Hessians
 
 pytestmark = pytest.mark.filterwarnings(
     "error::l0reg.ConvergenceWarning", "ignore::l0reg.TuningWarning", "ignore::l0reg.SeparationWarning"

@@ -6,7 +6,6 @@ from copy import copy
 
 import numpy as np
 
-from l0reg.search.penalised.moves import promising_subsets
 from l0reg.search.penalised.plan import STATIONARY, PenaltyPlan, SolverPlan
 from l0reg.search.penalised.screening import NEARLY, AlphaSearch, KktPoint, Method, Segment, SizeCap, Solved
 from l0reg.search.subset.base import SizePath
@@ -16,6 +15,7 @@ from l0reg.solvers.proximal.pgccd import Pgccd
 from l0reg.solvers.proximal.spectral import Spectral
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
+from l0reg.solvers.subset.moves import priced_moves
 from l0reg.utils.arrays import Floats, Ints
 
 # Every move lowers the objective, so this only guards against a cycle in rounding error.
@@ -26,6 +26,8 @@ _PATIENCE = 100
 _PROMISING = 0.6
 # Two sizes either side let one wide term give way to three narrow ones, and the reverse.
 _NEARBY = 2
+# Where the tableau is not exact, this many of its best moves are refitted.
+_TRIALS = 6
 
 
 class L0Method(Method):
@@ -133,9 +135,16 @@ class L0Method(Method):
         return True
 
     def _move_with_refit(self, penalty: Penalty) -> bool:
-        workspace, kernel = self.workspace, self.kernel
+        """For terms that differ in cost, which best subsets compare as equals."""
+        workspace, kernel, working = copy(self.workspace), self.kernel, self.workspace.working
         fit = best = kernel.fit(penalty)
-        for terms in promising_subsets(workspace, fit, penalty.l0):
+        workspace.column_rate = workspace.spare_rows = 0  # the prices charge for width
+        factors = 1 if workspace.limits is None else workspace.limits.penalty_factors[working.terms]
+        prices = np.append(penalty.l0 * factors * np.diff(working.starts), 0.0)
+        exact = workspace.loss.quadratic and not working.bounded
+        for _, leaving, entering in priced_moves(workspace.active(fit), prices, 1 if exact else _TRIALS):
+            terms = np.delete(fit.terms, leaving) if leaving >= 0 else fit.terms
+            terms = np.append(terms, working.terms[entering]) if entering >= 0 else terms
             rival = workspace.active(workspace.null, self.ridge).with_terms(terms).fitted().snapshot()
             kernel.load(workspace.working.spread(rival))
             if (rival := kernel.fit(penalty)).objective < best.objective * (1 - 1e-9) - workspace.negligible:

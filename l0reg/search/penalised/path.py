@@ -14,9 +14,8 @@ from l0reg.search.penalised.plan import plan_penalty, plan_solver
 from l0reg.search.penalised.rows import AlphaTracer
 from l0reg.search.penalised.shrinking import ShrinkingSearch
 from l0reg.search.penalised.steps import L0Steps, compare_with_cold_start
-from l0reg.search.traced import Traced
 from l0reg.search.tuning.ridges import automatic_ridges
-from l0reg.search.tuning.tuner import Tuner
+from l0reg.search.tuning.tuner import Traced, Tuner
 
 
 def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:

@@ -12,7 +12,6 @@ from l0reg.exceptions import ConvergenceWarning, warn
 from l0reg.options.subset import Auto, Exact
 from l0reg.search.subset import proofs
 from l0reg.search.subset.base import SizePath, SubsetSearch
-from l0reg.search.subset.quick_proofs import QuickProofs
 from l0reg.solvers.exact.best_first import MOST_COEFFICIENTS, BestFirstTree
 from l0reg.solvers.exact.convexity import moduli_of_loss, tangent
 from l0reg.solvers.state.fit import Fit
@@ -50,7 +49,7 @@ def proving(searches: list[SubsetSearch], solver: object) -> list[SubsetSearch]:
         started = _call_started.get() or time.monotonic()
         return [ExactSearch(search, solver.time_limit, started) for search in searches]
     if isinstance(solver, Auto) and solver.prove:
-        return [QuickProofs(search, len(searches)) for search in searches]
+        return [proofs.QuickProofs(search, len(searches)) for search in searches]
     return searches
 
 

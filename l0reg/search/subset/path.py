@@ -15,9 +15,8 @@ from l0reg.search.subset.base import Goal, SizePath, SubsetSearch
 from l0reg.search.subset.exact import proving
 from l0reg.search.subset.factors import FactorSearch
 from l0reg.search.subset.solvers import solver_for
-from l0reg.search.traced import Traced
 from l0reg.search.tuning.ridges import automatic_ridges
-from l0reg.search.tuning.tuner import Table, Tuner
+from l0reg.search.tuning.tuner import Table, Traced, Tuner
 from l0reg.solvers.state.factors import FactorWorkspace
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace

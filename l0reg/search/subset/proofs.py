@@ -1,4 +1,4 @@
-"""The cheap bounds and the enumeration that both `Exact` and `Auto` use, and what enumeration costs."""
+"""Proofs that cost little, which `Auto` makes and `Exact` begins with; and what an enumeration costs."""
 
 import math
 import time
@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from l0reg.search.subset.base import SizePath
+from l0reg.search.subset.base import SizePath, SubsetSearch
 from l0reg.solvers.exact.bounds import Bounds, step_work
-from l0reg.solvers.exact.convexity import ROUNDING, Tangent, minorants
+from l0reg.solvers.exact.convexity import ROUNDING, Tangent, minorants, tangent
 from l0reg.solvers.exact.linear import LinearBounds
 from l0reg.solvers.exact.newton import NewtonBounds
 from l0reg.solvers.exact.tree import Scores, Tree
@@ -35,6 +35,12 @@ _COUNTLESS = 20
 
 #: By size, a score that no subset is below.
 LowerBounds = dict[int, float]
+# The work that may be spent on a path, and again on its preferred size.
+_WORK = 1e7
+# With tuned ridges the aim is prediction, which a proof does little for.
+_WORK_WITH_TUNED_RIDGES = 2e6
+# With few terms, the preferred size may take at least so many Newton steps for each term.
+_STEPS_PER_TERM = 8
 
 
 def unproved(path: SizePath, sizes: Iterable[int]) -> list[int]:
@@ -162,3 +168,80 @@ def _node_work(workspace: Workspace, size: int) -> float:
         return 3 * newton_work(workspace, size)
     columns = _columns(workspace, len(workspace.usable))
     return columns * workspace.loss.m * (10 + 0.4 * min(len(workspace.share), columns))
+
+
+class QuickProofs(SubsetSearch):
+    """Proves a path if that is little work, or else its preferred size. No decision looks at the clock.
+
+    `deep` are the paths that an enumeration may change: one that is meant to be forward steps stays so.
+    """
+
+    def __init__(self, inner: SubsetSearch, n_searches: int) -> None:
+        self.inner, self.workspace, self.paths = inner, inner.workspace, inner.paths
+        terms = self.workspace.problem.terms
+        self.few = len(terms) <= FEW_TERMS and len(terms.columns) <= FEW_COLUMNS
+        self.deep, self.allowance = inner.paths, LITTLE_WORK if self.few else _WORK
+        if inner.goal.for_prediction:
+            self.deep, self.allowance, self.few = inner.exchanging, _WORK_WITH_TUNED_RIDGES, False
+        self.path_allowance = self.allowance / (n_searches * max(len(self.deep), 1))
+        self.alone = n_searches * len(self.paths) == 1
+
+    def reach(self, sizes: Sequence[int]) -> None:
+        self.inner.reach(sizes)
+        if len(sizes) > 1 and likely_work(self.workspace, sizes[-1]) <= self.path_allowance:
+            for path in self.deep:
+                self._enumerate(path, sizes, self.path_allowance)
+        if len(sizes) > 1 and self.alone:
+            self._prove_by_gradient(self.paths[0], sizes)
+
+    def settle(self, path: SizePath, size: int) -> bool:
+        if path.fits[size].optimal:
+            return False
+        workspace, changed = self.workspace, self.inner.settle(path, size)
+        before = path.fits[size]
+        if size == 1 and path in self.deep:
+            mark_proved(workspace, path, bound_of_one_term(workspace, path))
+        self._prove_by_gradient(path, [size])
+        if path in self.deep and self.few:
+            steps = _STEPS_PER_TERM * len(workspace.usable)
+            self._enumerate(path, [size], max(self.allowance, steps * newton_work(workspace, size)))
+        elif path in self.deep and likely_work(workspace, size, alone=True) <= self.allowance:
+            self._enumerate(path, [size], self.allowance)
+        return changed or path.fits[size] is not before
+
+    def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
+        self.inner.deepen(path, sizes, effort, deadline)
+
+    def _enumerate(self, path: SizePath, sizes: Sequence[int], work: float) -> None:
+        workspace, sizes = self.workspace, unproved(path, sizes)
+        if sizes and few_entries(workspace, len(workspace.problem.terms.columns)):
+            workspace.admit(np.flatnonzero(workspace.usable))
+            bounds = enumerate_subsets(workspace, path, sizes, workspace.working.terms, work, math.inf)
+            mark_proved(workspace, path, bounds)
+
+    def _prove_by_gradient(self, path: SizePath, sizes: Sequence[int]) -> None:
+        """Only a fit that the working set cannot fault is worth a pass over the design."""
+        workspace = self.workspace
+        sizes = [size for size in unproved(path, sizes) if path.ridge and self._held_firmly(path, size)]
+        if not sizes:
+            return
+        workspace.admit(np.concatenate([path.fits[size].terms for size in sizes]), path.fits.values())
+        tangents, scores = [tangent(workspace, path.fits[size]) for size in sizes], Scores(workspace)
+        bounds = bounds_by_gradient(workspace, tangents, workspace.working)
+        if not workspace.complete:
+            hopeful = {
+                size for size, bound in bounds.items() if bound >= scores.to_beat(path.fits[size].score)
+            }
+            tangents = [one for one in tangents if len(one.point.terms) in hopeful]
+            bounds = bounds_by_gradient(workspace, tangents) if tangents else {}
+        mark_proved(workspace, path, bounds)
+
+    def _held_firmly(self, path: SizePath, size: int) -> bool:
+        """A cheap test: if the gradient proves a fit, no new term gains more than the ridge on an old one."""
+        fit, above = path.fits[size], path.fits.get(size + 1)
+        if self.workspace.limits is not None:
+            return True
+        gain = fit.objective - above.objective if above else path.driver.margins(size)[1]
+        squares = np.square(fit.coef[:, len(self.workspace.free) :]).sum(axis=0)
+        weakest = squares.min() if len(squares) == size else squares.sum() / size
+        return bool(gain <= path.ridge / 2 * weakest)

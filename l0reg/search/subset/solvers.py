@@ -29,14 +29,9 @@ def _default_search(workspace: Workspace, ridges: Sequence[float], _: object, go
 
 
 SOLVERS: dict[type[SubsetSolver], Solver] = {
-    Auto: Solver(_default_search, lambda *_: "auto", honours_constraints=True),
-    Exact: Solver(_default_search, lambda *_: "exact", honours_constraints=True),
-    Thorough: Solver(
-        _default_search,
-        lambda *_: "thorough",
-        honours_constraints=True,
-        effort=lambda options: options.effort,
-    ),
+    Auto: Solver(_default_search, lambda *_: "auto", True),
+    Exact: Solver(_default_search, lambda *_: "exact", True),
+    Thorough: Solver(_default_search, lambda *_: "thorough", True, lambda options: options.effort),
     SDARL: Solver(SdarlSearch, SdarlSearch.name),
     SlowKill: Solver(SlowKillSearch, SlowKillSearch.name),
 }

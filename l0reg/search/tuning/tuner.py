@@ -1,7 +1,7 @@
 """The workspaces that a criterion needs, and its verdict on the fits made in them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TypeVar
 
@@ -38,6 +38,18 @@ _TINY = 1e-150
 _MOST_FOLDS_IN_STEP = 16
 _SEARCHED_FOR_REPEATS = 2**18
 _PREDICTIONS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class Traced:
+    """What a path of either kind hands back."""
+
+    table: Table  # no row of ``table[0]`` is None
+    penalty_name: str
+    solver_name: str
+    #: Larger models exist than the largest tried, so a choice of that one deserves a warning.
+    cut_short: bool
+    notes: tuple[str, ...] = ()
 
 
 class Tuner:

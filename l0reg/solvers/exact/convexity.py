@@ -13,7 +13,6 @@ import numpy as np
 from scipy.linalg import eigvalsh, orth
 
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.gram import weighted_gram
 from l0reg.solvers.state.operator import Operator
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
@@ -32,6 +31,8 @@ _MOST_EIGEN_COLUMNS = 2500
 _MOST_EIGEN_ENTRIES = 2**26
 # Far above the rounding error in an eigenvalue of a correlation matrix of that order.
 _EIGEN_MARGIN = 1e-8
+# The most values that are copied at once.
+_BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -155,3 +156,13 @@ def moduli_of_loss(workspace: Workspace, terms: Ints, protected: Iterable[Fit]) 
     least = eigvalsh(gram, subset_by_index=(0, 0), overwrite_a=True, check_finite=False)[0]
     moduli[terms] = max(least - _EIGEN_MARGIN, 0) * scale
     return moduli
+
+
+def weighted_gram(columns: Floats, chosen: Ints, weights: Floats) -> Floats:
+    """``(columns[chosen] * weights) @ columns[chosen].T``, without a copy of all those columns."""
+    gram, step = np.zeros((len(chosen), len(chosen))), max(_BLOCK_ENTRIES // max(len(chosen), 1), 1)
+    for first in range(0, len(weights), step):
+        block = columns[chosen, first : first + step]
+        block *= np.sqrt(weights[first : first + step])
+        gram += block @ block.T
+    return gram

@@ -1,9 +1,9 @@
-from l0reg.solvers.proximal.coordinate import Coordinate
+from l0reg.solvers.proximal.iterate import Iterate
 from l0reg.solvers.proximal.penalties import Penalty
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats
 
-class Pgccd(Coordinate):
+class Pgccd(Iterate):
     def __init__(self, workspace: Workspace, ridge: float) -> None: ...
     def solve(self, penalty: Penalty, max_iter: int, tolerance: float) -> None: ...
     def improve(self, penalty: Penalty) -> bool: ...

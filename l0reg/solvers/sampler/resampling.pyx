@@ -111,7 +111,7 @@ cdef class ResamplingChain(Chain):
         cdef int count = self.working.n_terms, t
         cdef double top = -INFINITY, total = 0, flattened = 0, fall
         cdef Move best
-        cdef Ranking ranking = Ranking(&best, 0, 1, NULL, 0)
+        cdef Ranking ranking = Ranking(&best, 0, 1, NULL, 0, NULL)
         if self.proposal_keys[slot] == key:
             return below
         self.base.refit(INFINITY, False)

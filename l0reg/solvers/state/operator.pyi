@@ -2,8 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.limits import Limits
-from l0reg.solvers.state.scaling import Scaling
+from l0reg.solvers.state.scaling import Limits, Scaling
 from l0reg.utils.arrays import Floats, Ints
 
 class Operator:

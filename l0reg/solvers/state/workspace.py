@@ -15,9 +15,8 @@ from l0reg.kernels.ranking import largest
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.bulk import Bulk
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.limits import Limits
 from l0reg.solvers.state.operator import Operator, Streamed, WorkingSet
-from l0reg.solvers.state.scaling import Scaling
+from l0reg.solvers.state.scaling import Limits, Scaling
 from l0reg.solvers.state.twins import Twins
 from l0reg.utils.arrays import Floats, Ints, distinct
 
@@ -48,9 +47,7 @@ class Workspace:
         self.scaling = Scaling(problem, self.share, mean, variance, standardize, bulk)
         #: The terms that may be selected. Twins are struck off as they are met.
         self.usable, self.widths = self.scaling.usable, self.scaling.widths
-        offset = np.zeros((family.n_predictors, len(weights)))
-        if problem.offset is not None:
-            offset += problem.offset
+        offset = problem.offsets()
         #: The solvers' intercept is measured from here, so that zero is a good start.
         self.shift = family.start(problem.y, weights, offset) if problem.intercept else offset[:, 0] * 0
         self.loss = self.new_loss()
@@ -84,8 +81,7 @@ class Workspace:
 
     def offset(self) -> Floats:
         """m x n: what the loss adds to the solvers' linear predictor."""
-        offset = self.problem.offset
-        return self.shift[:, None] + (np.zeros(len(self.share)) if offset is None else offset)
+        return self.shift[:, None] + self.problem.offsets()
 
     def empty_set(self, capacity: int) -> WorkingSet:
         """A working set of the free columns, with room for so many more."""

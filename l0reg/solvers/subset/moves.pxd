@@ -18,12 +18,13 @@ cdef struct Move:
 
 
 # The best `count` of at most `room` moves, the best first. No term takes part if its entry in `frozen`
-# (unless that is NULL) is above `now`.
+# (unless that is NULL) is above `now`. A term that enters pays its entry in `prices`, unless that is NULL.
 cdef struct Ranking:
     Move* moves
     int count, room
     const int* frozen
     int now
+    const double* prices
 
 
 @cython.final

@@ -96,6 +96,8 @@ cdef inline bint is_frozen(const Ranking* ranking, int term) noexcept nogil:
 
 
 cdef void insert(Ranking* ranking, Move move) noexcept nogil:
+    if ranking.prices and move.entering >= 0:
+        move.merit -= ranking.prices[move.entering]
     if not move.merit > bar(ranking):
         return
     ranking.count = min(ranking.count + 1, ranking.room)
@@ -448,6 +450,26 @@ cdef class Moves:
         while self.hierarchical and self.role[model.terms[i]] == NEEDED:
             i = (i + 1) % model.size
         return i
+
+
+def priced_moves(Active model, const double[::1] prices, int count):
+    """Where each term of the working set has a price: the `count` best moves, as (saving, leaving, entering)."""
+    cdef Tableau tableau = Tableau(model)
+    cdef Moves moves = Moves(tableau)
+    cdef Buffer store = Buffer()
+    cdef int[::1] frozen = np.zeros(model.working.n_terms + 1, np.intc)
+    cdef Ranking out = Ranking(<Move*>store.reserve(count * sizeof(Move)), 0, count, &frozen[0], 0, &prices[0])
+    cdef int i, j
+    tableau.build(True)
+    moves.additions(&out, 1, 1)
+    found = [(out.moves[j].merit, -1, out.moves[j].entering) for j in range(out.count)]
+    for i in range(model.size):
+        for j in range(model.size):
+            frozen[model.terms[j]] = j != i
+        moves.exchanges(&out)
+        found += [(prices[model.terms[i]] + out.moves[j].merit, i, out.moves[j].entering) for j in range(out.count)]
+        found.append((prices[model.terms[i]] - moves.removal_cost(i, NULL) / 2, i, -1))
+    return sorted(found, reverse=True)[:count]
 
 
 def outside_merits(Active model, list products, const double[::1] squares, const double[:, ::1] bounds=None):
