@@ -205,7 +205,7 @@ def test_a_hopeless_search_returns_the_best_so_far(family, seconds):
 def test_a_path_does_not_rise_after_one_size_is_improved(monkeypatch):
     data = simulate(100, 8, 2, positions=[6, 7])
     monkeypatch.setattr(subset, "_search", lambda workspace, ridges, *_: FirstTerms(workspace, ridges))
-    monkeypatch.setattr(exact.QuickProofs, "reach", lambda self, sizes: self.inner.reach(sizes))
+    monkeypatch.setattr(exact.proofs.QuickProofs, "reach", lambda self, sizes: self.inner.reach(sizes))
     fit = l0fit(data.X, data.y, size=[2, 3, 4], criterion="bic")
     assert (fit.selected, fit.optimal) == (["x6", "x7"], True)
     assert fit.path["objective"].is_monotonic_decreasing

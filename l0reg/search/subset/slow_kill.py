@@ -34,7 +34,7 @@ class SlowKillSearch(SubsetSearch):
             if (size := min(size, workspace.n_usable)) <= self.paths[0].top:
                 return
             self._rho = self._rho or first_rho(workspace)
-            terms = slow_kill(workspace, size, self.options, self._rho)[-1]
+            terms = slow_kill(workspace, size, self.options, self._rho)
             workspace.admit(terms)
             # A twin, or a gradient of exactly zero, leaves a place for the next strongest term.
             while len(terms := terms[workspace.usable[terms]]) < min(size, workspace.n_usable):
@@ -75,8 +75,8 @@ def first_rho(workspace: Workspace) -> float:
     return lipschitz(workspace) * largest_eigenvalue(everything, workspace.share, steps)
 
 
-def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) -> list[Ints]:
-    """The terms left at each squeeze, and last those of the final step. `rho` is where its search starts."""
+def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) -> Ints:
+    """The terms left after the final step. `rho` is where its search starts."""
     terms = np.flatnonzero(workspace.usable)
     p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
     counts = cooling(p, size, options.steps, options.cooling)
@@ -89,14 +89,12 @@ def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) ->
     columns = workspace.operator(terms)
     coef = np.zeros((workspace.loss.m, columns.n_columns))
     coef[:, : columns.n_free] = workspace.null.coef
-    survivors: list[Ints] = []
     for start, end in zip([0, *ends], ends, strict=False):
-        if survivors:
+        if start:
             columns, coef = _squeezed(workspace, columns, coef)
         if columns.n_terms:
             steps.run(columns, coef, counts[start:end])
-        survivors.append(columns.terms[columns.support(coef)])
-    return survivors
+    return columns.terms[columns.support(coef)]
 
 
 def _squeezed(workspace: Workspace, columns: Operator, coef: np.ndarray) -> tuple[Operator, np.ndarray]:

@@ -12,7 +12,7 @@ from libc.string cimport memcpy
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.rows cimport add_scaled
 from l0reg.solvers.proximal.penalties cimport Penalty, Term, term_at
-from l0reg.solvers.state.rule cimport squared_norm
+from l0reg.solvers.state.operator cimport squared_norm
 from l0reg.solvers.proximal.iterate cimport Iterate
 
 cdef enum Momentum:

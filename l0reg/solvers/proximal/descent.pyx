@@ -15,7 +15,7 @@ from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.ranking cimport move_largest_first
 from l0reg.kernels.rows cimport add_scaled, multiply
 from l0reg.solvers.proximal.penalties cimport Penalty, Term, free_column, term_at
-from l0reg.solvers.state.rule cimport squared_norm
+from l0reg.solvers.state.operator cimport squared_norm
 from l0reg.solvers.proximal.iterate cimport Iterate
 from l0reg.solvers.proximal.quadratic cimport Block, Quadratic
 

@@ -5,7 +5,7 @@ from libc.math cimport isfinite, sqrt
 from l0reg.kernels.blas cimport dot
 from l0reg.kernels.rows cimport add_scaled
 from l0reg.solvers.proximal.penalties cimport term_at
-from l0reg.solvers.state.rule cimport squared_norm
+from l0reg.solvers.state.operator cimport squared_norm
 
 import numpy as np
 

@@ -1,7 +1,6 @@
 from libc.math cimport INFINITY, sqrt
 
 from l0reg.solvers.state.operator cimport Operator
-from l0reg.solvers.state.rule cimport Rule
 
 
 # What a penalty needs to know of a term.
@@ -31,11 +30,17 @@ cdef inline double reach(Term term, double direction) noexcept nogil:
 
 
 # A penalty on each term, as a function of the norm t of its coefficients.
-cdef class Penalty(Rule):
+cdef class Penalty:
     cdef readonly double alpha  # the slope just above zero, for one column of factor 1
     cdef readonly double l1  # a further slope, which no penalty factor multiplies
     cdef readonly double l0  # the cost of not being zero, for one column of factor 1
     cdef readonly double concavity  # the most that `bend` falls below zero
+
+    # The whole penalty. `coef` is m x columns, and free columns are left alone.
+    cdef double value(self, Operator columns, const double* coef, int m) except? -1 nogil
+    # Overwrites `coef` with the b that minimises  penalty(b) + sum_t |b_t - coef_t|^2 / (2 steps[t]).
+    # A `stride` of 0 makes steps[0] every term's step.
+    cdef int threshold(self, Operator columns, double* coef, int m, const double* steps, int stride) except -1 nogil
 
     # The term's slope just above zero, and its cost of not being zero.
     cdef double level(self, Term term) noexcept nogil

@@ -1,6 +1,4 @@
-from l0reg.solvers.state.rule import Rule
-
-class Penalty(Rule):
+class Penalty:
     alpha: float
     l1: float
     l0: float

@@ -2,11 +2,10 @@
 
 from libc.math cimport copysign, fabs, sqrt
 
-from l0reg.solvers.state.operator cimport Operator
-from l0reg.solvers.state.rule cimport scale_term, squared_norm
+from l0reg.solvers.state.operator cimport Operator, scale_term, squared_norm
 
 
-cdef class Penalty(Rule):
+cdef class Penalty:
     """The lasso: ``level * t``. The others start out like it."""
 
     def __init__(self, double alpha, double l1=0):

@@ -15,7 +15,7 @@ from l0reg.kernels.ranking cimport sort_largest_first
 from l0reg.kernels.rows cimport add_columns, add_scaled, weighted_square
 from l0reg.solvers.proximal.iterate cimport Iterate
 from l0reg.solvers.proximal.penalties cimport Penalty, Term, free_column, reach, term_at
-from l0reg.solvers.state.rule cimport squared_norm
+from l0reg.solvers.state.operator cimport squared_norm
 
 # As published: passes keep to the support once so many have left it unchanged.
 cdef int STABLE_PASSES = 10

@@ -1,6 +1,6 @@
 from l0reg.families.loss import Loss
-from l0reg.solvers.state.operator import Operator
-from l0reg.solvers.state.rule import Rule
+from l0reg.solvers.proximal.penalties import Penalty
+from l0reg.solvers.state.operator import WorkingSet
 from l0reg.utils.arrays import Floats
 
 class Spectral:
@@ -9,5 +9,7 @@ class Spectral:
     first_step: float
     n_iter: int
     converged: bool
-    def __init__(self, columns: Operator, loss: Loss, rule: Rule, ridge: float, variant: str) -> None: ...
+    def __init__(
+        self, columns: WorkingSet, loss: Loss, penalty: Penalty, ridge: float, variant: str
+    ) -> None: ...
     def run(self, coef: Floats, max_iter: int, tolerance: float, patience: int = ...) -> None: ...

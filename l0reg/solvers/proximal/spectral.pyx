@@ -13,8 +13,8 @@ from l0reg.families.loss cimport Loss
 from l0reg.kernels.blas cimport dot
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.rows cimport add_scaled
-from l0reg.solvers.state.rule cimport Rule, squared_norm
-from l0reg.solvers.state.operator cimport Operator, WorkingSet
+from l0reg.solvers.proximal.penalties cimport Penalty
+from l0reg.solvers.state.operator cimport WorkingSet, squared_norm
 
 import numpy as np
 
@@ -44,11 +44,11 @@ cdef bint same_support(int length, const double* a, const double* b) noexcept no
 
 @cython.final
 cdef class Spectral:
-    """Minimises loss + ridge + `rule` over `columns`. After `run`, the attributes are its best iterate's."""
+    """Minimises loss + ridge + `penalty` over `columns`. After `run`, the attributes are its best iterate's."""
 
-    cdef Operator columns
+    cdef WorkingSet columns
     cdef Loss loss
-    cdef Rule rule
+    cdef Penalty penalty
     cdef double ridge
     cdef bint hybrid, diagonal
     cdef bint uneven  # the terms' steps differ
@@ -66,8 +66,8 @@ cdef class Spectral:
     cdef readonly int n_iter
     cdef readonly bint converged
 
-    def __init__(self, Operator columns, Loss loss, Rule rule, double ridge, str variant):
-        self.columns, self.loss, self.rule, self.ridge = columns, loss, rule, ridge
+    def __init__(self, WorkingSet columns, Loss loss, Penalty penalty, double ridge, str variant):
+        self.columns, self.loss, self.penalty, self.ridge = columns, loss, penalty, ridge
         self.hybrid, self.diagonal = VARIANTS.index(variant) == 1, VARIANTS.index(variant) == 2
         self.m, self.store = loss.m, Buffer()
         # The two constants that have units take them from the loss at zero.
@@ -75,11 +75,9 @@ cdef class Spectral:
         total = curvature.sum() or 1.0
         self.tiny_step = TINY_STEP / total
         self.inertia = max(METRIC_INERTIA * 2 * value / (total * THEIR_SUM_OF_SQUARES), 1e-300)
-        scales = np.ones(columns.n_terms)
-        if isinstance(columns, WorkingSet):
-            squares = np.asarray((<WorkingSet>columns).mean_square)[columns.starts[:columns.n_terms]]
-            if (np.abs(squares - 1) > 1e-6).any():
-                scales, self.uneven = (total * squares + ridge) / (total + ridge), True
+        scales, squares = np.ones(columns.n_terms), np.asarray(columns.mean_square)[columns.starts[:columns.n_terms]]
+        if (np.abs(squares - 1) > 1e-6).any():
+            scales, self.uneven = (total * squares + ridge) / (total + ridge), True
         self.scales, self.uneven = scales, self.uneven or self.diagonal
 
     def run(self, double[:, ::1] coef, int max_iter, double tolerance, int patience=2**31 - 1):
@@ -155,7 +153,7 @@ cdef class Spectral:
         cdef int width = self.columns.n_columns, free = self.columns.n_free, c
         self.columns.times(x, self.m, self.eta)
         self.last_loss = self.loss.derivatives(self.eta, self.eta_gradient, NULL)
-        cdef double value = self.last_loss + self.rule.value(self.columns, x, self.m)
+        cdef double value = self.last_loss + self.penalty.value(self.columns, x, self.m)
         for c in range(self.m if self.ridge else 0):
             value += self.ridge / 2 * dot(width - free, x + c * width + free, x + c * width + free)
         return value
@@ -217,7 +215,7 @@ cdef class Spectral:
         cdef double value
         for _tries in range(MAX_BACKTRACKS):
             self.gradient_step(x, gradient, trial)
-            self.rule.threshold(self.columns, trial, self.m, used, self.uneven)
+            self.penalty.threshold(self.columns, trial, self.m, used, self.uneven)
             add_scaled(self.length, trial, -1, x, self.moved)
             value = self.evaluate(trial)
             if value <= worst - SUFFICIENT / 2 * self.squared_distance():

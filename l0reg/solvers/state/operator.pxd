@@ -59,3 +59,19 @@ cdef class WorkingSet(Operator):
     cdef int need_gram(self, const int* columns, int count) except -1 nogil
     # sum(share * z[column] * z[j]) for every column j.
     cdef const double* gram_row(self, int column) noexcept nogil
+
+
+cdef inline double squared_norm(Operator columns, const double* coef, int m, int term) noexcept nogil:
+    cdef double total = 0
+    cdef int c, j
+    for c in range(m):
+        for j in range(columns.start[term], columns.start[term + 1]):
+            total += coef[<size_t>c * columns.n_columns + j] * coef[<size_t>c * columns.n_columns + j]
+    return total
+
+
+cdef inline void scale_term(Operator columns, double* coef, int m, int term, double factor) noexcept nogil:
+    cdef int c, j
+    for c in range(m):
+        for j in range(columns.start[term], columns.start[term + 1]):
+            coef[<size_t>c * columns.n_columns + j] *= factor

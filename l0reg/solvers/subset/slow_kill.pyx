@@ -11,9 +11,9 @@ from libc.string cimport memcpy
 from l0reg.families.loss cimport Loss
 from l0reg.kernels.blas cimport dot
 from l0reg.kernels.buffer cimport Buffer
+from l0reg.kernels.ranking cimport move_largest_first
 from l0reg.kernels.rows cimport add_scaled
-from l0reg.solvers.state.rule cimport SizeLimit
-from l0reg.solvers.state.operator cimport Operator
+from l0reg.solvers.state.operator cimport Operator, scale_term, squared_norm
 
 cdef int MAX_HALVINGS = 5
 # The paper stops doubling after five tries too; a loss with no Lipschitz bound may need more.
@@ -25,13 +25,12 @@ cdef class SlowKillSteps:
     """`rho` is the inverse learning rate. `crowded` is the paper's case q >= n/2."""
 
     cdef Loss loss
-    cdef SizeLimit limit
     cdef Operator columns
     cdef readonly double rho
     cdef double shrinkage, sparsity, value
-    cdef int size, n_coef, n_eta
+    cdef int size, n_kept, n_coef, n_eta
     cdef bint crowded
-    cdef Buffer store
+    cdef Buffer store, score_store, label_store
     cdef double* coef
     cdef double* gradient
     cdef double* eta
@@ -41,7 +40,7 @@ cdef class SlowKillSteps:
     def __init__(self, Loss loss, int size, double rho, double shrinkage, double sparsity, bint crowded):
         self.loss, self.size, self.rho, self.shrinkage = loss, size, rho, shrinkage
         self.sparsity, self.crowded = sparsity, crowded
-        self.limit, self.store = SizeLimit(size), Buffer()
+        self.store, self.score_store, self.label_store = Buffer(), Buffer(), Buffer()
 
     def run(self, Operator columns, double[:, ::1] coef, const Py_ssize_t[::1] counts):
         """Update `coef` by one step for each of `counts`, the numbers of terms to keep."""
@@ -56,7 +55,7 @@ cdef class SlowKillSteps:
         with nogil:
             columns.times(self.coef, self.loss.m, self.eta)
             for t in range(counts.shape[0]):
-                self.limit.size = counts[t]
+                self.n_kept = counts[t]
                 self.step(trials, trials + state)
 
     cdef int step(self, double* accepted, double* trial) except -1 nogil:
@@ -81,17 +80,36 @@ cdef class SlowKillSteps:
         return 0
 
     cdef double scaled_shrinkage(self, double rho) noexcept nogil:
-        if self.limit.size <= 2 * self.size:
+        if self.n_kept <= 2 * self.size:
             return self.shrinkage / rho
-        cdef double early = 1 / (2 * sqrt(self.limit.size / self.sparsity) - 1)
+        cdef double early = 1 / (2 * sqrt(self.n_kept / self.sparsity) - 1)
         return early if self.crowded else min(early, self.shrinkage / rho)
+
+    cdef int keep_largest(self, double* coef) except -1 nogil:
+        """By their mean squared coefficient, so that width alone wins nothing."""
+        cdef int count = self.columns.n_terms, m = self.loss.m, t
+        cdef double* scores = self.score_store.doubles(count)
+        cdef int* labels = self.label_store.ints(count)
+        cdef double* slopes = coef + self.columns.n_free
+        cdef bint plain = self.columns.all_single and m == 1
+        for t in range(count):
+            labels[t], scores[t] = t, slopes[t] * slopes[t]
+        for t in range(0 if plain else count):
+            scores[t] = squared_norm(self.columns, coef, m, t) / (self.columns.start[t + 1] - self.columns.start[t])
+        move_largest_first(scores, labels, count, self.n_kept)
+        for t in range(self.n_kept, count):
+            if plain:
+                slopes[labels[t]] = 0
+            else:
+                scale_term(self.columns, coef, m, labels[t], 0)
+        return 0
 
     cdef bint majorises(self, double rho, double* trial) except -1 nogil:
         """Writes the step for this rho, then its eta, to `trial`; tests the paper's criterion 41."""
         cdef int m = self.loss.m, width = self.columns.n_columns, c, j
         cdef double step = 1 / rho, factor = 1 / (1 + self.scaled_shrinkage(rho)), distance, bregman
         add_scaled(self.n_coef, self.coef, -step, self.gradient, trial)
-        self.limit.threshold(self.columns, trial, m, &step, 0)
+        self.keep_largest(trial)
         for c in range(m):
             for j in range(c * width + self.columns.n_free, (c + 1) * width):
                 trial[j] *= factor
