@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit, xlogy
+from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.preprocessing import PolynomialFeatures
 
-from l0reg.datasets import Simulation, load_hitters, load_leukemia, simulate
+from l0reg.datasets import Simulation, fetch_libsvm, load_hitters, load_khan, load_leukemia, simulate
 
 
 def _li(n: int, p: int, size: int, family: str, random_state: int) -> Simulation:
@@ -49,6 +51,27 @@ def _hitters(random_state: int) -> Simulation:
     return _most_rows(X, np.log(data.Salary), "gaussian", random_state)
 
 
+def _libsvm(name: str, random_state: int) -> Simulation:
+    data = fetch_libsvm(name)
+    return _most_rows(data.drop(columns="y"), data.y == data.y.max(), "binomial", random_state)
+
+
+def _gene(random_state: int) -> Simulation:
+    """The gene that varies most, from all the others."""
+    genes = load_khan().drop(columns="y")
+    return _most_rows(genes, genes.pop(genes.var().idxmax()), "gaussian", random_state)
+
+
+def _diabetes(random_state: int) -> Simulation:
+    X, y = load_diabetes(return_X_y=True, as_frame=True)
+    products = PolynomialFeatures(include_bias=False).set_output(transform="pandas").fit_transform(X)
+    return _most_rows(products.drop(columns="sex^2"), y, "gaussian", random_state)
+
+
+def _breast_cancer(random_state: int) -> Simulation:
+    return _most_rows(*load_breast_cancer(return_X_y=True, as_frame=True), "binomial", random_state)
+
+
 _she = partial(simulate, positions=range(0, 100, 10), correlation=0.9)
 _glm = partial(simulate, 1000, 10_000, correlation=0.5, positions="random")
 
@@ -75,6 +98,20 @@ PROBLEMS: dict[str, tuple[Callable[..., Simulation], int]] = {
         50,
     ),
 }  # fmt: skip
+
+
+#: The same for real tables.
+TABLES: dict[str, tuple[Callable[..., Simulation], int]] = {
+    "leukemia": PROBLEMS["leukemia"],
+    "colon": (partial(_libsvm, "colon-cancer"), 4),
+    "duke": (partial(_libsvm, "duke"), 4),
+    "madelon": (partial(_libsvm, "madelon"), 10),
+    "splice": (partial(_libsvm, "splice"), 10),
+    "breast cancer": (_breast_cancer, 5),
+    "one of Khan's genes": (_gene, 4),
+    "diabetes, with products": (_diabetes, 10),
+    "hitters": PROBLEMS["hitters"],
+}
 
 
 def refitted_loss(data: Simulation, coef: np.ndarray) -> float:

@@ -15,12 +15,13 @@ from pathlib import Path
 import abess
 import fastsparsegams
 import numpy as np
+import pandas as pd
 import skglm
-from problems import PROBLEMS, f1, refitted_loss
+from problems import PROBLEMS, TABLES, f1, refitted_loss
 from scipy.special import xlogy
 from timing import best_time
 
-from l0reg import l0fit
+from l0reg import l0fit, l0glm
 from l0reg.datasets import Simulation
 
 #: Returns its time, and a score for its answer: the lower the better.
@@ -59,7 +60,7 @@ def our_path(data: Simulation, size: int):
     return seconds, refitted_loss(data, fit.at(size=size).coef)
 
 
-def _abess(data: Simulation, sizes: list[int]):
+def _abess(data: Simulation, sizes: list[int] | None):
     return ABESS[data.family](support_size=sizes, thread=1).fit(data.X, data.y)
 
 
@@ -71,6 +72,23 @@ def abess_size(data: Simulation, size: int):
 def abess_path(data: Simulation, size: int):
     """It keeps only the model that it chose, so `abess_size` gives its score."""
     return timed(_abess, data, list(range(size * 3 // 2 + 1)))[0], np.nan
+
+
+def our_default(data: Simulation, size: int):
+    """From a DataFrame to the printed summary. In place of a score, the number of terms."""
+    table = pd.DataFrame(data.X).add_prefix("x").assign(y=data.y)
+
+    def call():
+        fit = l0glm("y ~ .", table, data.family, n_jobs=1)
+        str(fit.summary())
+        return len(fit.selected)
+
+    return timed(call)
+
+
+def abess_default(data: Simulation, size: int):
+    seconds, model = timed(_abess, data, None)
+    return seconds, np.count_nonzero(model.coef_)
 
 
 def our_l0(data: Simulation, size: int):
@@ -188,7 +206,7 @@ class Race:
         return self.peer in ("adelie", "glmnet")
 
 
-_SUBSETS = tuple(name for name in PROBLEMS if name != "blocks")
+_SUBSETS = tuple(name for name in PROBLEMS if name != "blocks" and name not in TABLES)
 _L0 = ("banded", "toeplitz", "separable", "dense-truth", "small-equal")
 _MCP = ("blocks", "banded", "toeplitz", "hitters")
 _LASSO = (*_MCP, "logistic", "poisson", "tall", "leukemia")

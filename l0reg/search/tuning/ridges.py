@@ -6,6 +6,8 @@ from l0reg.solvers.state.workspace import Workspace
 # multiplied by the null model's curvature, so that it suits every family. A lighter one picks terms
 # as erratically as none does, so it would only give the noise in the held-out error more chances to win.
 _TUNED, _FEW_ROWS = (0.25, 1.0), 100
+# From so many rows the heavier one is itself so light that a step between it and none changes nothing.
+_MANY_ROWS = 1000
 # Where chance cannot separate the classes, the guard need only rank the subsets that really do.
 # More would hide the large coefficients of nearly collinear columns, such as a factor and year:factor.
 _WITH_AMPLE_ROWS = 1e-7
@@ -27,5 +29,5 @@ def automatic_ridges(workspace: Workspace, tuned: bool) -> tuple[float, ...]:
     # Under the guard alone a separated fit is so confident that one held-out error is ruinous.
     least = 5 * guard_ridge(total) if separable else 0.0
     unit = workspace.curvature * min(1, _FEW_ROWS / total)
-    grid = [float(f"{ridge * unit:.2g}") for ridge in _TUNED]
+    grid = [float(f"{ridge * unit:.2g}") for ridge in _TUNED[total >= _MANY_ROWS :]]
     return (least, *(ridge for ridge in grid if ridge > 2 * least))
