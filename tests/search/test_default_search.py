@@ -4,6 +4,7 @@ import itertools
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 from transcriptions import newton, with_intercept
 from workspaces import support
@@ -168,3 +169,21 @@ def test_rare_columns_are_refitted_to_convergence_along_a_path(family):
     for selected, objective in zip(path.selected[13:], path.objective[13:], strict=True):
         columns = [0, *(int(name[1:]) + 1 for name in selected)]
         assert objective == pytest.approx(newton(family, Z[:, columns], 1.0 * y)[1], rel=1e-7)
+
+
+def test_cross_validation_on_few_rows_finds_two_strong_terms():
+    draws = [simulate(40, 2000, 2, coef=2, random_state=seed) for seed in range(6)]
+    assert (
+        np.mean([data.prediction_error(l0fit(data.X, data.y, criterion="cv").coef) for data in draws]) < 0.3
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_huber_takes_a_factor_before_weaker_single_columns(unit):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(600, 30))).add_prefix("x")
+    table["g"] = pd.Categorical(levels := rng.integers(12, size=600))
+    table["y"] = unit * (levels % 3 + table.iloc[:, :8].sum(axis=1) / 4 + rng.standard_t(3, 600) / 2)
+    fit = l0glm("y ~ .", table, "huber", solver=UNPROVED)
+    assert fit.at(size=1).selected == ["g"]
+    assert fit.selected == [*table.columns[:8], "g"]
