@@ -12,7 +12,7 @@ from l0reg.datasets import load_hitters, load_khan
 
 pytestmark = pytest.mark.filterwarnings("ignore::l0reg.L0Warning")
 
-# By `Thorough(effort=2)` or more. A gene is regressed on the others, and a class on all, with a ridge of 0.01.
+# By `Thorough(effort=2)` or more. A gene is regressed on the others; a class on all, with a ridge of 0.01.
 BEST_KNOWN = {
     "G0187": [[509, 1799], [509, 1799, 1959], [353, 509, 661, 1799], [509, 963, 1109, 1795, 1799]],
     "G0509": [[187, 447], [187, 447, 1208], [187, 377, 957, 1630], [187, 341, 1242, 1589, 1630]],

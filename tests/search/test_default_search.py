@@ -178,12 +178,16 @@ def test_cross_validation_on_few_rows_finds_two_strong_terms():
     )
 
 
+def test_cross_validation_goes_on_through_many_weak_terms():
+    draws = [simulate(500, 2000, 100, correlation=0.5, snr=10, random_state=seed) for seed in range(2)]
+    assert min(l0fit(data.X, data.y, criterion="cv").size for data in draws) > 40
+
+
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
-def test_huber_takes_a_factor_before_weaker_single_columns(unit):
+def test_huber_takes_modest_factors_before_noise_columns(unit):
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.normal(size=(600, 30))).add_prefix("x")
-    table["g"] = pd.Categorical(levels := rng.integers(12, size=600))
-    table["y"] = unit * (levels % 3 + table.iloc[:, :8].sum(axis=1) / 4 + rng.standard_t(3, 600) / 2)
-    fit = l0glm("y ~ .", table, "huber", solver=UNPROVED)
-    assert fit.at(size=1).selected == ["g"]
-    assert fit.selected == [*table.columns[:8], "g"]
+    levels = rng.integers(12, size=(1500, 3))
+    table = pd.DataFrame(rng.normal(size=(1500, 60))).add_prefix("x")
+    table[["f", "g", "h"]] = np.array(list("abcdefghijkl"))[levels]
+    table["y"] = unit * (20 * table.x0 + (levels % 2).sum(axis=1) + rng.standard_t(3, 1500))
+    assert l0glm("y ~ .", table, "huber", solver=UNPROVED).selected == ["x0", "f", "g", "h"]

@@ -27,6 +27,8 @@ _SHORTEST_STAGE = 8
 _REPEATS = 2
 # So few sizes are each looked at. Of more, so many stand for the rest.
 _FEW_SIZES = 4
+# With fewer rows than this times the logarithm of the terms, noise can outscore even a strong term.
+_FEW_ROWS = 15
 # Restarts pause for a check of the design, or a look at the clock, at least after this much work.
 _LONGEST_TURN = 2.5e8
 
@@ -62,7 +64,7 @@ class AutoSearch(SubsetSearch):
             path.trim()
             if not self.goal.for_prediction:
                 self._refine(path, sizes)
-            elif exchanging and self.goal.sample_size < len(workspace.usable):
+            elif exchanging and self.goal.sample_size < _FEW_ROWS * math.log(len(workspace.usable)):
                 # A fold that misses a few strong terms would count against the size that has them.
                 self._restart_if_in_doubt(path, [size for size in sizes if size <= _FEW_SIZES])
 

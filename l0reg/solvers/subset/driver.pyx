@@ -444,5 +444,6 @@ cdef class Driver:
                 self.best[size].changed, changed = False, True
                 self.fits[size] = self.known[size] = self.fit_of(&self.best[size])
         self.work += self.search.spent()
+        self.search.tableau.products.gram.weighted = Buffer()  # or every fold would hold its scratch space
         self.search = self.model = self.trial = None
         return changed
