@@ -77,7 +77,7 @@ compare(40, 2000, 2, coef=2)
 # Here HBIC fails. With so many columns to choose from, each further idle one removes a large share of the
 # remaining residual, which is worth more than HBIC charges. It runs to the end of the path, and the first
 # warning says so. PIC is right by luck: as the second says, it allows no more than the true size here.
-# Cross-validation is noisy on folds of eight rows. One draw shows the three behaviours:
+# Cross-validation agrees with the default. One draw shows the three behaviours:
 
 # %% alt="The default criterion, HBIC and cross-validation against the size"
 data = simulate(40, 2000, 2, coef=2)

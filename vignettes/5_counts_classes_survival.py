@@ -113,8 +113,8 @@ for criterion in ["auto", "cv"]:
 
 # %% [markdown]
 # The default stops at very few genes. They already separate some kinds of tumour from the rest, as the
-# `SeparationWarning` reports. Cross-validation keeps many more, under a ridge, and predicts
-# better. Its probabilities:
+# `SeparationWarning` reports. Cross-validation keeps as many as its path allows, under a ridge, and
+# predicts better. Its probabilities:
 
 # %%
 print(tumour.predict(test).round(2).assign(truth=test["y"]).head())
