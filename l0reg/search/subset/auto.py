@@ -72,8 +72,9 @@ class AutoSearch(SubsetSearch):
         if self.goal.for_prediction or not self.top:
             return False
         before = dict(path.fits)
-        # A pair that helps only together can make the next size the better choice.
-        self._restart_if_in_doubt(path, [size] if self.goal.named else [size, size + 1])
+        # A pair that helps only together can make the next size the better choice, unless this one is clear.
+        alone = self.goal.named or (size > 1 and not _in_doubt(path, size))
+        self._restart_if_in_doubt(path, [size] if alone else [size, size + 1])
         self._check(path, [size], self.refill.by_exchange)
         return path.changed_since(before)
 
