@@ -9,11 +9,10 @@ data in binary logistic regression models").
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
-from l0reg.estimation.covariance import moved_by, standard_units, to_callers_units
+from l0reg.estimation.covariance import kron, moved_by, standard_units, to_callers_units
 from l0reg.families.recession import Recession
 from l0reg.utils.arrays import Bools, Floats, Ints
 
@@ -84,7 +83,7 @@ def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separ
     directions, aliases = _null_space(constraints[~strict]), _null_space(constraints)
     moving = np.linalg.norm(directions - aliases @ (aliases.T @ directions), axis=1) > 10 * _MARGIN
     columns = np.flatnonzero(moving[: m * (k + first)].reshape(m, -1)[:, first:].any(axis=0))
-    coding = block_diag(np.kron(family.as_params(np.eye(m)), np.eye(k + first)), np.eye(n_cuts))
+    coding = kron(family.as_params(np.eye(m)), np.eye(k + first), n_cuts)
     units = to_callers_units(standard_units(centre, scale, problem.intercept), centre / scale, m, n_cuts)
     return Separation(columns, moved_by(units, coding @ directions), directions.shape[1] >= m * k)
 

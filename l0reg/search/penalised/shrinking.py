@@ -93,8 +93,7 @@ class ShrinkingMethod(Method):
         while True:  # the strong set grows in every round
             places = np.flatnonzero(strong)
             part, columns = _part_of(workspace, places), working.columns_of(places)
-            bound = workspace.loss.lipschitz if workspace.loss.lipschitz < math.inf else workspace.curvature
-            bound *= _standardised_eigenvalue(workspace, part)
+            bound = workspace.lipschitz * _standardised_eigenvalue(workspace, part)
             method = Accelerated(workspace, part, self.ridge, bound, options)
             method.load(kernel.values[:, columns])
             method.solve(penalty, max_iter - n_iter)

@@ -188,8 +188,7 @@ class AutoSearch(SubsetSearch):
 
 def _unproved(path: SizePath, sizes: Sequence[int]) -> list[int]:
     """Under bounds a size is a limit, which the path may not reach."""
-    reached = {min(size, path.top) for size in sizes}
-    return sorted(size for size in reached if size in path.fits and not path.fits[size].optimal)
+    return path.unproved(sorted({min(size, path.top) for size in sizes}))
 
 
 def _in_doubt(path: SizePath, size: int) -> bool:

@@ -33,6 +33,9 @@ class SizePath:
     def top(self) -> int:
         return max(self.fits)
 
+    def unproved(self, sizes: Iterable[int]) -> list[int]:
+        return [size for size in sizes if size in self.fits and not self.fits[size].optimal]
+
     def offer(self, fits: Iterable[Fit]) -> list[Fit]:
         """Keep those that beat the fit of their size, and return them."""
         kept = []

@@ -82,18 +82,18 @@ class ExactSearch(SubsetSearch):
     def _prove(self, paths: Sequence[SizePath], sizes: Sequence[int], share: float) -> None:
         workspace, deadline = self.workspace, self.started + share * self.time_limit
         for path in paths:
-            self._record(path, dict.fromkeys(proofs.unproved(path, sizes), 0.0))
-            if 1 in proofs.unproved(path, sizes):
+            self._record(path, dict.fromkeys(path.unproved(sizes), 0.0))
+            if 1 in path.unproved(sizes):
                 self._record(path, proofs.bound_of_one_term(workspace, path))
-            if path.ridge and (left := proofs.unproved(path, sizes)):
+            if path.ridge and (left := path.unproved(sizes)):
                 workspace.admit(np.concatenate([path.fits[size].terms for size in left]), self._fits())
                 tangents = [tangent(workspace, path.fits[size]) for size in left]
                 self._record(path, proofs.bounds_by_gradient(workspace, tangents))
         for stage in (self._short_attempt, self._search_thoroughly, self._long_attempt):
             for path in paths:
-                if (left := proofs.unproved(path, sizes)) and time.monotonic() < deadline:
+                if (left := path.unproved(sizes)) and time.monotonic() < deadline:
                     stage(path, left, deadline)
-        if any(proofs.unproved(path, sizes) for path in paths):
+        if any(path.unproved(sizes) for path in paths):
             if time.monotonic() >= deadline:
                 cause = f"ran out of time (time_limit={self.time_limit:g} seconds)"
             else:
@@ -109,7 +109,7 @@ class ExactSearch(SubsetSearch):
     def _record(self, path: SizePath, bounds: Mapping[int, float]) -> None:
         known = self._bounds[path]
         known.update({size: max(known.get(size, 0.0), bound) for size, bound in bounds.items()})
-        for size in proofs.unproved(path, known):
+        for size in path.unproved(known):
             path.fits[size].lower_bound = min(known[size], path.fits[size].score)
         proofs.mark_proved(self.workspace, path, known)
 
@@ -123,10 +123,10 @@ class ExactSearch(SubsetSearch):
         if self._fits_in_memory(usable):
             self._enumerate(path, self._sure_within(sizes, proofs.LITTLE_WORK), usable, deadline)
         stop = _share_of(deadline, _SHORT_SHARE)
-        for size in proofs.unproved(path, sizes):
+        for size in path.unproved(sizes):
             if time.monotonic() < stop and (tree := self._tree(path, size)):
                 self._grow(path, tree, stop, _SHORT_NODES)
-        if 1 in proofs.unproved(path, sizes) and not self._fits_in_memory(usable):
+        if 1 in path.unproved(sizes) and not self._fits_in_memory(usable):
             self._enumerate_single_terms(path, deadline)
 
     def _search_thoroughly(self, path: SizePath, sizes: list[int], deadline: float) -> None:
@@ -142,7 +142,7 @@ class ExactSearch(SubsetSearch):
             if time.monotonic() < stop and (tree := self._tree(path, size)):
                 self._grow_while_promising(path, tree, _share_of(stop, 1 / (len(sizes) - done)))
                 trees += [] if tree.finished else [tree]
-        if not (sizes := proofs.unproved(path, sizes)):
+        if not (sizes := path.unproved(sizes)):
             return
         terms, seconds = np.flatnonzero(workspace.usable), deadline - time.monotonic()
         if set(sizes) <= {tree.size for tree in trees}:  # the relaxation may have ruled some terms out
@@ -152,7 +152,7 @@ class ExactSearch(SubsetSearch):
             if not trees or workspace.widths[terms].sum() * workspace.loss.m <= _ENUMERABLE:
                 self._enumerate_to_the_end(path, sizes, terms, deadline)
         while time.monotonic() < deadline and (
-            trees := [tree for tree in trees if not tree.finished and proofs.unproved(path, [tree.size])]
+            trees := [tree for tree in trees if not tree.finished and path.unproved([tree.size])]
         ):
             for done, tree in enumerate(trees):
                 self._grow(path, tree, _share_of(deadline, 1 / (len(trees) - done)))
@@ -177,7 +177,7 @@ class ExactSearch(SubsetSearch):
     ) -> None:
         """No subset with a term beyond `terms` may be able to beat the path at these sizes."""
         workspace = self.workspace
-        if (sizes := proofs.unproved(path, sizes)) and time.monotonic() < deadline:
+        if (sizes := path.unproved(sizes)) and time.monotonic() < deadline:
             workspace.admit(terms, self._fits())
             if workspace.working.n_terms > len(terms):
                 workspace.retain(np.concatenate([terms, *(fit.terms for fit in self._fits())]))
@@ -200,7 +200,7 @@ class ExactSearch(SubsetSearch):
     def _tree(self, path: SizePath, size: int) -> BestFirstTree | None:
         """None if none is needed, the objective is not strongly convex, or a term is too wide to relax."""
         workspace = self.workspace
-        if not proofs.unproved(path, [size]):
+        if not path.unproved([size]):
             return None
         if self._moduli is None:
             self._moduli = moduli_of_loss(workspace, np.flatnonzero(workspace.usable), self._fits())

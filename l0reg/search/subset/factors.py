@@ -49,10 +49,10 @@ class FactorSearch(SubsetSearch):
         super().__init__(narrow.workspace, [path.ridge for path in narrow.paths], narrow.goal)
         self._narrow = None if self.workspace.kept else narrow
         self.exchanging = self.paths[: len(narrow.exchanging)]
-        self._for_prediction = narrow.goal.for_prediction
-        self._named = settings.sizes is not None
         # Such a path ends where only factors are left that cannot repay the criterion's charge.
-        self._open_ended = not (self._named or settings.holds_out or settings.screens or settings.max_size)
+        self._open_ended = not (
+            self.goal.named or settings.holds_out or settings.screens or settings.max_size
+        )
         self._top = 0
         self._examined: set[Fit] = set()
         self._scrutinised: set[Fit] = set()
@@ -65,11 +65,11 @@ class FactorSearch(SubsetSearch):
         elif possible := [size for size in sizes if size <= self.workspace.n_usable]:
             self._narrow.reach(possible)
         self._examined -= {path.fits[path.top] for path in self.paths}
-        self._top, few = sizes[-1], self._named and len(sizes) <= _FEW_SIZES
+        self._top, few = sizes[-1], self.goal.named and len(sizes) <= _FEW_SIZES
         for path in self.paths:
             self._improve(path)
             if path in self.exchanging:
-                for size in sizes if few and not self._for_prediction else [path.top]:
+                for size in sizes if few and not self.goal.for_prediction else [path.top]:
                     self._scrutinise(path, size)
 
     def settle(self, path: SizePath, size: int) -> bool:
@@ -80,7 +80,7 @@ class FactorSearch(SubsetSearch):
             # That search has ways with far values that a quadratic approximation lacks.
             fit = path.fits[size]
             self._refit(path, fit, np.append(own[count].terms, self.workspace.split(fit.terms)[1]), fit.score)
-        if not self._for_prediction:
+        if not self.goal.for_prediction:
             self._improve(path)
             self._scrutinise(path, size)
         return path.changed_since(before)
@@ -200,7 +200,7 @@ class FactorSearch(SubsetSearch):
         workspace, fit, gradient = self.workspace, near.fit, near.model.gradient
         if not self._open_ended:
             idle = workspace.factor_score(term, gradient) < workspace.above_noise(gradient)
-            return idle and not self._named and self._is_dear(np.append(near.wide, term))
+            return idle and not self.goal.named and self._is_dear(np.append(near.wide, term))
         # Several factors may repay together what none does alone.
         outside = np.setdiff1d(list(workspace.factors), near.wide)
         worths = np.array([near.worth(term) for term in outside.tolist()])

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -43,14 +43,10 @@ _WORK_WITH_TUNED_RIDGES = 2e6
 _STEPS_PER_TERM = 8
 
 
-def unproved(path: SizePath, sizes: Iterable[int]) -> list[int]:
-    return [size for size in sizes if size in path.fits and not path.fits[size].optimal]
-
-
 def mark_proved(workspace: Workspace, path: SizePath, bounds: Mapping[int, float]) -> None:
     """The one place where a fit becomes `optimal`: when a lower bound reaches its score."""
     scores = Scores(workspace)
-    for size in unproved(path, bounds):
+    for size in path.unproved(bounds):
         if bounds[size] >= scores.to_beat((fit := path.fits[size]).score):
             fit.optimal, fit.lower_bound = True, fit.score
 
@@ -213,7 +209,7 @@ class QuickProofs(SubsetSearch):
         self.inner.deepen(path, sizes, effort, deadline)
 
     def _enumerate(self, path: SizePath, sizes: Sequence[int], work: float) -> None:
-        workspace, sizes = self.workspace, unproved(path, sizes)
+        workspace, sizes = self.workspace, path.unproved(sizes)
         if sizes and few_entries(workspace, len(workspace.problem.terms.columns)):
             workspace.admit(np.flatnonzero(workspace.usable))
             bounds = enumerate_subsets(workspace, path, sizes, workspace.working.terms, work, math.inf)
@@ -222,7 +218,7 @@ class QuickProofs(SubsetSearch):
     def _prove_by_gradient(self, path: SizePath, sizes: Sequence[int]) -> None:
         """Only a fit that the working set cannot fault is worth a pass over the design."""
         workspace = self.workspace
-        sizes = [size for size in unproved(path, sizes) if path.ridge and self._held_firmly(path, size)]
+        sizes = [size for size in path.unproved(sizes) if path.ridge and self._held_firmly(path, size)]
         if not sizes:
             return
         workspace.admit(np.concatenate([path.fits[size].terms for size in sizes]), path.fits.values())

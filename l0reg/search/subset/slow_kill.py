@@ -63,16 +63,11 @@ def cooling(p: int, size: int, steps: int, kind: str) -> Ints:
     return (size + excess + 1e-9).astype(np.intp)
 
 
-def lipschitz(workspace: Workspace) -> float:
-    """The paper's L; for a loss that has none, the curvature at the null model."""
-    return workspace.loss.lipschitz if workspace.loss.lipschitz < math.inf else workspace.curvature
-
-
 def first_rho(workspace: Workspace) -> float:
     """L |Z|^2 / N. The line search mends an error in it, so a large design gets a rough value."""
     everything = Streamed(workspace.scaling, workspace.free, np.flatnonzero(workspace.usable))
     steps = 12 if everything.n * everything.n_columns < 2**22 else 3
-    return lipschitz(workspace) * largest_eigenvalue(everything, workspace.share, steps)
+    return workspace.lipschitz * largest_eigenvalue(everything, workspace.share, steps)
 
 
 def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) -> Ints:
@@ -80,7 +75,7 @@ def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) ->
     terms = np.flatnonzero(workspace.usable)
     p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
     counts = cooling(p, size, options.steps, options.cooling)
-    sparsity = min(size, n * lipschitz(workspace) ** 2 / math.log(math.e * p))
+    sparsity = min(size, n * workspace.lipschitz**2 / math.log(math.e * p))
     steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2)
     levels = np.floor(np.log2(p / counts)).astype(int) if squeeze else np.zeros_like(counts)
     ends = [*(np.flatnonzero(np.diff(levels, prepend=0)[:-1] > 0) + 1), len(counts)]

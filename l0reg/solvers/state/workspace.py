@@ -102,6 +102,11 @@ class Workspace:
         return float(self._null_derivatives[1].sum()) or 1.0
 
     @property
+    def lipschitz(self) -> float:
+        """The bound on the loss's curvature; for a loss that has none, the curvature at the null model."""
+        return self.loss.lipschitz if self.loss.lipschitz < math.inf else self.curvature
+
+    @property
     def null_scores(self) -> Floats:
         # Not a cached_property: Python 3.11 locks that across instances, and folds wait on each other here.
         if self._null_scores is None:

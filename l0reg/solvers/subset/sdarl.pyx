@@ -35,7 +35,7 @@ cdef class Sdarl:
     cdef int* inner
     cdef int n_outer
 
-    def __init__(self, Active model, bint line_search, double shrink, double sigma, double first_tau=1):
+    def __init__(self, Active model, bint line_search, double shrink, double sigma, double first_tau):
         self.first_tau = first_tau
         self.model, self.working = model, model.working
         self.line_search, self.shrink, self.sigma = line_search, shrink, sigma

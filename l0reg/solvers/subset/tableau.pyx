@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 
 from l0reg.kernels.blas cimport dot
 from l0reg.kernels.cholesky cimport factor, invert_root, multiply_rows, times_transpose
-from l0reg.kernels.rows cimport add_columns, add_scaled, relative_distance, scale, weighted_gram, weighted_squares
+from l0reg.kernels.rows cimport add_columns, add_scaled, scale, weighted_gram, weighted_squares
 from l0reg.kernels.simd cimport unaliased, vectorised
 
 # A column with less than this share of its curvature left depends on the model's columns.
@@ -21,8 +21,6 @@ cdef double SMALL_PIVOT = 1e-5
 cdef double DAMPING = 1e-8
 # A coefficient at its bound gets this many times its curvature, so that no move shifts it.
 cdef double STIFFNESS = 1e6
-# The share of the rows' curvature that may have moved before the products are too stale to rank moves by.
-cdef double DRIFT = 0.25
 
 
 cdef vectorised add_squares(int count, double times, const double* x, unaliased out) noexcept nogil:
@@ -59,7 +57,7 @@ cdef class Products:
         if model.loss.quadratic:
             self.squares = &model.working.mean_square[0]
         else:
-            if exactly or not (self.weights and relative_distance(n, model.curvature, self.weights) <= DRIFT):
+            if exactly or not (self.weights and model.has_curvature_near(self.weights)):
                 self.weights = model.copy_curvature(self.weight_store.doubles(n), True)
                 self.n_terms = self.block_values = 0
                 self.gram.forget()
