@@ -200,8 +200,7 @@ class Sampler:
         problem, workspace = self.problem, self.workspace
         if not problem.family.has_nuisance:
             return False
-        offset = workspace.shift[:, None] + (0 if problem.offset is None else problem.offset)
-        learned = []
+        offset, learned = workspace.offset(), []
         for terms, rung in models[:N_CHAINS]:
             eta = self._visit(terms, rung).model.linear_predictor() + offset
             df = len(workspace.free) + int(workspace.widths[terms].sum())

@@ -126,7 +126,7 @@ class Refill:
         self._admit([fit.terms for fit in fits], fits)
         models = [workspace.active(fit) for fit in fits]
         count, wanted = _TERMS_PER_FIT * 3 // 4 + len(fits[0].terms) // 2, []
-        for fit, model, rows in zip(fits, models, self._products_of(models), strict=True):
+        for fit, model, rows in zip(fits, models, self._products_of(fits, models), strict=True):
             swaps, additions = self._merits(fit, model, rows)
             wanted += [
                 workspace.largest(swaps, count, -np.inf),
@@ -156,7 +156,7 @@ class Refill:
             own[fit.terms] = -1
         return scores
 
-    def _products_of(self, models: Sequence[Active]) -> list[list[Floats]]:
+    def _products_of(self, fits: Sequence[Fit], models: Sequence[Active]) -> list[list[Floats]]:
         """For each model: the design's products with its columns, and then with its negative gradient."""
         workspace, known = self.workspace, self._products
         working, width, m = workspace.working, len(workspace.problem.terms.columns), workspace.loss.m
@@ -165,7 +165,7 @@ class Refill:
         if workspace.problem.intercept and -working.n_free not in known:
             known[-working.n_free] = np.zeros(width)  # the columns are centred
         keys, new = [], {}
-        for terms in (model.snapshot().terms for model in models):
+        for terms in (fit.terms for fit in fits):
             keys.append([*range(-working.n_free, 0), *workspace.scaling.positions(terms).tolist()])
             columns = zip(keys[-1], working.columns_of(working.places(terms)).tolist(), strict=True)
             new.update({key: column for key, column in columns if key not in known})

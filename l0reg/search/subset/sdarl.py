@@ -40,12 +40,7 @@ class SdarlSearch(SubsetSearch):
 
 
 def _sdarl(
-    workspace: Workspace,
-    start: Fit,
-    size: int,
-    ridge: float,
-    options: SDARL,
-    scores: Floats | None = None,
+    workspace: Workspace, start: Fit, size: int, ridge: float, options: SDARL, scores: Floats | None
 ) -> tuple[Fit, Floats | None]:
     """The fit of `size` terms from a `start` with no more, and its `term_scores` if they were needed.
 

@@ -345,13 +345,16 @@ cdef class Driver:
             self.save(&self.others[worst])
         return 0
 
-    cdef int reserve(self, Subset* subset, int size, int k) except -1 nogil:
-        cdef size_t room = <size_t>k * self.model.m + size // 2 + 1
+    cdef int copy_in(self, Active model, Subset* subset) except -1 nogil:
+        cdef size_t room = <size_t>model.k * model.m + model.size // 2 + 1
         if room > subset.room:
             subset.at, subset.room = self.used, room
             self.used += room
             self.store.doubles(self.used)
-        subset.size, subset.k = size, k
+        subset.size, subset.k, subset.converged, subset.singular = model.size, model.k, model.converged, model.singular
+        subset.key, subset.key_below, subset.exchanged_among = self.search.key(model), 0, -1
+        memcpy(self.coef_of(subset), model.coef, <size_t>model.k * model.m * sizeof(double))
+        memcpy(self.terms_of(subset), model.terms, model.size * sizeof(int))
         return 0
 
     cdef inline double* coef_of(self, const Subset* subset) noexcept nogil:
@@ -361,12 +364,9 @@ cdef class Driver:
         return <int*>(self.coef_of(subset) + <size_t>subset.k * self.model.m)
 
     cdef int save(self, Subset* subset) except -1 nogil:
-        self.reserve(subset, self.model.size, self.model.k)
-        memcpy(self.coef_of(subset), self.model.coef, <size_t>self.model.k * self.model.m * sizeof(double))
-        memcpy(self.terms_of(subset), self.model.terms, self.model.size * sizeof(int))
+        self.copy_in(self.model, subset)
         subset.score, subset.objective, subset.loss = self.search.score(), self.model.objective, self.model.loss_value
-        subset.converged, subset.singular, subset.moves = self.model.converged, self.model.singular, self.n_moves + 1
-        subset.key, subset.key_below, subset.exchanged_among, subset.agreements = self.search.key(self.model), 0, -1, 0
+        subset.moves, subset.agreements = self.n_moves + 1, 0
         subset.pending, subset.changed = EXCHANGE | UP | DOWN, True
         return 0
 
@@ -423,12 +423,8 @@ cdef class Driver:
         subset.score, subset.key = INFINITY, 0
         if not self.trial.read(fit):
             return False
-        self.reserve(subset, self.trial.size, self.trial.k)
-        memcpy(self.coef_of(subset), self.trial.coef, <size_t>self.trial.k * self.trial.m * sizeof(double))
-        memcpy(self.terms_of(subset), self.trial.terms, self.trial.size * sizeof(int))
-        subset.score, subset.objective = fit.score, fit.objective
-        subset.converged, subset.singular = fit.converged, fit.singular
-        subset.key, subset.key_below, subset.exchanged_among, subset.changed = self.search.key(self.trial), 0, -1, False
+        self.copy_in(self.trial, subset)
+        subset.score, subset.objective, subset.changed = fit.score, fit.objective, False
         return True
 
     cdef fit_of(self, const Subset* subset):

@@ -57,7 +57,7 @@ cdef class Moves:
     # The first of the model's terms, from its i-th on and round, that no other needs.
     cdef int removable_near(self, Active model, int i) noexcept nogil
 
-    cdef int score_single_columns(self, bint exchanging, const int* frozen, int now) except -1 nogil
+    cdef int score_single_columns(self, const Ranking* exchanges) except -1 nogil
     cdef int score_closures(self, int fewest, int most) except -1 nogil
     cdef int score_blocks(self, Ranking* out) except -1 nogil
     cdef double removal_cost(self, int leaving, double* direction) except? -1 nogil

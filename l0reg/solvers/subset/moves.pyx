@@ -19,7 +19,7 @@ from l0reg.kernels.cholesky cimport factor, solve
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.rows cimport add_columns
 from l0reg.kernels.simd cimport unaliased, vectorised
-from l0reg.solvers.subset.tableau cimport eliminate
+from l0reg.solvers.subset.tableau cimport eliminate, tolerance_for
 
 import numpy as np
 
@@ -142,7 +142,7 @@ cdef class Moves:
         cdef int t, length = 1
         cdef double merit, to_beat = -INFINITY
         out.count = 0
-        self.score_single_columns(False, NULL, 0)
+        self.score_single_columns(NULL)
         if not self.working.all_single:
             self.score_blocks(NULL)
         if self.hierarchical and most > 1:
@@ -160,7 +160,7 @@ cdef class Moves:
         cdef int t, column
         cdef double to_beat = -INFINITY
         out.count = 0
-        self.score_single_columns(True, out.frozen, out.now)
+        self.score_single_columns(out)
         if self.hierarchical or not self.working.all_single:
             return self.score_blocks(out)
         for t in range(self.working.n_terms):
@@ -186,7 +186,8 @@ cdef class Moves:
         cdef double after = self.model.objective - twice_fall / 2, charge = self.model.marginal_rate() * extra_columns
         return self.model.objective - (after * exp(charge) if self.model.log_scale else after + charge)
 
-    cdef int score_single_columns(self, bint exchanging, const int* frozen, int now) except -1 nogil:
+    cdef int score_single_columns(self, const Ranking* exchanges) except -1 nogil:
+        cdef bint exchanging = exchanges != NULL
         cdef int width = self.tableau.width, row = self.working.n_free, term, i, j
         cdef Columns columns = Columns(
             width, self.tableau.slopes, self.tableau.residual_curvature, self.tableau.pivot_tolerance,
@@ -203,7 +204,7 @@ cdef class Moves:
             score_columns(self.tableau, columns, -1, -1, self.merit, self.partner)
         for i in range(self.model.size if exchanging and not self.hierarchical else 0):
             term = self.model.terms[i]
-            if self.model.width(i) == 1 and not (frozen and frozen[term] > now):
+            if self.model.width(i) == 1 and not is_frozen(exchanges, term):
                 score_columns(self.tableau, columns, i, row, self.merit, self.partner)
             row += self.model.width(i)
         for j in range(self.model.k):
@@ -506,7 +507,7 @@ def outside_merits(Active model, list products, const double[::1] squares, const
             eliminate(k, tableau.root, rows, count, h)
             for j in range(count):
                 h[j] = max(h[j], 0) + model.ridge
-                tolerance[j] = 1e-10 * squares[first + j] + 1e-300
+                tolerance[j] = tolerance_for(squares[first + j])
             columns = Columns(count, rows, h, tolerance, rows + k * count, NULL, NULL)
             if bounded:
                 columns.low, columns.high = &bounds[0, first], &bounds[1, first]

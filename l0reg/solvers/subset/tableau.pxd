@@ -65,3 +65,8 @@ cdef class Tableau:
 
 # From `rows` (k x width) of products with the model's columns: the slopes, in place, and h less what they explain.
 cdef void eliminate(int k, const double* root, double* rows, int width, double* residual_curvature) noexcept nogil
+
+
+cdef inline double tolerance_for(double curvature) noexcept nogil:
+    """A column with less than this left of its curvature depends on the model's columns."""
+    return 1e-10 * curvature + 1e-300

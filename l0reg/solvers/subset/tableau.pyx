@@ -13,8 +13,6 @@ from l0reg.kernels.cholesky cimport factor, invert_root, multiply_rows, times_tr
 from l0reg.kernels.rows cimport add_columns, add_scaled, scale, weighted_gram, weighted_squares
 from l0reg.kernels.simd cimport unaliased, vectorised
 
-# A column with less than this share of its curvature left depends on the model's columns.
-cdef double DEPENDENT = 1e-10
 # A pivot on this share of a column's curvature counts as two in `wear`, and a smaller one as more.
 cdef double SMALL_PIVOT = 1e-5
 # Dependent columns get this share of their curvature added, so that they can be pivoted on.
@@ -118,7 +116,7 @@ cdef class Tableau:
         cdef double* g = h + 2 * width
         self.residual_curvature, self.pivot_tolerance, self.negative_gradient = h, h + width, g
         for j in range(width):
-            self.pivot_tolerance[j] = DEPENDENT * squares[j] + 1e-300
+            self.pivot_tolerance[j] = tolerance_for(squares[j])
             h[j] = squares[j] + ridge
         self.working.crossprod(self.model.gradient, m, g)
         scale(m * width, -1, g)
