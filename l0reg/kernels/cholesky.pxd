@@ -4,6 +4,12 @@
 # solving gives nearly the solution of least norm. Returns 1 if so, 0 if not, and 2 if a holds NaN.
 cdef int factor(int k, const double* a, double* out) noexcept nogil
 
+# Overwrites x with R'^-1 x.
+cdef void forward(int k, const double* r, double* x) noexcept nogil
+
+# Of R'R.
+cdef double log_determinant(int k, const double* r) noexcept nogil
+
 # Overwrites each of the `count` vectors in b (k values each) with the solution of R'R x = b.
 cdef void solve(int k, const double* r, double* b, int count) noexcept nogil
 

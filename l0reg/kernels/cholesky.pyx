@@ -1,6 +1,6 @@
 """Cholesky factors of Gram matrices that may be singular."""
 
-from libc.math cimport sqrt
+from libc.math cimport log, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dtrmm, dtrsv
 from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dpstrf, dtrtri
@@ -57,19 +57,36 @@ cdef int factor(int k, const double* a, double* out) noexcept nogil:
     return 2
 
 
+cdef void forward(int k, const double* r, double* x) noexcept nogil:
+    cdef int i, j, one = 1
+    if k > SMALL:
+        dtrsv("L", "N", "N", &k, <double*>r, &k, x, &one)
+        return
+    for i in range(k):
+        x[i] *= 1 / r[i * k + i]
+        for j in range(i + 1, k):
+            x[j] -= r[i * k + j] * x[i]
+
+
+cdef double log_determinant(int k, const double* r) noexcept nogil:
+    cdef double total = 0, product = 1
+    cdef int i
+    for i in range(k):
+        product *= r[<size_t>i * (k + 1)]
+        if not 1e-100 < product < 1e100:
+            total, product = total + log(product), 1
+    return 2 * (total + log(product))
+
+
 cdef void solve(int k, const double* r, double* b, int count) noexcept nogil:
     cdef int c, i, j, one = 1
     cdef double* x
     for c in range(count):
         x = b + <size_t>c * k
+        forward(k, r, x)
         if k > SMALL:
-            dtrsv("L", "N", "N", &k, <double*>r, &k, x, &one)
             dtrsv("L", "T", "N", &k, <double*>r, &k, x, &one)
             continue
-        for i in range(k):
-            x[i] *= 1 / r[i * k + i]
-            for j in range(i + 1, k):
-                x[j] -= r[i * k + j] * x[i]
         for i in range(k - 1, -1, -1):
             x[i] *= 1 / r[i * k + i]
             for j in range(i):

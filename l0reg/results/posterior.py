@@ -10,7 +10,7 @@ from l0reg.core.model import linear_predictor
 from l0reg.design.base import Design
 from l0reg.design.view import ColumnView
 from l0reg.families.response import decode_levels
-from l0reg.inference.posterior.evidence import CredibleSet, Evidence
+from l0reg.inference.posterior.evidence import LEVEL, PURITY, CredibleSet, Evidence
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS
 from l0reg.options.checks import check_choice, check_integer, check_number
 from l0reg.results import plots, saving
@@ -22,8 +22,6 @@ from l0reg.results.summary import number
 from l0reg.utils.arrays import Floats
 from l0reg.utils.labels import listed, shortened
 
-#: The summary and the plot show the sets of this level and purity.
-LEVEL, PURITY = 0.95, 0.5
 # Failing that level, a set of one of these levels is still worth a line.
 _LEADS = (0.8, 0.5)
 _MOST_TERMS_SHOWN = 10
@@ -58,7 +56,7 @@ class Posterior:
         return Posterior(self._source)
 
     def __repr__(self) -> str:
-        facts, size = self._source.facts, self._source.evidence.inclusion.sum()
+        facts, size = self._source.facts, self._source.evidence.mean_size
         return f"<Posterior: {facts.family}, about {size:.1f} of {len(facts.labels)} terms>"
 
     def _named(self, terms: Any) -> list[Any]:
@@ -114,10 +112,10 @@ class Posterior:
         )
 
     def models(self, n: int = 10) -> pd.DataFrame:
-        """The `n` likeliest subsets: ``terms``, and the share of the draws as their ``probability``."""
+        """The `n` likeliest subsets: ``terms`` and ``probability``."""
         evidence, n = self._source.evidence, check_integer("n", n, 1)
         terms = pd.Series([self._named(subset) for subset in evidence.subsets[:n]], dtype=object)
-        return pd.DataFrame({"terms": terms, "probability": evidence.counts[:n] / evidence.counts.sum()})
+        return pd.DataFrame({"terms": terms, "probability": evidence.subset_probabilities[:n]})
 
     @property
     def coef(self) -> Any:
@@ -220,15 +218,14 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     for level in _LEADS:
         shown = {term for own in signals + leads for term in own.terms}
         leads += [lead for lead in evidence.credible_sets(level, PURITY) if shown.isdisjoint(lead.terms)]
-    sizes = evidence.sizes
-    low, high = np.searchsorted(sizes.cumsum(), [0.05, 0.95 - 1e-12])
+    low, high = np.searchsorted(evidence.sizes.cumsum(), [0.05, 0.95 - 1e-12])
     left = {"Dep. variable": shortened(facts.response, 60), "Family": facts.family}
     left |= {"Event": facts.event} if facts.event else {}
     left |= {"No. observations": str(facts.nobs), "Terms searched": str(len(facts.labels))}
     prior = "learned" if facts.expected_size is None else f"mean {facts.expected_size:g}"
     right = {
         "Signals": str(len(signals)),
-        "Terms in the model": f"{sizes @ np.arange(len(sizes)):.1f} (90%: {low} to {high})",
+        "Terms in the model": f"{evidence.mean_size:.1f} (90%: {low} to {high})",
         "Prior on their number": prior,
         "Draws": f"{evidence.counts.sum():,} in {N_CHAINS} chains",
         "Chains agree": "yes" if evidence.disagreement <= AGREEMENT else "NO",

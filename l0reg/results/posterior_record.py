@@ -85,7 +85,7 @@ def to_state(record: PosteriorRecord) -> dict[str, Any]:
             "members": evidence.members,
             "correlations": evidence.correlations[upper].tolist(),
             "effects": [list(evidence.effects), list(evidence.effects.values())],
-            "disagreement": evidence.disagreement,
+            **{name: getattr(evidence, name) for name in ("disagreement", "outside", "smooth")},
         },
         "path": {
             "dense_weight": record.average.dense_weight,
@@ -137,6 +137,8 @@ def _evidence(data: Any, n_terms: int) -> Evidence:
             zip(_positions(terms, n_terms).tolist(), saving.array(effects, len(terms)).tolist(), strict=True)
         ),
         expect(data["disagreement"], float),
+        expect(data.get("outside", 0.0), float),
+        expect(data.get("smooth", False), bool),
     )
 
 
@@ -153,5 +155,5 @@ def _scatter(data: Any, predictor: Predictor) -> Scatter:
         sparse.csr_array((saving.array(values, len(rows)), where), shape=(count * m, len(columns))),
         saving.array(data["intercepts"], count, m),
         saving.array(data["profiles"], count, len(predictor.family.profile)),
-        saving.array(data["dispersions"], count),
+        saving.array(data["dispersions"], count, *([m] if np.ndim(data["dispersions"]) > 1 else [])),
     )

@@ -23,7 +23,8 @@ from l0reg.results.predictor import Predictor
 from l0reg.results.record import Record, Search, Statistics
 from l0reg.utils.arrays import Floats
 
-FORMAT, POSTERIOR_FORMAT, VERSION = "l0reg model", "l0reg posterior", 1
+FORMAT, POSTERIOR_FORMAT = "l0reg model", "l0reg posterior"
+VERSIONS = {FORMAT: 1, POSTERIOR_FORMAT: 2}
 _SECTIONS = ("family", "coding", "model", "search", "statistics", "path")
 _PATH_NUMBERS = ("alpha", "ridge", "deviance", "objective", "criterion")
 
@@ -49,7 +50,7 @@ def predictor_state(format_name: str, predictor: Predictor) -> dict[str, Any]:
     """What a saved fit and a saved posterior both begin with."""
     return {
         "format": format_name,
-        "version": VERSION,
+        "version": VERSIONS[format_name],
         "written_by": __version__,
         "family": _family_state(predictor.family),
         "coding": predictor.coding.state(predictor.columns),
@@ -122,10 +123,10 @@ def _check_version(state: Any) -> None:
     version = state.get("version")
     if type(version) is not int or version < 1:
         raise ValueError(f"The saved model is damaged: its format version is {version!r}.")
-    if version > VERSION:
+    if version > (newest := VERSIONS[state["format"]]):
         raise ValueError(
             f"The model was saved in format version {version}, by a newer l0reg; this one reads up to "
-            f"version {VERSION}. Upgrade l0reg."
+            f"version {newest}. Upgrade l0reg."
         )
 
 

@@ -99,7 +99,7 @@ def test_a_new_process_predicts_the_same(tmp_path):
         assert_allclose(np.load(tmp_path / f"{name}.npy"), fit.predict(DATA), rtol=1e-12)
 
 
-@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, saving.VERSIONS[saving.FORMAT] + 1))
 @pytest.mark.parametrize(
     "name", ["poisson.json", "gaussian.json", "cox.json", "multinomial.json", "matrix.json", "poisson.pickle"]
 )

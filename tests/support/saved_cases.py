@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg import l0fit, l0glm
-from l0reg.results.saving import VERSION
+from l0reg.results.saving import FORMAT, VERSIONS
 
 FOLDER = Path(__file__).parents[1] / "saved"
 
@@ -34,7 +34,7 @@ def fits(data):
 
 
 if __name__ == "__main__":
-    folder, data = FOLDER / f"version{VERSION}", table()
+    folder, data = FOLDER / f"version{VERSIONS[FORMAT]}", table()
     folder.mkdir(parents=True)
     data[:6].to_csv(folder / "rows.csv", index=False)
     for name, fit in fits(data).items():

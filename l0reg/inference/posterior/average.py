@@ -15,11 +15,13 @@ from l0reg.families.base import Family
 from l0reg.inference.posterior.sampling import Draws, Sampler, coefficient_sums
 from l0reg.utils.arrays import Floats, Ints
 
-# So many sweeps get two opposite draws each of their coefficients' error.
-_SWEEPS_KEPT = 500
+# So many sweeps get so many pairs each of opposite draws of their coefficients' error.
+_SWEEPS_KEPT, _PAIRS = 125, 4
 # Each of those draws gives so many new responses.
 _RESPONSES_PER_DRAW = 4
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**20
+# With this share of its entries, a matrix multiplies faster as a dense one.
+_DENSE = 0.1
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class Coefficients:
             family = family.with_profile((1 - weight) * _profile(family) + weight * _profile(other.family))
         return Coefficients(family, columns, coef, (1 - weight) * self.intercept + weight * other.intercept)
 
+    def scaled(self, factors: Floats) -> "Coefficients":
+        """For responses so many times as large."""
+        return replace(self, coef=self.coef * factors[:, None], intercept=self.intercept * factors)
+
     def linear(self, problem: Problem) -> Floats:
         """On the problem's rows, with its offset."""
         coef = np.zeros((len(self.coef), problem.design.shape[1]))
@@ -62,46 +68,59 @@ class Scatter:
     coef: Any  # sparse, (draws m) x len(columns)
     intercepts: Floats  # draws x m
     profiles: Floats  # draws x cut points
-    dispersions: Floats
+    dispersions: Floats  # draws, or draws x m for several responses
 
-    def around(
-        self, family: Family, eta: Floats, x: Floats, spread: float
-    ) -> Iterator[tuple[Family, Floats]]:
-        """Each draw's family and linear predictor, `spread` times as far from these as it was drawn."""
-        moves = (self.coef @ x).reshape(len(self.intercepts), *eta.shape) + self.intercepts[..., None]
-        moves -= moves.mean(axis=0)
-        profiles = np.sort(_profile(family) + spread * (self.profiles - self.profiles.mean(axis=0)))
-        for move, profile in zip(moves, profiles, strict=True):
-            yield family.with_profile(profile) if family.has_profile else family, eta + spread * move
+    def _moves(self, eta: Floats, design: Design, places: Ints) -> Iterator[tuple[Floats, Floats]]:
+        """For some rows at a time: `eta`, and how far each draw lies from the draws' mean (draws x m x rows).
 
-    def _by_rows(self, eta: Floats, design: Design, places: Ints) -> Iterator[tuple[Floats, Floats]]:
-        """`places` are those of `columns` in `design`."""
+        `places` are those of `columns` in `design`.
+        """
         x = design.columns(places) if len(places) and eta.size else np.zeros((len(places), eta.shape[1]))
-        for rows in cuts(0, eta.shape[1], _VALUES_AT_ONCE // (self.intercepts.size * _RESPONSES_PER_DRAW)):
-            yield eta[:, rows], x[:, rows]
+        coef = self.coef.toarray() if self.coef.nnz > _DENSE * np.prod(self.coef.shape) else self.coef
+        for rows in cuts(0, eta.shape[1], _VALUES_AT_ONCE // self.intercepts.size + 1):
+            moves = (coef @ x[:, rows]).reshape(*self.intercepts.shape, -1)
+            moves += self.intercepts[..., None]
+            moves -= moves.mean(axis=0)
+            yield eta[:, rows], moves
+
+    def _means(self, family: Family, eta: Floats, moves: Floats, spread: float) -> Floats:
+        """Each draw's, `spread` times as far from `eta` as it was drawn. `moves` is overwritten."""
+        moves *= spread
+        moves += eta
+        if family.has_profile:
+            return np.array(
+                [own.mean(drawn) for own, drawn in zip(self._families(family, spread), moves, strict=True)]
+            )
+        means = family.mean(moves.swapaxes(0, 1).reshape(len(eta), -1))
+        return means.reshape(len(moves), eta.shape[1], *means.shape[1:])
+
+    def _families(self, family: Family, spread: float) -> list[Family]:
+        profiles = np.sort(_profile(family) + spread * (self.profiles - self.profiles.mean(axis=0)))
+        return [family.with_profile(profile) if family.has_profile else family for profile in profiles]
 
     def mean(self, family: Family, eta: Floats, design: Design, places: Ints, spread: float) -> Floats:
-        parts = [
-            sum(own.mean(drawn) for own, drawn in self.around(family, some, x, spread)) / len(self.intercepts)
-            for some, x in self._by_rows(eta, design, places)
-        ]
-        return np.concatenate(parts)
+        parts = self._moves(eta, design, places)
+        return np.concatenate([self._means(family, *part, spread).mean(axis=0) for part in parts])
 
     def interval(
         self, family: Family, eta: Floats, design: Design, places: Ints, alpha: float, kind: str
     ) -> Floats:
         """The two ends, each shaped as the mean. They are values that were drawn, so counts stay whole."""
         rng, parts = np.random.default_rng(0), []
-        for some, x in self._by_rows(eta, design, places):
-            known, values = np.isfinite(some).all(axis=0), []
-            draws = self.around(family, np.where(known, some, 0), np.where(known, x, 0), 1)
-            for (own, drawn), dispersion in zip(draws, self.dispersions, strict=True):
-                if kind == "mean":
-                    values.append(own.mean(drawn))
-                else:
-                    values += np.split(
-                        own.sample(rng, np.tile(drawn, _RESPONSES_PER_DRAW), dispersion), _RESPONSES_PER_DRAW
-                    )
+        for some, moves in self._moves(eta, design, places):
+            known = np.isfinite(some).all(axis=0)
+            some, moves = np.where(known, some, 0), np.where(known, moves, 0)
+            if kind == "mean":
+                values = self._means(family, some, moves, 1)
+            else:
+                draws = zip(
+                    self._families(family, 1),
+                    np.tile(some + moves, _RESPONSES_PER_DRAW),
+                    self.dispersions,
+                    strict=True,
+                )
+                values = np.array([own.sample(rng, drawn, dispersion) for own, drawn, dispersion in draws])
+                values = values.reshape(len(values) * _RESPONSES_PER_DRAW, some.shape[1], *values.shape[2:])
             parts.append(
                 np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf").astype(float)
             )
@@ -137,25 +156,27 @@ def draw_scatter(sampler: Sampler, draws: list[Draws], mean: Coefficients) -> Sc
     from scipy import sparse
 
     pool, chain, problem, places = sampler.pool, sampler.chains[0], sampler.problem, _places(draws)
-    sweeps = [sweep for own in draws for sweep in zip(own.subsets, own.rungs, strict=True)]
+    sweeps = [sweep for own in draws for sweep in zip(own.rungs, own.subsets, strict=True)]
     kept = Counter(sweeps[i * len(sweeps) // _SWEEPS_KEPT] for i in range(_SWEEPS_KEPT))
-    layout, rng = pool.columns_of(places), np.random.default_rng(sampler.seed)
-    coef = np.zeros((_SWEEPS_KEPT, 2, pool.workspace.loss.m, len(layout)))
-    dispersions: list[float] = []
-    for (subset, rung), count in kept.items():
+    layout, rng, noise = pool.columns_of(places), np.random.default_rng(sampler.seed), sampler.noise
+    coef = np.zeros((_SWEEPS_KEPT * _PAIRS, 2, len(noise), len(layout)))
+    scales: list[float] = []
+    for (rung, subset), count in sorted(kept.items()):
         chain.move_to(subset, rung)
-        mode, errors, scales = chain.scatter(rng, count)
-        own = coef[len(dispersions) : len(dispersions) + count]
-        own[..., np.searchsorted(layout, pool.columns_of(subset))] = mode + np.stack(
-            [errors, -errors], axis=1
-        )
-        dispersions += (scales * problem.family.deviance_unit).tolist()
+        own, mode, errors, dispersions = chain.scatter(rng, count * _PAIRS)
+        pairs = coef[len(scales) : len(scales) + len(errors)]
+        pairs[..., np.searchsorted(layout, own)] = mode + np.stack([errors, -errors], axis=1)
+        scales += dispersions.tolist()
     columns, slopes, intercepts = _in_data_units(
         sampler, places, coef.reshape(2 * len(coef), *coef.shape[2:])
     )
-    slopes = sparse.csr_array(slopes)
+    if not (problem.family.has_intercept or problem.family.has_profile):
+        # Only contrasts of rows are known, so the draws agree on the mean row, and not on a row of zeros.
+        intercepts = -(slopes @ problem.moments()[0][columns]).reshape(intercepts.shape)
+    slopes = sparse.csr_array(slopes * np.tile(noise, 2 * len(coef))[:, None])
     profiles = _draw_profiles(problem, mean, slopes, rng) if problem.family.has_profile else intercepts[:, :0]
-    return Scatter(columns, slopes, intercepts, profiles, np.repeat(dispersions, 2))
+    dispersions = np.outer(np.repeat(scales, 2) * problem.family.deviance_unit, noise**2)
+    return Scatter(columns, slopes, intercepts * noise, profiles, dispersions.squeeze())
 
 
 def _draw_profiles(problem: Problem, mean: Coefficients, slopes: Any, rng: np.random.Generator) -> Floats:

@@ -14,7 +14,6 @@ from l0reg.core.problem import Problem, Terms
 from l0reg.design.dense import DenseDesign
 from l0reg.inference.posterior.average import Coefficients, posterior_mean
 from l0reg.inference.posterior.sampling import Sampler, Settings
-from l0reg.search.subset.auto import AutoSearch
 from l0reg.search.tuning.folds import make_folds
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.scaling import Scaling
@@ -37,8 +36,8 @@ _MOST_RIDGES = 20
 _LEAST_WEIGHT = 0.03
 
 
-def dense_part(problem: Problem, settings: Settings, size: int) -> tuple[Coefficients, float] | None:
-    """The ridge fit and its weight, if it has any. `size` is typical of the posterior."""
+def dense_part(problem: Problem, settings: Settings) -> tuple[Coefficients, float] | None:
+    """The ridge fit and its weight, if it has any."""
     (n, p), count = problem.design.shape, len(problem.terms.columns)
     if count < max(_FEWEST_COLUMNS, n / _ROWS_PER_COLUMN) or n * p > _MOST_ENTRIES:
         return None
@@ -67,7 +66,7 @@ def dense_part(problem: Problem, settings: Settings, size: int) -> tuple[Coeffic
         )
     whole, *dense = min(tried, key=lambda own: own[0])[1]
     with progress.hidden():
-        sparse = thread_map(lambda fold: _short_run(fold[0], settings, size), folds)
+        sparse = thread_map(lambda fold: _short_run(fold[0], settings), folds)
     weights, deviances = np.linspace(0, 1, 21), np.zeros(21)
     for fold, *pair in zip(folds, sparse, dense, strict=True):
         few, many = (fit.linear(problem) for fit in pair)
@@ -90,17 +89,14 @@ def _believed(problem: Problem, weights: Floats, deviances: Floats) -> float:
     )
 
 
-def _short_run(problem: Problem, settings: Settings, size: int) -> Coefficients:
-    """The posterior mean on a fold. Its start owes nothing to the held-out rows."""
+def _short_run(problem: Problem, settings: Settings) -> Coefficients:
+    """The posterior mean on a fold. Its start and its pool owe nothing to the held-out rows."""
     workspace = workspace_for(problem)
-    search = AutoSearch(workspace, [workspace.curvature / workspace.total])
-    search.reach([min(size, workspace.n_usable)])
-    path = search.paths[0]
     if not (workspace.n_usable and workspace.null.loss > 100 * workspace.negligible):
         null = workspace.units.model(workspace.null)
         return Coefficients(problem.family, null.columns, null.coef, null.intercept)
-    sampler = Sampler(problem, [path.fits[path.top].terms], settings)
-    return posterior_mean(sampler, sampler.run_briefly())
+    sampler = Sampler(problem, [np.arange(0)], replace(settings, brief=True))
+    return posterior_mean(sampler, sampler.run(None)).scaled(sampler.noise)
 
 
 class _RidgePath:
@@ -127,7 +123,9 @@ class _RidgePath:
     def descend(self) -> list[Coefficients]:
         self.ridge /= _RIDGE_RATIO
         pairs = list(zip(self.workspaces, self.models, strict=True))
-        self.models = thread_map(lambda pair: pair[0].active(pair[1], self.ridge).fitted().snapshot(), pairs)
+        self.models = thread_map(
+            lambda pair: pair[0].active(pair[1], self.ridge).fitted(quickly=True).snapshot(), pairs
+        )
         return [self._on_the_columns(i) for i in range(len(self.models))]
 
     def _on_the_columns(self, i: int) -> Coefficients:

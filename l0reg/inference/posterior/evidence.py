@@ -1,22 +1,26 @@
-"""What the draws say about the terms."""
+"""What the draws say about the terms, and the credible sets that follow."""
 
-from collections import Counter
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy  # which loads scipy.special on first use
 
-from l0reg.inference.posterior.pool import Pool
-from l0reg.inference.posterior.sampling import Draws, Sampler, Subset, coefficient_sums
-from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.arrays import Bools, Floats, Ints
 
-# Only terms at least this likely, and only so many, can be members of a credible set.
-_LEAST_INCLUSION = 3e-4
-_MOST_MEMBERS = 400
-# Columns whose correlation is this close to 1 are copies.
-_COPIES = 1e-10
-# A term less likely than this starts no set.
+#: The summary and the plot show the sets of this level and purity.
+LEVEL, PURITY = 0.95, 0.5
+#: Terms that are this correlated are near copies: each alone may be too faint to be drawn often.
+NEAR = 0.8
+# A term starts no set if it is less likely than this, together with its near copies.
 _LEAST_SEED = 0.005
+# Fewer draws of a term than this do not show whether it replaces others or stands beside them.
+_FEW_DRAWS = 10
+# A set is given up if, with every term that it could still take, the draws would leave it short by this.
+_DOUBT = 0.02
+# A term, or a kind of subset, is faint if it is less likely than this.
+_FAINT = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,10 @@ class CredibleSet:
 
 @dataclass(frozen=True)
 class Evidence:
-    """Terms are positions in the problem's `Terms`."""
+    """Terms are positions in the problem's `Terms`. The defaults are what format version 1 implies."""
 
     inclusion: Floats
-    subsets: list[Subset]  # distinct, the most often drawn first
+    subsets: list[tuple[int, ...]]  # distinct, the most often drawn first
     counts: Ints
     #: The terms that a credible set may hold, the likeliest first, each with its exact copies.
     members: list[list[int]]
@@ -40,106 +44,146 @@ class Evidence:
     effects: dict[int, float]
     #: How far apart the chains put the probability of any one term.
     disagreement: float
+    #: The mean number of terms from outside the chains' pool. They are taken to enter independently.
+    outside: float = 0.0
+    #: Whether `inclusion` is a mean of conditional probabilities, and so can tell the faintest members apart.
+    smooth: bool = False
+
+    @property
+    def shares(self) -> Floats:
+        return self.counts / self.counts.sum()
 
     @property
     def sizes(self) -> Floats:
-        return np.bincount([len(subset) for subset in self.subsets], self.counts) / self.counts.sum()
+        inside: Any = np.bincount([len(subset) for subset in self.subsets], self.shares)
+        if not self.outside:
+            return inside
+        more = np.arange(round(self.outside + 7 * self.outside**0.5 + 5))
+        poisson = scipy.special.softmax(more * np.log(self.outside) - scipy.special.gammaln(more + 1))
+        return np.convolve(inside, poisson)
+
+    @property
+    def mean_size(self) -> float:
+        return float(self.sizes @ np.arange(len(self.sizes)))
+
+    @property
+    def subset_probabilities(self) -> Floats:
+        return self.shares * np.exp(-self.outside)
 
     def credible_sets(self, level: float, purity: float) -> list[CredibleSet]:
-        """From the likeliest free term, a set takes in the correlated term that covers most of the draws not
-        yet covered, until it covers `level` of them.
-        """
-        place = {term: i for i, copies in enumerate(self.members) for term in copies}
-        held = np.zeros((len(self.members) + 1, len(self.subsets)), bool)
-        draws = np.repeat(np.arange(len(self.subsets)), [len(subset) for subset in self.subsets])
-        held[[place.get(term, -1) for subset in self.subsets for term in subset], draws] = True
-        chances = np.array([self.inclusion[copies].sum() for copies in self.members])
-        held, shares, free = held[:-1], self.counts / self.counts.sum(), np.ones(len(chances), bool)
-        found, most_missed = [], 1 - level + 1e-12
-        for seed in np.flatnonzero(chances >= _LEAST_SEED).tolist():
-            allowed = free & (self.correlations[seed] >= purity)
-            if not free[seed] or shares @ ~held[allowed].any(axis=0) > most_missed:
+        return _SetFinder(self).find(level, purity)
+
+
+class _SetFinder:
+    """From the likeliest free term, a set takes in the correlated term that adds most to its probability.
+
+    Among hundreds of near copies, the ones that happened to be drawn would seem to hold it all. So a term's
+    worth is its inclusion probability, and the draws say only how much of that the set has already.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence, self.shares, members = evidence, evidence.shares, evidence.members
+        place = {term: i for i, copies in enumerate(members) for term in copies}
+        rows = np.array([place.get(term, -1) for subset in evidence.subsets for term in subset], np.intp)
+        draws = np.repeat(np.arange(len(self.shares)), [len(subset) for subset in evidence.subsets])
+        #: For each member that a subset has: the two, and with how many copies.
+        pairs, self.copies = np.unique((rows * len(self.shares) + draws)[rows >= 0], return_counts=True)
+        self.member, self.subset = np.divmod(pairs, len(self.shares))
+        self.starts = np.searchsorted(self.member, np.arange(len(members) + 1))
+        self.chances = np.array([evidence.inclusion[copies].sum() for copies in members])
+        self.drawn = self._share_among(np.ones(len(self.shares), bool))
+
+    def _share_among(self, subsets: Bools) -> Any:
+        """For each member: the share of the draws that have it, and are among these subsets."""
+        return np.bincount(self.member, (self.shares * subsets)[self.subset], len(self.chances))
+
+    @cached_property
+    def _bundles(self) -> Ints:
+        """For each member, its likeliest near copy."""
+        return (self.evidence.correlations >= NEAR).argmax(axis=1)
+
+    def find(self, level: float, purity: float) -> list[CredibleSet]:
+        if not len(self.chances):
+            return []
+        evidence, free, found = self.evidence, np.ones(len(self.chances), bool), []
+        weights = np.maximum(
+            self.chances, evidence.smooth * np.bincount(self._bundles, self.chances, len(free))
+        )
+        for seed in np.flatnonzero(weights >= _LEAST_SEED).tolist():
+            if not free[seed]:
                 continue
-            taken, missed = [seed], ~held[seed]
-            while shares @ missed > most_missed:
-                rivals = np.flatnonzero(allowed)
-                gains = held[np.ix_(rivals, np.flatnonzero(missed))] @ shares[missed]
-                if not gains.any():
-                    break
-                # A few draws tell little of a faint term, so its smoother inclusion probability has a say.
-                taken.append(int(rivals[np.argmax(gains * np.sqrt(chances[rivals]))]))
-                allowed &= self.correlations[taken[-1]] >= purity
-                missed &= ~held[taken[-1]]
-            else:
+            allowed = free & (evidence.correlations[seed] >= purity)
+            taken, probability = self._grow(seed, allowed, level - 1e-12, purity)
+            if taken:
                 free[taken] = False
-                terms = sorted(
-                    (t for i in taken for t in self.members[i]), key=lambda t: (-self.inclusion[t], t)
-                )
-                least = self.correlations[np.ix_(taken, taken)].min()
-                found.append(CredibleSet(terms, float(1 - shares @ missed), float(least)))
+                terms = [term for i in taken for term in evidence.members[i]]
+                terms.sort(key=lambda term: (-evidence.inclusion[term], term))
+                least = evidence.correlations[np.ix_(taken, taken)].min()
+                found.append(CredibleSet(terms, probability, float(least)))
         return sorted(found, key=lambda own: -own.probability)
 
+    def _grow(self, seed: int, allowed: Bools, level: float, purity: float) -> tuple[list[int], float]:
+        """The members of the set, which are none if it cannot reach `level`; and its probability."""
+        enough: tuple[list[int], float] = [], 0.0
+        taken, number = [], np.zeros(len(self.shares))
+        most, total = self.chances if self.evidence.smooth else self.drawn, 0.0
+        if most @ allowed < level or self._out_of_reach(number, allowed, level):
+            return enough
+        alone = self._sole_chances(seed, allowed)
+        while True:
+            taken.append(seed)
+            own = slice(*self.starts[seed : seed + 2])
+            number[self.subset[own]] += self.copies[own]
+            total += most[seed]
+            if (probability := self._probability(number, total)) >= level:
+                if alone[taken].sum() >= level * alone.sum():
+                    return taken, probability
+                enough = enough if enough[0] else (taken.copy(), probability)
+            allowed = allowed & (self.evidence.correlations[seed] >= purity)
+            allowed[seed] = False
+            gains = self._gains(self._share_among(number == 0), allowed) * allowed
+            seed = int(gains.argmax())
+            if not gains[seed] > 0 or self._out_of_reach(number, allowed, level):
+                return enough
 
-def gather_evidence(sampler: Sampler, draws: list[Draws]) -> Evidence:
-    pool, by_chain = sampler.pool, np.array([own.inclusion for own in draws])
-    counted = Counter(subset for own in draws for subset in own.subsets).most_common()
-    counts, chances = np.array([count for _, count in counted]), by_chain.mean(axis=0)
-    drawn = np.zeros(len(chances))
-    places = [place for subset, _ in counted for place in subset]
-    np.add.at(drawn, places, np.repeat(counts, [len(subset) for subset, _ in counted]))
-    likely = np.argsort(-chances, kind="stable")
-    likely = likely[(drawn[likely] > 0) & (chances[likely] >= _LEAST_INCLUSION)][:_MOST_MEMBERS]
-    signed = _correlations(pool, likely)
-    absolute = np.abs(signed)
-    rows, copies, group = _copies(pool, likely, absolute)
-    sizes = np.bincount(group)
-    for own in by_chain:  # copies are equally likely, whichever of them a chain met
-        own[copies] = (np.bincount(group, own[copies]) / sizes)[group]
-    members = [part.tolist() for part in np.split(pool.terms[copies], sizes.cumsum())[:-1]]
-    signs, sums = np.sign(signed[rows[group], copies]), coefficient_sums(draws)[pool.starts[copies], 0]
-    means = signs * (np.bincount(group, signs * sums) / np.bincount(group, drawn[copies]))[group]
-    single = (pool.widths[copies] == 1) & (pool.workspace.loss.m == 1)
-    terms = pool.terms[copies[single]]
-    effects = means[single] * pool.workspace.scaling.column_factors(terms)
-    inclusion = sampler.outside.copy()
-    inclusion[pool.terms] = by_chain.mean(axis=0)
-    numbers = pool.terms.tolist()
-    return Evidence(
-        inclusion,
-        [tuple(numbers[place] for place in subset) for subset, _ in counted],
-        counts,
-        members,
-        absolute[rows][:, likely[rows]],
-        dict(zip(terms.tolist(), effects.tolist(), strict=True)),
-        float(np.ptp(by_chain, axis=0).max()),
-    )
+    def _out_of_reach(self, number: Floats, allowed: Bools, level: float) -> bool:
+        reached = number + np.bincount(self.subset, allowed[self.member], len(number))
+        return bool(self.shares @ (reached > 0) < level - _DOUBT)
 
+    def _sole_chances(self, seed: int, allowed: Bools) -> Floats:
+        """In proportion to each near copy's chance of being the cause, if they hold only one; else zeros.
 
-def _copies(pool: Pool, places: Ints, correlations: Floats) -> tuple[Ints, Ints, Ints]:
-    """Which of `places` are the first of their kind; all their copies in the pool; and whose copy each is."""
-    if not len(places):
-        return places, places, places
-    same = (correlations > 1 - _COPIES) & (pool.widths == 1) & (pool.widths[places, None] == 1)
-    same[np.arange(len(places)), places] = True
-    copies = np.flatnonzero(same.any(axis=0))
-    first = same[:, copies].argmax(axis=0)
-    order = np.argsort(first, kind="stable")
-    rows, group = np.unique(first[order], return_inverse=True)
-    return rows, copies[order], group
+        Near copies can split one effect between them, and so give a set several chances of having a member
+        in the model. A single cause gives it one. So the set must reach its level among these chances too.
+        """
+        near = allowed & (self.evidence.correlations[seed] >= NEAR) & self.evidence.smooth
+        sole = np.bincount(self.subset, near[self.member], len(self.shares)) == 1
+        if (
+            self.chances[seed] < _FAINT and self.shares @ sole < 0.5
+        ):  # all alike, and too seldom alone to count
+            return self.chances * near
+        return self._share_among(sole) * near * (self.shares @ sole >= _FAINT)
 
+    def _probability(self, number: Floats, expected: float) -> float:
+        """That a set has a member in the model, given the `number` that it has in each subset.
 
-def _correlations(pool: Pool, places: Ints) -> Floats:
-    """Of the terms at `places` with every term. That of a wide term is its first canonical correlation."""
-    if not len(places):
-        return np.zeros((0, len(pool.terms)))
-    free = pool.starts[0]
-    block = pool.correlations(pool.columns_of(places)[free:])[:, free:]
-    if pool.widths.max() > 1:
-        down, across = np.append(0, np.cumsum(pool.widths[places])), pool.starts - free
-        norms = np.sqrt(np.add.reduceat(np.add.reduceat(block**2, down[:-1]), across[:-1], axis=1))
-        for a, b in combinations(np.flatnonzero(pool.widths[places] > 1), 2):
-            part = block[down[a] : down[a + 1], across[places[b]] : across[places[b] + 1]]
-            norms[a, places[b]] = norms[b, places[a]] = np.linalg.norm(part, 2)
-        block = np.copysign(norms, block[np.ix_(down[:-1], across[:-1])])
-    block[np.arange(len(places)), places] = 1
-    return block.clip(-1, 1, out=block)
+        Their `expected` number is known more closely than the draws show it, and serves as a control variate.
+        So if the members exclude each other, or there is one, this is the sum of their probabilities.
+        """
+        covered, mean = self.shares @ (number > 0), self.shares @ number
+        if not self.evidence.smooth:
+            return float(covered)
+        variance = self.shares @ (number - mean) ** 2
+        slope = mean * (1 - covered) / variance if variance > 1e-12 else 1
+        return min(float(covered + slope * (expected - mean)), float(expected), 1.0)
+
+    def _gains(self, fresh: Floats, allowed: Bools) -> Floats:
+        """`fresh` is the share of the draws that have each member, and none of the set."""
+        if not self.evidence.smooth:
+            return fresh * np.sqrt(self.chances)
+        one = 1 / self.evidence.counts.sum()
+        rare = allowed & (self.drawn < _FEW_DRAWS * one)
+        above, below = (
+            np.bincount(self._bundles, own * rare)[self._bundles] + one for own in (fresh, self.drawn)
+        )
+        return self.chances * np.where(rare, above / below, fresh / np.maximum(self.drawn, one))

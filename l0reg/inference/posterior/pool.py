@@ -1,32 +1,25 @@
-"""The terms that the chains choose among: all of them, or the likeliest of very many."""
+"""The terms that the chains choose among, and the least-squares problem that they run on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 
 import numpy as np
-import scipy  # which loads scipy.special on first use
 
 from l0reg.design.dense import DenseDesign
 from l0reg.design.factor import check_dense_block
+from l0reg.families.rowwise import SquaredLoss
 from l0reg.inference.posterior.prior import Prior
 from l0reg.solvers.sampler.chain import Chain
-from l0reg.solvers.sampler.gibbs import GibbsChain
+from l0reg.solvers.sampler.laplace import flat_places
 from l0reg.solvers.sampler.pool import SharedSet
-from l0reg.solvers.sampler.resampling import ResamplingChain
+from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints, ranges
 
-# Least squares reads a Gram matrix, which for this many columns takes 32 MB.
-_MOST_COLUMNS = 2000
-# Any other loss reads every column at each step, so its pool has this many entries, or this many columns.
-_MOST_ENTRIES = 50_000
-_FEWEST_COLUMNS = 300
-
-
-def capacity(workspace: Workspace) -> int:
-    """How many columns a pool should have at most."""
-    wanted = _MOST_COLUMNS if workspace.loss.quadratic else _MOST_ENTRIES // len(workspace.share)
-    return min(max(wanted, _FEWEST_COLUMNS), _MOST_COLUMNS, max(workspace.budget, _FEWEST_COLUMNS // 10))
+# Less than this share of the mean curvature is none: the likelihood is flat that way.
+_FLAT = 1e-7
+# Terms that are this correlated can split one effect between them.
+_ALIKE = 0.95
 
 
 def likelihood_weight(workspace: Workspace) -> float:
@@ -51,66 +44,82 @@ class Pool:
         self.factors = np.append(np.ones(free), np.repeat(self.widths**-0.5, self.widths))
         if self.widths.max() > 1:
             self.columns *= self.factors[:, None]
-        self._gram = None
-        if workspace.loss.quadratic:
-            every = np.arange(len(self.columns))
-            self._gram = DenseDesign(self.columns.T).gram(every, workspace.share, np.zeros(len(every)))
-        self._squares = np.einsum("ji,ji,i->j", self.columns, self.columns, workspace.share)
+        self._own = self._view(self.columns, workspace.share)
+
+    def _view(self, columns: Floats, share: Floats, gram: Floats | None = None) -> Workspace:
+        """A workspace on these columns, for one thread."""
+        own = copy(self.workspace)
+        own.working, own.loss = SharedSet(share, columns, self.starts, gram), own.new_loss()
+        own.charge_for_width(0)
+        return own
+
+    def fitted(self, terms: Ints, ridge: float) -> Active:
+        return Active(self._own, ridge).with_terms(np.searchsorted(self.terms, terms)).fitted()
 
     def columns_of(self, places: Sequence[int] | Ints) -> Ints:
         """The free columns, then those of the terms at `places`."""
         places = np.asarray(places, np.intp)
         return np.append(np.arange(self.starts[0]), ranges(self.starts[places], self.widths[places]))
 
+    def chains(self, prior: Prior, seeds: Sequence[int], expansion: Floats | None) -> list[Chain]:
+        """Unless the loss is least squares, they need an `expansion_at` some models."""
+        workspace, columns, weights = self.workspace, self.columns, self.workspace.share
+        flat, problem = np.arange(0), workspace.problem
+        if expansion is not None:
+            weights = np.maximum(expansion[-1], _FLAT * workspace.curvature * weights)
+            eta, gradient = np.split(expansion[:-1], 2)
+            target = eta - np.divide(gradient, weights, out=np.zeros_like(gradient), where=weights > 0)
+            if not problem.family.has_intercept:  # such a loss is blind to a constant
+                columns = columns - (columns @ weights / weights.sum())[:, None]
+                problem.family.centre_columns(problem.y, weights, columns)
+            null = Active(self._own, 0).load(workspace.null)
+            flat = flat_places(null, _FLAT * workspace.curvature)
+        every = np.arange(len(columns))
+        self.gram = DenseDesign(columns.T).gram(every, weights, np.zeros(len(every)))
+
+        def chain(seed: int) -> Chain:
+            squares, exact = self._view(columns, weights, self.gram), None
+            if expansion is not None:
+                squares.loss = SquaredLoss(target, weights, np.zeros_like(target))
+                exact = self._view(self.columns, workspace.share)
+            return Chain(squares, exact, prior, likelihood_weight(workspace), flat, seed)
+
+        return [chain(seed) for seed in seeds]
+
     def correlations(self, columns: Ints) -> Floats:
         """Of these columns with every column."""
-        share = self.workspace.share
+        share, squares = self.workspace.share, self.workspace.loss.quadratic
         means = self.columns @ share
-        products = (
-            (self.columns[columns] * share) @ self.columns.T if self._gram is None else self._gram[columns]
-        )
-        spreads = np.sqrt(np.maximum(self._squares - means**2, 1e-9 * self._squares))
+        products = self.gram[columns] if squares else (self.columns[columns] * share) @ self.columns.T
+        own = self.gram.diagonal() if squares else np.einsum("ji,ji,i->j", self.columns, self.columns, share)
+        spreads = np.sqrt(np.maximum(own - means**2, 1e-9 * own))
         if np.abs(means[self.starts[0] :]).max() > 1e-12:  # without an intercept, columns are not centred
             products -= np.outer(means[columns], means)
         products /= spreads
         products /= spreads[columns, None]
         return products
 
-    def chain(self, prior: Prior, seed: int) -> Chain:
-        own = copy(self.workspace)
-        own.working = SharedSet(own.share, self.columns, self.starts, self._squares, self._gram)
-        own.loss = own.new_loss()
-        own.charge_for_width(0)
-        exact = own.loss.quadratic and own.loss.m == 1 and own.working.all_single
-        kind = GibbsChain if exact else ResamplingChain
-        return kind(own, prior.log_subset, prior.ridges, prior.log_ridge, likelihood_weight(own), seed)
+    def unlike(self, term: int, terms: Ints) -> Ints:
+        """`terms` without `term` and its near copies."""
+        first = self.starts[np.searchsorted(self.terms, [term, *terms])]
+        products = (self.columns[first] * self.workspace.share) @ self.columns[first].T
+        return terms[products[0, 1:] ** 2 < _ALIKE**2 * products[0, 0] * products.diagonal()[1:]]
+
+    def unexplained(self, terms: Ints) -> Floats:
+        """The share of each of the pool's terms that `terms` and the free columns leave."""
+        columns, free = self.columns_of(np.searchsorted(self.terms, terms)), self.starts[0]
+        rows = self.gram[columns]
+        explained = (np.linalg.pinv(rows[:, columns], hermitian=True) @ rows * rows).sum(axis=0)
+        left = 1 - explained / np.maximum(self.gram.diagonal(), 1e-300)
+        return np.maximum(np.add.reduceat(left[free:], self.starts[:-1] - free) / self.widths, 1e-9)
 
 
-def log_bayes_factors(workspace: Workspace, states: Sequence[tuple[Floats, float, float, float]]) -> Floats:
-    """Roughly, for adding each term to each of some models, in one pass over the design.
+def expansion_at(models: Iterable[Active]) -> Floats:
+    """The mean of their linear predictors (m rows), of their gradients (m) and of their curvature (1).
 
-    A state is a model's gradient in eta, its total curvature, its objective and its ridge.
+    The mean curvature is broader than that at the mean, which matters where the models fit rows unalike.
     """
-    falls = np.maximum(workspace.term_scores([state[0] for state in states]), 0)
-    square = 1.0 if workspace.scaling.mean_square is None else workspace.scaling.mean_square
-    weight, widths = likelihood_weight(workspace), workspace.widths
-    for row, (_, curvature, objective, ridge) in zip(falls, states, strict=True):
-        spare = curvature * square + ridge * widths
-        row *= widths / (2 * spare)
-        if workspace.log_scale:
-            row[:] = -np.log1p(-np.minimum(row / objective, 1 - 1e-12))
-        row *= weight
-        row -= widths * workspace.loss.m / 2 * np.log(spare / (ridge * widths))
-    falls[:, ~workspace.usable] = -np.inf
-    return falls
-
-
-def likeliest(workspace: Workspace, log_factors: Floats, held: Ints) -> Ints:
-    """`held`, and as many terms as there is room for, by their mean chance of being the one to add."""
-    chances = scipy.special.logsumexp(scipy.special.log_softmax(log_factors, axis=1), axis=0)
-    chances[held] = np.inf
-    order = np.argsort(-chances, kind="stable")[: workspace.n_usable]
-    # A term counts for at most a tenth of the room, so that one wide factor does not crowd out the rest.
-    room = capacity(workspace)
-    count = np.searchsorted(np.cumsum(np.minimum(workspace.widths[order], room // 10)), room, side="right")
-    return np.sort(order[: max(count, len(held))])
+    total, count = np.zeros(1), 0
+    for model in models:
+        total, count = total + np.vstack([model.linear_predictor(), *model.derivatives()]), count + 1
+    return total / count

@@ -53,5 +53,9 @@ class Prior:
         return cls(log_subset, workspace.curvature / strengths, log_ridge)
 
     @property
+    def typical_ridge(self) -> float:
+        return float(self.ridges[0]) * _FAINTEST / _TYPICAL
+
+    @property
     def most(self) -> int:
         return len(self.log_subset) - 2

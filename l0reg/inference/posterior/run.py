@@ -10,8 +10,10 @@ from l0reg.estimation.training import Training
 from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
 from l0reg.inference.posterior.average import Coefficients, Scatter, draw_scatter, posterior_mean
 from l0reg.inference.posterior.dense import dense_part
-from l0reg.inference.posterior.evidence import gather_evidence
+from l0reg.inference.posterior.evidence import LEVEL, PURITY
+from l0reg.inference.posterior.gathering import gather_evidence
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS, Sampler, Settings
+from l0reg.inference.posterior.survey import NEGLECTED
 from l0reg.options.checks import check_integer, check_number
 from l0reg.utils import progress
 from l0reg.utils.arrays import Ints
@@ -20,8 +22,8 @@ from l0reg.utils.parallel import threads
 
 # One chain starts from a model of about this size, in case the criterion chose too few terms.
 _MIDDLE_SIZE = 10
-# A prior standard deviation of so many times the noise's costs each term a factor of about as much in odds.
-_DOMINANT = 100
+# The summary tells of terms outside the pool if their probabilities come to this.
+_REMARKABLE = 0.05
 
 
 class PosteriorRun:
@@ -54,13 +56,26 @@ class PosteriorRun:
                 f"these probabilities are rough. Raise draws, which was {evidence.counts.sum():,}."
             )
             warn(ConvergenceWarning, notes[-1])
-        doubted = [term for term in training.model.terms.tolist() if evidence.inclusion[term] < 0.5]
-        if doubted and self._sampler.typical_effect(self._draws) > _DOMINANT:
-            names = listed([training.dataset.term_labels[term] for term in doubted])
+        sampler, sets = self._sampler, evidence.credible_sets(LEVEL, PURITY)
+        if sampler.survey is not None and (share := sampler.survey.neglected(sampler.pool.terms)) > NEGLECTED:
             notes.append(
-                f"An effect is over {_DOMINANT} times the noise. All terms share one prior variance, so "
-                f"beside it a modest term looks less likely than it should ({names}). Put the dominant "
-                "terms in keep."
+                f"The chains had room for {len(sampler.pool.terms):,} terms, and others deserve about "
+                f"{share:.0%} of a likely term's probability. Its set lacks them, and so holds less "
+                "than it says. Thin out the near copies."
+            )
+            warn(DataWarning, notes[-1])
+        elif evidence.outside >= _REMARKABLE:
+            notes.append(
+                f"The chains chose among the likeliest {len(sampler.pool.terms):,} terms. The others have "
+                f"rough probabilities, {evidence.outside:.2f} in all. With room for them, models would be a "
+                "little larger, and a doubtful term's probability could differ."
+            )
+        found = {term for own in sets for term in own.terms}
+        hidden = sampler.overshadowed(self._draws, np.array([own.terms[0] for own in sets], np.intp))
+        if names := [training.dataset.term_labels[term] for term in hidden.tolist() if term not in found]:
+            notes.append(
+                "One effect dwarfs the noise. All terms share one prior variance, so beside it a modest term "
+                f"looks less likely than it should ({listed(names)}). Put the dominant terms in keep."
             )
             warn(DataWarning, notes[-1])
         if training.dataset.problem.clusters is not None:
@@ -81,8 +96,13 @@ class PosteriorRun:
         with threads(options.n_jobs), progress.bar(options.progress, "Averaging", " draws"), muted_warnings():
             mean = posterior_mean(sampler, self._draws)
             scatter = draw_scatter(sampler, self._draws, mean)
-            dense = dense_part(sampler.problem, self.settings, round(self.evidence.inclusion.sum()))
-        return (mean, scatter, 0.0) if dense is None else (mean.mixed(*dense), scatter, dense[1])
+            dense = dense_part(sampler.problem, self.settings)
+        mean = (mean if dense is None else mean.mixed(*dense)).scaled(sampler.noise)
+        if not (mean.family.has_intercept or mean.family.has_profile):
+            # Relative risks have no origin of their own. The mean row gets the fit's.
+            fit, centre = self.training.model, sampler.problem.moments()[0]
+            mean = replace(mean, intercept=fit.coef @ centre[fit.columns] - mean.coef @ centre[mean.columns])
+        return mean, scatter, 0.0 if dense is None else dense[1]
 
 
 def _refuse_unsupported(training: Training) -> None:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads scipy.special on first use
 
 from l0reg.core.problem import Problem
-from l0reg.inference.posterior.pool import Pool, capacity, likeliest, log_bayes_factors
+from l0reg.inference.posterior.pool import Pool, expansion_at
 from l0reg.inference.posterior.prior import Prior
+from l0reg.inference.posterior.survey import NEGLECTED, State, Survey, holds_all, log_bayes_factors
 from l0reg.solvers.sampler.chain import Chain
 from l0reg.solvers.state.bulk import heavy_tailed
 from l0reg.solvers.state.factory import workspace_for
@@ -33,9 +35,15 @@ AGREEMENT = 0.3
 _MOST_WARM_UPS = 4
 # A chain is moved while warming up if it is trapped where there is less than exp(-this) of the mass.
 _NEGLIGIBLE_MASS = 6.0
-# The most gradients that one pass compares with every term, and the most products that it may hold.
-_MOST_STATES = 48
-_MOST_PRODUCTS = 2**23
+# Strides are as long as leaves about this share of them rejected. Beyond it, steps are also proposed locally.
+_REJECTED = 0.4
+# An approximation whose strides are so seldom rejected is not worth expanding again.
+_CLOSE = 0.2
+# Local steps read the whole pool, and take at most about so many products in a sweep.
+_LOCAL_PRODUCTS = 2**21
+# A prior variance so many times the typical one costs each term a factor of its square root in odds.
+_DOMINANT = 25
+_CLEAR = math.log(9)
 
 Subset = tuple[int, ...]
 
@@ -45,6 +53,15 @@ class Settings:
     expected_size: float | None
     candidates: int | None  # the terms before the caller's own screening
     seed: int
+    brief: bool = False  # enough for a mean, though not for probabilities
+
+
+class Pace(NamedTuple):
+    """The steps of a sweep, as `Chain.run` takes them."""
+
+    resizes: int
+    stride: int
+    local_steps: float
 
 
 @dataclass
@@ -57,10 +74,10 @@ class Draws:
     tally: Floats | float = 0.0
     coef: Floats | float = 0.0
 
-    def extend(self, chain: Chain, sweeps: int, resizes: int) -> None:
+    def extend(self, chain: Chain, sweeps: int, pace: Pace) -> None:
         most = _ROUND * _LEAST_SQUARES_FACTOR  # between two reports of progress
         for done in range(0, sweeps, most):
-            subsets, rungs, heights, tally, coef = chain.run(min(most, sweeps - done), resizes)
+            subsets, rungs, heights, tally, coef = chain.run(min(most, sweeps - done), *pace)
             self.subsets += subsets
             self.rungs += rungs.tolist()
             self.heights += heights.tolist()
@@ -69,7 +86,7 @@ class Draws:
 
     @property
     def inclusion(self) -> Floats:
-        return np.minimum(np.asarray(self.tally) / len(self.subsets), 1)
+        return np.clip(np.asarray(self.tally) / len(self.subsets), 0, 1)
 
     @property
     def mean_size(self) -> float:
@@ -95,11 +112,14 @@ class Sampler:
     def __init__(self, problem: Problem, starts: Sequence[Ints], settings: Settings) -> None:
         self.problem, self.workspace = problem, _robust_workspace(problem)
         self.settings, self.seed, self.rng = settings, settings.seed, np.random.default_rng(settings.seed)
-        self._resizes = 2 + len(starts[0])  # the steps of a sweep that can change the size
+        self.pace = Pace(2 + len(starts[0]), 2 + len(starts[0]), 0)
         _check_informative(self.workspace)
         self.prior = self._prior()
-        #: For the terms outside the pool, an estimate of their inclusion probabilities.
-        self.outside = np.zeros(len(problem.terms))
+        self.pool: Pool
+        #: What each of several responses was divided by, to make their noise alike.
+        self.noise = np.ones(self.workspace.loss.m)
+        #: Of the terms outside the pool, unless there are none.
+        self.survey: Survey | None = None
         self._warm_up([terms[self.workspace.usable[terms]][: self.prior.most] for terms in starts])
 
     def _prior(self) -> Prior:
@@ -110,105 +130,120 @@ class Sampler:
     def _sweeps(self, count: int) -> int:
         """`count` sweeps of a small model, or fewer of a large one, since each is more steps."""
         count *= _LEAST_SQUARES_FACTOR if self.workspace.loss.quadratic else 1
-        return max(round(count * min(_SMALL_MODEL / self._resizes, 1)), _FEWEST_SWEEPS)
+        return max(round(count * min(_SMALL_MODEL / self.pace.resizes, 1)), _FEWEST_SWEEPS)
 
-    def _seat(self, terms: Ints, starts: Sequence[Ints], rungs: Sequence[int]) -> None:
-        """New chains, on a pool of `terms`."""
-        self.pool = Pool(self.workspace, terms)
-        self.chains = [self.pool.chain(self.prior, int(self.rng.integers(2**63))) for _ in starts]
-        for chain, start, rung in zip(self.chains, starts, rungs, strict=True):
-            chain.move_to(np.searchsorted(terms, start).tolist(), rung)
+    def _seat(self, terms: Ints, states: Sequence[State], expansion: Floats | None) -> None:
+        """A new chain at each of `states`, on a pool of `terms`."""
+        if self.pool.workspace is not self.workspace or not np.array_equal(terms, self.pool.terms):
+            self.pool = Pool(self.workspace, terms)
+        self.chains = []  # frees their Gram matrix
+        self.chains = self.pool.chains(
+            self.prior, self.rng.integers(2**63, size=len(states)).tolist(), expansion
+        )
+        for chain, state in zip(self.chains, states, strict=True):
+            self._move(chain, state)
 
-    def _advance(self, draws: list[Draws], sweeps: int) -> list[Draws]:
-        thread_map(lambda i: draws[i].extend(self.chains[i], sweeps, self._resizes), range(len(draws)))
+    def _move(self, chain: Chain, state: State) -> Chain:
+        chain.move_to(np.searchsorted(self.pool.terms, state[0]).tolist(), state[1])
+        return chain
+
+    def _advance(self, draws: list[Draws], sweeps: int, pace: Pace | None = None) -> list[Draws]:
+        thread_map(lambda i: draws[i].extend(self.chains[i], sweeps, pace or self.pace), range(len(draws)))
         return draws
 
-    def _warm_up(self, starts: list[Ints]) -> None:
-        workspace = self.workspace
-        whole = (
-            workspace.widths[workspace.usable].sum() <= 1.25 * capacity(workspace) or workspace.n_usable < 50
-        )
+    def _start(self, starts: list[Ints]) -> None:
+        workspace, terms = self.workspace, np.flatnonzero(self.workspace.usable)
         # Each chain begins by expecting a term to explain about a quarter of what the noise does.
-        rungs = [
-            int(np.abs(np.log(self.prior.ridges / (4 * workspace.curvature / workspace.total))).argmin())
-        ]
-        held, rungs = np.unique(np.concatenate(starts)), rungs * len(starts)
-        self._seat(
-            np.flatnonzero(workspace.usable) if whole else np.union1d(held, workspace.usable.argmax()),
-            starts,
-            rungs,
-        )
+        rung = int(np.abs(np.log(self.prior.ridges / (4 * workspace.curvature / workspace.total))).argmin())
+        states, whole = [(start, rung) for start in starts], holds_all(workspace, self.settings.brief)
+        self.pool = Pool(workspace, terms if whole else np.union1d(np.concatenate(starts), terms[0]))
         if not whole:
-            self._seat(self._review_pool([*zip(starts, rungs, strict=True)])[0], starts, rungs)
-        for _ in range(_MOST_WARM_UPS):
-            self._advance([Draws() for _ in starts], self._sweeps(_WARM_UP))
-            draws = self._advance([Draws() for _ in starts], self._sweeps(_WARM_UP))
+            self.survey = Survey.of(self.pool, self.prior, states)
+            terms = self.survey.likeliest(workspace, self.settings.brief)
+        if workspace.loss.quadratic:
+            return self._seat(terms, states, None)
+        return self._seat(terms, states, expansion_at([self.pool.fitted(starts[0], self.prior.ridges[rung])]))
+
+    def _warm_up(self, starts: list[Ints]) -> None:
+        self._start(starts)
+        for turn in range(_MOST_WARM_UPS):
+            # Far from where the loss was expanded, a corrected chain could reject every way back.
+            sweeps, pace = self._sweeps(_WARM_UP), self.pace if turn else self.pace._replace(stride=0)
+            self._advance([Draws() for _ in starts], sweeps, pace)
+            draws = self._advance([Draws() for _ in starts], sweeps)
             best = max(draws, key=lambda own: own.log_mass)
             # The entropy can be too high by about 1 for each term.
-            least = best.log_mass - best.mean_size - _NEGLIGIBLE_MASS
-            kept = [own if own.log_mass > least else best for own in draws]
-            self._resizes = 2 + round(best.mean_size)
+            trapped = [own.log_mass < best.log_mass - best.mean_size - _NEGLIGIBLE_MASS for own in draws]
+            kept = [best if lost else own for own, lost in zip(draws, trapped, strict=True)]
             recent = [
                 (self.pool.terms[list(own.subsets[at])], own.rungs[at])
                 for at in (-1, -5, -9, -13)
                 for own in kept
             ]
-            terms, lacking = (self.pool.terms, False) if whole else self._review_pool(recent)
-            changed = self._learn_nuisance(recent)
-            if changed or not whole:
-                self._seat(terms, *zip(*recent[: len(starts)], strict=True))
-            else:
-                for chain, own in zip(self.chains, kept, strict=True):
-                    chain.move_to(own.subsets[-1], own.rungs[-1])
-            if not (
-                changed or lacking or any(own is not first for own, first in zip(kept, draws, strict=True))
-            ):
+            if not (self._adapt(recent, best.mean_size, not turn) or any(trapped)):
                 return
 
-    def _visit(self, terms: Ints, rung: int) -> Chain:
-        self.chains[0].move_to(np.searchsorted(self.pool.terms, terms).tolist(), rung)
-        return self.chains[0]
+    def _adapt(self, recent: list[State], size: float, first: bool) -> bool:
+        """Suit the pace, the pool and the approximation to these states. Returns whether to look again."""
+        rejected = sum(chain.rejected for chain in self.chains) / (1 + sum(c.proposed for c in self.chains))
+        self._set_pace(size, rejected)
+        terms, lacking, expansion = self.pool.terms, False, None
+        if self.survey is not None:
+            self.survey = Survey.of(self.pool, self.prior, recent)
+            lacking = np.delete(self.survey.additions, terms).max(initial=0) > AGREEMENT
+            if first or lacking or self.survey.neglected(terms) > NEGLECTED:
+                terms = self.survey.likeliest(self.workspace, self.settings.brief)
+        rough = first and rejected > _CLOSE
+        changed = self._learn_nuisance(recent)
+        if not (changed or rough or not np.array_equal(terms, self.pool.terms)):
+            for chain, state in zip(self.chains, recent, strict=False):
+                self._move(chain, state)
+            return False
+        if not self.workspace.loss.quadratic:
+            expansion = expansion_at(self._move(self.chains[0], state).fitted() for state in recent)
+        self._seat(terms, recent[: len(self.chains)], expansion)
+        return changed or lacking or rough
 
-    def _review_pool(self, models: list[tuple[Ints, int]]) -> tuple[Ints, bool]:
-        """The terms for a pool around `models`, and whether the present one lacks a likely term.
+    def _set_pace(self, size: float, rejected: float) -> None:
+        """The error in a stride's log evidence grows as the square root of its length."""
+        resizes, stride = 2 + round(size), self.pace.stride * (_REJECTED / max(rejected, 0.01)) ** 2
+        wanted = resizes * max(1 - stride, 0) / 2
+        affordable = _LOCAL_PRODUCTS / (self.pool.columns.size * (resizes + self.workspace.loss.m))
+        self.pace = Pace(resizes, int(np.clip(stride, 1, resizes)), min(wanted, affordable))
 
-        Leaving out each of a model's terms in turn shows its rivals.
-        """
-        workspace, states = self.workspace, []
-        most = int(np.clip(_MOST_PRODUCTS // (len(workspace.usable) * workspace.loss.m), 12, _MOST_STATES))
-        full = models[: most // 3]
-        counts = np.bincount(np.concatenate([terms for terms, _ in models]), minlength=1)
-        lesser = []
-        for term in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), most - len(full) - 1)]:
-            terms, rung = next(model for model in models if term in model[0])
-            lesser.append((terms[terms != term], rung))
-        visited = [*full, *lesser, (np.arange(0), models[0][1])]
-        for terms, rung in visited:
-            model = self._visit(terms, rung).model
-            gradient, curvature = model.derivatives()
-            states.append((gradient, curvature.sum(), model.objective, self.prior.ridges[rung]))
-        log_factors = log_bayes_factors(workspace, states)
-        odds = (
-            np.diff(self.prior.log_subset)[[len(terms) for terms, _ in full], None] + log_factors[: len(full)]
-        )
-        self.outside = scipy.special.expit(odds).mean(axis=0)
-        lacking = np.delete(self.outside, self.pool.terms).max(initial=0) > AGREEMENT
-        return likeliest(workspace, log_factors, np.flatnonzero(counts)), bool(lacking)
-
-    def _learn_nuisance(self, models: list[tuple[Ints, int]]) -> bool:
-        """Estimate a dispersion in the loss at these models. Returns whether it moved."""
+    def _learn_nuisance(self, states: list[State]) -> bool:
+        """Estimate a dispersion in the loss, or each response's noise. Returns whether it moved."""
         problem, workspace = self.problem, self.workspace
-        if not problem.family.has_nuisance:
+        several = problem.family.least_squares and workspace.loss.m > 1
+        if not (problem.family.has_nuisance or several):
             return False
-        offset, learned = workspace.offset(), []
-        for terms, rung in models[:N_CHAINS]:
-            eta = self._visit(terms, rung).model.linear_predictor() + offset
-            df = len(workspace.free) + int(workspace.widths[terms].sum())
-            learned.append(problem.family.reestimate(problem.y, problem.weights, eta, df))
-        family = sorted(learned, key=lambda own: own.nuisance)[len(learned) // 2]
-        if abs(math.log(family.nuisance / problem.family.nuisance)) < 0.1:
-            return False
-        self.problem = replace(problem, family=family)
+        models = [self.pool.fitted(terms, self.prior.ridges[rung]) for terms, rung in states[:N_CHAINS]]
+        if several:
+            rows = workspace.share > 0
+            squares: Any = sum(
+                model.derivatives()[0][:, rows] ** 2 @ (1 / workspace.share[rows]) for model in models
+            )
+            # A response that is fitted exactly has no noise to go by.
+            noise = np.sqrt(np.where(squares > 1e-24 * squares.max(), squares / (squares.max() or 1), 1))
+            if noise.min() > 0.95:
+                return False
+            offset = None if problem.offset is None else problem.offset / noise[:, None]
+            self.problem, self.noise = (
+                replace(problem, y=problem.y / noise, offset=offset),
+                self.noise * noise,
+            )
+        else:
+            offset, learned = workspace.offset(), []
+            for model, (terms, _) in zip(models, states, strict=False):
+                eta, df = (
+                    model.linear_predictor() + offset,
+                    workspace.n_free + int(workspace.widths[terms].sum()),
+                )
+                learned.append(problem.family.reestimate(problem.y, problem.weights, eta, df))
+            family = sorted(learned, key=lambda own: own.nuisance)[len(learned) // 2]
+            if abs(math.log(family.nuisance / problem.family.nuisance)) < 0.1:
+                return False
+            self.problem = replace(problem, family=family)
         self.workspace = _robust_workspace(self.problem)
         self.prior = self._prior()
         return True
@@ -220,18 +255,23 @@ class Sampler:
             return self._advance(draws, -(-total // len(draws)))
         for _ in range(_MOST_ROUNDS):
             inclusion = [own.inclusion for own in self._advance(draws, self._sweeps(_ROUND))]
-            if np.std(inclusion, axis=0, ddof=1).max() < _PRECISION * math.sqrt(len(draws)):
+            if self.settings.brief or np.std(inclusion, axis=0, ddof=1).max() < _PRECISION * math.sqrt(
+                len(draws)
+            ):
                 break
         return draws
 
-    def typical_effect(self, draws: list[Draws]) -> float:
-        """The learned standard deviation of a standardised coefficient, over that of one row's noise."""
+    def overshadowed(self, draws: list[Draws], signals: Ints) -> Ints:
+        """The terms that would be likely beside `signals`, if the prior had not learned their size."""
         ridge = np.median(self.prior.ridges[[rung for own in draws for rung in own.rungs]])
-        return math.sqrt(self.workspace.curvature / (ridge * self.workspace.total))
-
-    def run_briefly(self) -> list[Draws]:
-        """Enough for a mean, though not for probabilities."""
-        return self._advance([Draws() for _ in self.chains], self._sweeps(_ROUND))
+        if ridge * _DOMINANT > self.prior.typical_ridge or len(signals) >= self.prior.most:
+            return np.arange(0)
+        unexplained = np.ones(len(self.problem.terms))
+        unexplained[self.pool.terms] = self.pool.unexplained(signals)
+        model, ridges = self.pool.fitted(signals, 1e-12 * ridge), np.array([self.prior.typical_ridge])
+        (odds,) = log_bayes_factors(self.workspace, [model], ridges, unexplained)
+        odds[signals] = -np.inf
+        return np.flatnonzero(odds + np.diff(self.prior.log_subset)[len(signals)] > _CLEAR)
 
 
 def _robust_workspace(problem: Problem) -> Workspace:

@@ -1,4 +1,5 @@
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -7,19 +8,14 @@ from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 
 class Chain:
-    model: Active
-    rung: int
+    proposed: float
+    rejected: float
     def __init__(
-        self,
-        workspace: Workspace,
-        log_size_prior: Floats,
-        ridges: Floats,
-        log_ridge_prior: Floats,
-        weight: float,
-        seed: int,
+        self, squares: Workspace, exact: Workspace | None, prior: Any, weight: float, flat: Ints, seed: int
     ) -> None: ...
     def move_to(self, terms: Iterable[int], rung: int) -> None: ...
+    def fitted(self) -> Active: ...
     def run(
-        self, sweeps: int, resizes: int
+        self, sweeps: int, resizes: int, stride: int = 0, local_steps: float = 0
     ) -> tuple[list[tuple[int, ...]], Ints, Floats, Floats, Floats]: ...
-    def scatter(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats, Floats]: ...
+    def scatter(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats, Floats, Floats]: ...

@@ -93,9 +93,12 @@ cdef class Active:
             self.add(self.working.index()[term])
         return self
 
-    def fitted(self, bint polish=False):
+    def fitted(self, bint polish=False, bint quickly=False):
         with nogil:
-            self.refit(INFINITY, polish)
+            if quickly:
+                self.quick_refit(INFINITY, NULL)
+            else:
+                self.refit(INFINITY, polish)
         return self
 
     def snapshot(self, int n_iter=0):

@@ -50,6 +50,7 @@ cdef class WorkingSet(Operator):
     cdef dict place_of
     cdef object limits
     cdef GramRows gram
+    cdef bint whole_gram  # every `gram_row` is always valid, and a term's columns need not be orthonormal
     cdef object products  # the `Products` that the subset searches share, once one has run
 
     cdef look_up_limits(self)

@@ -15,7 +15,7 @@ from libc.math cimport INFINITY, exp
 from libc.string cimport memcpy, memset
 
 from l0reg.kernels.blas cimport dot
-from l0reg.kernels.cholesky cimport factor, solve
+from l0reg.kernels.cholesky cimport factor, forward, solve
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.rows cimport add_columns
 from l0reg.kernels.simd cimport unaliased, vectorised
@@ -106,15 +106,6 @@ cdef void insert(Ranking* ranking, Move move) noexcept nogil:
         ranking.moves[place] = ranking.moves[place - 1]
         place -= 1
     ranking.moves[place] = move
-
-
-cdef inline void whiten(int w, const double* r, double* x) noexcept nogil:
-    """x = R'^-1 x"""
-    cdef int a, b
-    for a in range(w):
-        x[a] /= r[<size_t>a * (w + 1)]
-        for b in range(a + 1, w):
-            x[b] -= r[<size_t>a * w + b] * x[a]
 
 
 cdef inline double short_dot(int w, const double* x, const double* y) noexcept nogil:
@@ -286,7 +277,7 @@ cdef class Moves:
                 continue
             for c in range(m):
                 memcpy(step + c * w, self.tableau.negative_gradient + c * width + column, w * sizeof(double))
-                whiten(w, r, step + c * w)
+                forward(w, r, step + c * w)
             gain = short_dot(w * m, step, step)
             self.work += 4.0 * w * w * (w / 3.0 + (size if out else 1)) + 100 * (size if out else 1)
             if not out:
@@ -306,7 +297,7 @@ cdef class Moves:
                     continue
                 if span > 1 and m == 1:
                     row = leavers + <size_t>i * (width + 1)
-                    whiten(w, r, <double*>memcpy(work, row + column, w * sizeof(double)))
+                    forward(w, r, <double*>memcpy(work, row + column, w * sizeof(double)))
                     shared, spread = row[width] - short_dot(w, work, step), row[width] + short_dot(w, work, work)
                     if spread > 0 and not self.merit_of(gain - shared * shared / spread, w - span) > merit:
                         continue
@@ -330,7 +321,7 @@ cdef class Moves:
         for a in range(span):
             v = work + <size_t>a * w
             memcpy(v, self.tableau.slopes + <size_t>(first + a) * self.tableau.width + column, w * sizeof(double))
-            whiten(w, r, v)
+            forward(w, r, v)
             for c in range(m):
                 coef[c * span + a] = self.model.coef[(first + a) * m + c] - short_dot(w, v, step + c * w)
             for b in range(a + 1):
@@ -342,7 +333,7 @@ cdef class Moves:
         if factor(span, inverse, root) == 2:
             return INFINITY
         for c in range(m):
-            whiten(span, root, coef + c * span)
+            forward(span, root, coef + c * span)
         return short_dot(span * m, coef, coef)
 
     cdef int score_closures(self, int fewest, int most) except -1 nogil:
@@ -396,7 +387,7 @@ cdef class Moves:
             self.merit[self.working.start[t]] = -INFINITY
             if factor(count, h, h + <size_t>count * count) != 2:
                 for c in range(m):
-                    whiten(count, h + <size_t>count * count, g + c * count)
+                    forward(count, h + <size_t>count * count, g + c * count)
                 self.merit[self.working.start[t]] = self.merit_of(dot(count * m, g, g), count - self.length(t))
             self.work += 300 + 2.0 * count * count * count
         return 0

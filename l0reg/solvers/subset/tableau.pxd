@@ -1,6 +1,7 @@
 cimport cython
 
 from l0reg.kernels.buffer cimport Buffer
+from l0reg.kernels.simd cimport unaliased, vectorised
 from l0reg.solvers.state.active cimport Active
 from l0reg.solvers.state.operator cimport GramRows, WorkingSet
 
@@ -34,6 +35,7 @@ cdef class Tableau:
     cdef bint singular
     # The rounding error that pivots have added since the last build, counted in well-conditioned pivots.
     cdef double wear
+    cdef double log_determinant  # of the model's Hessian
     cdef double* inverse  # H, k x k: the inverse of the model's Hessian
     cdef double* root  # the inverse of that Hessian's Cholesky factor, until the first pivot
     cdef double* slopes  # U, k x width: each column regressed on the model's
@@ -62,6 +64,9 @@ cdef class Tableau:
     cdef int take_column(self, int column, double damping) except -1 nogil
     cdef int release_column(self, int gone, int skipped) except -1 nogil
 
+
+# out += times x^2
+cdef vectorised add_squares(int count, double times, const double* x, unaliased out) noexcept nogil
 
 # From `rows` (k x width) of products with the model's columns: the slopes, in place, and h less what they explain.
 cdef void eliminate(int k, const double* root, double* rows, int width, double* residual_curvature) noexcept nogil

@@ -6,10 +6,11 @@ For least squares a column enters or leaves by one pivot (Goodnight, "A tutorial
 """
 
 cimport cython
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, log
+from libc.string cimport memcpy, memmove, memset
 
 from l0reg.kernels.blas cimport dot
-from l0reg.kernels.cholesky cimport factor, invert_root, multiply_rows, times_transpose
+from l0reg.kernels.cholesky cimport factor, invert_root, log_determinant, multiply_rows, times_transpose
 from l0reg.kernels.rows cimport add_columns, add_scaled, scale, weighted_gram, weighted_squares
 from l0reg.kernels.simd cimport unaliased, vectorised
 
@@ -84,13 +85,17 @@ cdef class Products:
         return self.gram.row(column) if self.weights else working.gram_row(column)
 
     cdef void write_block(self, Active model, int term, size_t at, double* out, int stride) noexcept nogil:
-        """With the ridge. For least squares a term's columns are orthonormal."""
+        """With the ridge. For least squares a term's columns are orthonormal, unless the working set says not."""
         cdef int first = model.working.start[term], span = model.working.start[term + 1] - first, a, b
-        cdef const double* block = <double*>self.block_store.data
+        cdef const double* row = NULL
         for a in range(span):
+            if self.weights:
+                row = <double*>self.block_store.data + at + <size_t>a * span
+            elif model.working.whole_gram:
+                row = model.working.gram_row(first + a) + first
             out[<size_t>a * stride + a] = self.squares[first + a] + model.ridge
             for b in range(a + 1, span):
-                out[<size_t>a * stride + b] = block[at + <size_t>a * span + b] if self.weights else 0
+                out[<size_t>a * stride + b] = row[b] if row else 0
 
 
 @cython.final
@@ -138,6 +143,7 @@ cdef class Tableau:
                 self.inverse[<size_t>i * (k + 1)] += DAMPING * squares[columns[i]]
                 self.slopes[<size_t>i * width + columns[i]] += DAMPING * squares[columns[i]]
             factor(k, self.inverse, self.root)
+        self.log_determinant = log_determinant(k, self.root)
         invert_root(k, self.root)
         times_transpose(k, <double*>memcpy(self.inverse, self.root, <size_t>k * k * sizeof(double)))
         eliminate(k, self.root, self.slopes, width, h)
@@ -161,6 +167,9 @@ cdef class Tableau:
                 at += <size_t>span * span
         for i in range(k):
             self.add_to_blocks(-1, self.products.row(self.working, columns[i]), self.slopes + <size_t>i * width)
+        for i in range(self.model.size):  # as after a pivot; the Gram rows would leave the ridge behind
+            if (span := self.model.width(i)) > 1:
+                memset(self.blocks + self.block_of(self.model.terms[i]), 0, <size_t>span * span * sizeof(double))
         return 0
 
     cdef size_t block_of(self, int term) noexcept nogil:
@@ -243,7 +252,7 @@ cdef class Tableau:
         return 0
 
     cdef int take_column(self, int column, double damping) except -1 nogil:
-        cdef int k = self.k, m = self.m, width = self.width, i, j, c
+        cdef int k = self.k, m = self.m, width = self.width, i, c
         cdef double* own = self.scratch.doubles(k)
         cdef double* coef = self.model.coef
         cdef double* g
@@ -253,6 +262,7 @@ cdef class Tableau:
         self.residual_row(column, row)
         row[column] = max(row[column], self.pivot_tolerance[column]) + damping
         cdef double reciprocal = 1 / row[column]
+        self.log_determinant += log(row[column])
         for i in range(k):
             own[i] = self.slopes[<size_t>i * width + column]
         add_squares(width, -reciprocal, row, self.residual_curvature)
@@ -270,9 +280,9 @@ cdef class Tableau:
         subtract_outer(k, width, own, row, self.slopes)
         cdef double* inverse = self.inverse_store.doubles(<size_t>(k + 1) * (k + 1))
         for i in range(k - 1, -1, -1):  # backwards, as each row moves up to make room
-            step = own[i] * reciprocal
-            for j in range(k - 1, -1, -1):
-                inverse[<size_t>i * (k + 1) + j] = inverse[<size_t>i * k + j] + step * own[j]
+            step, row = own[i] * reciprocal, inverse + <size_t>i * (k + 1)
+            memmove(row, inverse + <size_t>i * k, k * sizeof(double))
+            add_scaled(k, row, step, own, row)
             inverse[<size_t>i * (k + 1) + k] = inverse[<size_t>k * (k + 1) + i] = -step
         inverse[<size_t>k * (k + 1) + k] = reciprocal
         self.inverse, self.k = inverse, k + 1
@@ -281,13 +291,15 @@ cdef class Tableau:
 
     cdef int release_column(self, int gone, int skipped) except -1 nogil:
         """The model still has the coefficients of the `skipped` columns after `gone`, which left before it."""
-        cdef int k = self.k, m = self.m, width = self.width, i, j, c, to
+        cdef int k = self.k, m = self.m, width = self.width, i, c, to
         cdef double* row = self.scratch.doubles(<size_t>width + k)
         cdef double* own = row + width
         cdef double* coef = self.model.coef
         cdef double* inverse = self.inverse
+        cdef double* old
         cdef double reciprocal = 1 / inverse[<size_t>gone * (k + 1)], step
         memcpy(row, self.slopes + <size_t>gone * width, width * sizeof(double))
+        self.log_determinant -= log(reciprocal)
         memcpy(own, inverse + <size_t>gone * k, k * sizeof(double))
         add_squares(width, reciprocal, row, self.residual_curvature)
         self.add_to_blocks(reciprocal, row, row)
@@ -301,10 +313,24 @@ cdef class Tableau:
             if i != gone:
                 to, step = i - (i > gone), -own[i] * reciprocal
                 add_scaled(width, self.slopes + <size_t>i * width, step, row, self.slopes + <size_t>to * width)
-                for j in range(gone):
-                    inverse[<size_t>to * (k - 1) + j] = inverse[<size_t>i * k + j] + step * own[j]
-                for j in range(gone + 1, k):
-                    inverse[<size_t>to * (k - 1) + j - 1] = inverse[<size_t>i * k + j] + step * own[j]
+                old = inverse + <size_t>i * k
+                add_scaled(k, old, step, own, old)
+                memmove(inverse + <size_t>to * (k - 1), old, gone * sizeof(double))
+                memmove(inverse + <size_t>to * (k - 1) + gone, old + gone + 1, (k - 1 - gone) * sizeof(double))
         self.k -= 1
         self.wear += 1
         return 0
+
+
+def each_left_out(Active model, Active lesser):
+    """Makes `lesser` the refit of a fitted `model` without each of its terms in turn, and yields it."""
+    cdef Tableau tableau = Tableau(model)
+    cdef const double* weights = model.curvature
+    cdef int i
+    tableau.products.update(model, True)
+    for i in range(model.size):
+        with nogil:
+            lesser.copy_from(model)
+            lesser.remove(i)
+            lesser.quick_refit(INFINITY, weights if tableau.write_hessian(lesser, -1) else NULL)
+        yield lesser

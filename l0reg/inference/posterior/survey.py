@@ -1,0 +1,111 @@
+"""Among more terms than a pool can hold: which to take, and what leaving out the rest does."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # which loads scipy.special on first use
+
+from l0reg.inference.posterior.pool import Pool, likelihood_weight
+from l0reg.inference.posterior.prior import Prior
+from l0reg.solvers.state.active import Active
+from l0reg.solvers.state.workspace import Workspace
+from l0reg.utils.arrays import Floats, Ints
+
+# The chains read a Gram matrix, which for this many columns takes 32 MB.
+_USUAL_COLUMNS = 2000
+_BRIEF_COLUMNS, _FEWEST_COLUMNS = 800, 300
+# To hold all the rivals of a likely term a pool may grow to so many columns, and so many entries.
+_MOST_COLUMNS = 4000
+_MOST_ENTRIES = 2**25
+#: The share of a term's probability that its rivals outside the pool may deserve, unremarked.
+NEGLECTED = 0.05
+# The most gradients that one pass compares with every term, and the most products that it may hold.
+_MOST_STATES = 48
+_MOST_PRODUCTS = 2**23
+
+#: Terms, and a rung of the prior's ridges.
+State = tuple[Ints, int]
+
+
+def capacity(workspace: Workspace, brief: bool) -> int:
+    """How many columns a pool should have."""
+    return min(max(workspace.budget, _FEWEST_COLUMNS), _BRIEF_COLUMNS if brief else _USUAL_COLUMNS)
+
+
+def holds_all(workspace: Workspace, brief: bool) -> bool:
+    columns = workspace.widths[workspace.usable].sum()
+    return columns <= 1.25 * capacity(workspace, brief) or workspace.n_usable < 50
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Rough probabilities for every term, from one pass over the design."""
+
+    held: Ints  # the terms of the models that it looked from
+    additions: Floats  # each term's chance of being added to those models
+    rivals: Floats  # for each of their likeliest terms, each term's chance of standing in its place
+    priority: Floats
+
+    @classmethod
+    def of(cls, pool: Pool, prior: Prior, states: Sequence[State]) -> "Survey":
+        workspace = pool.workspace
+        most = int(np.clip(_MOST_PRODUCTS // (len(workspace.usable) * workspace.loss.m), 12, _MOST_STATES))
+        full = states[: most // 3]
+        counts = np.bincount(np.concatenate([terms for terms, _ in states]), minlength=1)
+        lesser = []
+        for term in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), most - len(full) - 1)]:
+            terms, rung = next(state for state in states if term in state[0])
+            lesser.append((pool.unlike(term, terms), rung))
+        visited = [*full, *lesser, (np.arange(0), states[0][1])]
+        ridges = prior.ridges[[rung for _, rung in visited]]
+        models = (pool.fitted(terms, ridge) for (terms, _), ridge in zip(visited, ridges, strict=True))
+        odds = log_bayes_factors(workspace, models, ridges)
+        for row, (terms, _) in zip(odds, visited, strict=True):
+            row[terms] = -np.inf
+        totals = scipy.special.logsumexp(odds, axis=1, keepdims=True)
+        shares = np.exp(odds - np.maximum(totals, -1e300))
+        prior_odds = np.diff(prior.log_subset)[[len(terms) for terms, _ in visited], None]
+        additions = scipy.special.expit(odds[: len(full)] + prior_odds[: len(full)]).mean(axis=0)
+        # A place that many terms could fill, each by chance, has odds of the order of the model's size.
+        certainty = scipy.special.expit(totals + prior_odds - np.log(10 * (1 + len(states[0][0]))))
+        return cls(
+            np.flatnonzero(counts), additions, (shares * certainty)[len(full) : -1], shares.sum(axis=0)
+        )
+
+    def neglected(self, terms: Ints) -> float:
+        """The largest share of one term's probability that belongs outside `terms`."""
+        return float(np.max(self.rivals.sum(axis=1) - self.rivals[:, terms].sum(axis=1), initial=0))
+
+    def likeliest(self, workspace: Workspace, brief: bool) -> Ints:
+        """The terms for a pool."""
+        priority, room = self.priority.copy(), capacity(workspace, brief)
+        priority[self.held] = np.inf
+        order = np.argsort(-np.where(workspace.usable, priority, -1), kind="stable")[: workspace.n_usable]
+        # A term counts for at most a tenth of the room, so that one wide factor does not crowd out the rest.
+        used = np.cumsum(np.minimum(workspace.widths[order], room // 10))
+        most = max(min(_MOST_COLUMNS, _MOST_ENTRIES // len(workspace.share)), room)
+        while True:
+            terms = np.sort(order[: max(np.searchsorted(used, room, side="right"), len(self.held))])
+            if brief or room == most or self.neglected(terms) < NEGLECTED:
+                return terms
+            room = min(room * 3 // 2, most)
+
+
+def log_bayes_factors(
+    workspace: Workspace, models: Iterable[Active], ridges: Floats, unexplained: Floats | float = 1.0
+) -> Floats:
+    """Roughly, for adding each term to each model under a ridge, given how much of it the model leaves."""
+    states = [(*model.derivatives(), model.objective) for model in models]
+    falls = np.maximum(workspace.term_scores([state[0] for state in states]), 0)
+    square = unexplained * (1.0 if workspace.scaling.mean_square is None else workspace.scaling.mean_square)
+    weight, widths = likelihood_weight(workspace), workspace.widths
+    for row, (_, curvature, objective), ridge in zip(falls, states, ridges, strict=True):
+        spare = curvature.sum() * square + ridge * widths
+        row *= widths / (2 * spare)
+        if workspace.log_scale:
+            row[:] = -np.log1p(-np.minimum(row / objective, 1 - 1e-12))
+        row *= weight
+        row -= widths * workspace.loss.m / 2 * np.log(spare / (ridge * widths))
+    falls[:, ~workspace.usable] = -np.inf
+    return falls

@@ -1,3 +1,0 @@
-from l0reg.solvers.sampler.chain import Chain
-
-class ResamplingChain(Chain): ...
