@@ -3,11 +3,18 @@
 import numpy as np
 
 from libc.math cimport INFINITY, log
+from libc.string cimport memcpy, memset
 
 from l0reg.families.elementary cimport exp_negative
 from l0reg.families.loss cimport Loss
 from l0reg.kernels.blas cimport inner_products, product
+from l0reg.kernels.buffer cimport Buffer
+from l0reg.kernels.interrupt cimport check_interrupt
+from l0reg.kernels.rows cimport add_scaled, multiply, weighted_gram
 from l0reg.kernels.simd cimport vectorised
+
+cdef int AREA_PER_PAIR = 16
+cdef int ROWS = 128  # at a time, so that their products stay in the cache
 
 
 cdef vectorised normalise(int classes, int n, double* scores, double* largest, double* total) noexcept nogil:
@@ -39,6 +46,8 @@ cdef class SoftmaxLoss(Loss):
     cdef const double[::1] share, offset
     cdef const double[:, ::1] contrasts, transposed
     cdef double[::1] shifted, probability, own, largest, total
+    cdef Buffer block_store, row_store, gram_store
+    cdef double due
 
     def __init__(self, y, share, offset, contrasts):
         codes = np.asarray(y).astype(np.intp)
@@ -55,6 +64,7 @@ cdef class SoftmaxLoss(Loss):
         self.shifted, self.probability = np.empty(self.m * self.n), np.empty((self.m + 1) * self.n)
         self.own, self.largest, self.total = np.empty((3, self.n))
         self.lipschitz = 0.5
+        self.block_store, self.row_store, self.gram_store = Buffer(), Buffer(), Buffer()
 
     cdef double value(self, const double* eta) noexcept nogil:
         """Also leaves the probabilities (K x n) behind."""
@@ -96,34 +106,74 @@ cdef class SoftmaxLoss(Loss):
         return value
 
     cdef int hessian(self, const double* eta, const double* z, int k, double* out) except -1 nogil:
-        cdef Py_ssize_t a, b, c, i, j, n = self.n, m = self.m, width = self.m * k
-        cdef double[:, ::1] scaled
-        cdef double* p = &self.probability[0]
-        cdef double* mean = &self.shifted[0]
-        cdef double* weight = &self.own[0]
-        cdef double first, second
+        """In the classes' scores, the block of c and d is -Z' diag(p_c p_d) Z, and each row of blocks sums to zero.
+
+        So nothing cancels where one class is nearly certain.
+        """
+        cdef Py_ssize_t classes = self.m + 1, m = self.m, area = <Py_ssize_t>k * (k + 1) // 2, a, b, c, d, j, at
         if k == 0:
             return 0
-        with gil:
-            scaled = np.empty((k, n))
+        cdef double* blocks = self.block_store.doubles(2 * classes * classes * area)
+        cdef double* rotated = blocks + classes * classes * area
+        cdef double* pair = rotated
+        cdef double* own
         self.value(eta)
-        product(m, n, m + 1, 1, &self.transposed[0, 0], m + 1, p, n, 0, mean, n)
+        self.weigh_by_pairs(z, k, pair)
+        memset(blocks, 0, classes * classes * area * sizeof(double))
+        for c in range(classes):
+            for d in range(c):
+                for j in range(area):
+                    blocks[(c * classes + d) * area + j] = blocks[(d * classes + c) * area + j] = -pair[j]
+                    blocks[c * (classes + 1) * area + j] += pair[j]
+                    blocks[d * (classes + 1) * area + j] += pair[j]
+                pair += area
+        cdef const double* t = &self.transposed[0, 0]
+        product(m, classes * area, classes, 1, t, classes, blocks, classes * area, 0, rotated, classes * area)
         for a in range(m):
-            for b in range(a, m):
-                # Each row's covariance of contrasts a and b, centred so that it does not cancel.
-                for i in range(n):
-                    weight[i] = 0
-                for c in range(m + 1):
-                    first, second = self.contrasts[c, a], self.contrasts[c, b]
-                    for i in range(n):
-                        weight[i] += p[c * n + i] * (first - mean[a * n + i]) * (second - mean[b * n + i])
-                for i in range(n):
-                    weight[i] *= self.share[i]
-                for j in range(k):
-                    for i in range(n):
-                        scaled[j, i] = weight[i] * z[j * n + i]
-                inner_products(k, k, n, &scaled[0, 0], z, out + a * k * width + b * k, width)
-        for i in range(width):
-            for j in range(i):
-                out[i * width + j] = out[j * width + i]
+            product(a + 1, area, classes, 1, t, classes, rotated + a * classes * area, area, 0, blocks, area)
+            own = blocks
+            for b in range(a + 1):
+                for c in range(k):
+                    for d in range(c, k):
+                        at = (a * m * k + b) * k
+                        out[at + c * m * k + d] = out[at + d * m * k + c] = own[d - c]
+                        at = (b * m * k + a) * k
+                        out[at + c * m * k + d] = out[at + d * m * k + c] = own[d - c]
+                    own += k - c
+        return 0
+
+    cdef int weigh_by_pairs(self, const double* z, int k, double* out) except -1 nogil:
+        """For each pair of classes d < c, the upper triangle of Z' diag(share p_c p_d) Z, row by row."""
+        cdef Py_ssize_t n = self.n, pairs = self.m * (self.m + 1) // 2, area = <Py_ssize_t>k * (k + 1) // 2
+        cdef Py_ssize_t top = 0, c, d, j, at
+        # With many pairs and few columns, one matrix product serves them all.
+        cdef bint together = area <= AREA_PER_PAIR * pairs
+        cdef int rows = min(n, ROWS) if together else n
+        cdef double* weights = self.row_store.doubles((pairs + area) * rows + pairs * area if together else n + k * k)
+        cdef double* products = weights + (pairs * rows if together else n)
+        cdef const double* p = &self.probability[0]
+        memset(out, 0, pairs * area * sizeof(double))
+        while top < n:
+            rows, at = min(rows, n - top), 0
+            for c in range(1, self.m + 1):
+                multiply(rows, &self.share[top], p + c * n + top, &self.own[0])
+                for d in range(c):
+                    multiply(rows, &self.own[0], p + d * n + top, weights + at * rows * together)
+                    if not together:
+                        weighted_gram(n, z, NULL, k, weights, self.gram_store, products, &self.due)
+                        for j in range(k):
+                            memcpy(out, products + j * (k + 1), (k - j) * sizeof(double))
+                            out += k - j
+                    at += 1
+            if not together:
+                return 0
+            at = 0
+            for c in range(k):
+                for d in range(c, k):
+                    multiply(rows, z + c * n + top, z + d * n + top, products + at * rows)
+                    at += 1
+            inner_products(pairs, area, rows, weights, products, products + area * rows, area)
+            add_scaled(pairs * area, out, 1, products + area * rows, out)
+            top += rows
+            check_interrupt(&self.due)
         return 0
