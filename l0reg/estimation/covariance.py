@@ -11,6 +11,20 @@ from l0reg.utils.arrays import Bools, Floats
 _EPS = float(np.finfo(float).eps)
 # In this basis, information below this share of the largest is rounding error.
 _LEAST_INFORMATION = 1e-13
+# The Gram matrix of a few columns is worth a try. With eigenvalues in this ratio it loses only three digits.
+_FEW_COLUMNS, _WELL_CONDITIONED = 64, 1e-3
+
+
+def _singular_values(rows: Floats) -> tuple[Floats, Floats]:
+    """One for each row, the largest first, and their directions. `rows` may be overwritten."""
+    if 0 < len(rows) <= _FEW_COLUMNS:
+        squares, directions = np.linalg.eigh(rows @ rows.T)
+        if squares[0] > _WELL_CONDITIONED * squares[-1]:
+            return np.sqrt(squares[::-1]), directions.T[::-1]
+    # On many rows the recursive QR is several times as fast as NumPy's.
+    packed = dgeqrt(min(*rows.shape, 16), rows.T, True)[0] if len(rows) else rows.T
+    _, values, directions = np.linalg.svd(np.triu(packed[: len(rows)]))
+    return np.append(values, np.zeros(len(rows) - len(values))), directions
 
 
 class Basis:
@@ -38,10 +52,7 @@ class Basis:
             z = (columns.columns(index) - centre[:, None]) / scale[:, None] * (weights > 0)
             z[constant] = 0
             z = np.vstack([np.ones(len(weights)), z]) if intercept else z
-            # On many rows the recursive QR is several times as fast as NumPy's.
-            packed = dgeqrt(min(*z.shape, 16), (z * np.sqrt(share)).T, True)[0] if len(z) else z.T
-            _, values, directions = np.linalg.svd(np.triu(packed[: len(z)]))
-            values = np.append(values, np.zeros(len(z) - len(values)))
+            values, directions = _singular_values(z * np.sqrt(share))
             independent = values > max(1e-7 if centred else 1e-11, noise)
         else:
             gram = np.eye(len(self.units))

@@ -4,6 +4,7 @@ The solvers' refit works inside a workspace. This one takes any basis, which tes
 """
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from l0reg.families.loss import Loss
 from l0reg.utils.arrays import Floats
@@ -12,6 +13,16 @@ _MOST_STEPS = 200
 _NO_CURVATURE = 1e-100
 # Added to the curvature, in its own units, so that aliased columns have a step.
 _DAMPING = 1e-10
+
+
+def damped_inverse(matrix: Floats, damping: float) -> Floats:
+    """Of a symmetric matrix with `damping` added to its eigenvalues, which count as at least zero."""
+    root, failed = dpotrf(matrix + damping * np.eye(len(matrix)))
+    if not failed:
+        half = dtrtri(root)[0]
+        return half @ half.T
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / (np.maximum(values, 0) + damping) @ vectors.T
 
 
 def minimise(loss: Loss, z: Floats, coef: Floats, enough: float = 0.0) -> tuple[Floats, float, bool]:
@@ -30,8 +41,7 @@ def minimise(loss: Loss, z: Floats, coef: Floats, enough: float = 0.0) -> tuple[
             break
         # Huber's loss and the hinge can be flat or straight in every row, and then the step is a gradient's.
         unit = 1 / np.sqrt(np.where(hessian.diagonal() > _NO_CURVATURE, hessian.diagonal(), 1e-6))
-        values, vectors = np.linalg.eigh(hessian * unit * unit[:, None])
-        step = unit * (vectors @ ((unit * slope) @ vectors / (np.maximum(values, 0) + _DAMPING)))
+        step = unit * (damped_inverse(hessian * unit * unit[:, None], _DAMPING) @ (unit * slope))
         if not slope @ step > max(1e-14 * value, enough):
             return coef, value, bool(np.isfinite(value))
         step = step.reshape(coef.shape)

@@ -24,8 +24,9 @@ class RowFamily(Family):
         return self.working_weights(y, weights, eta)[None, None]
 
     def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
-        of_one: Any = (z * self.working_weights(y, weights, eta)) @ z.T
-        return np.kron(np.eye(self.n_predictors), of_one)
+        rooted = z * np.sqrt(self.working_weights(y, weights, eta))
+        of_one: Any = rooted @ rooted.T
+        return np.kron(np.eye(self.n_predictors), of_one) if self.n_predictors > 1 else of_one
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         deviances = self.loss(y, weights, eta).unit_deviances()

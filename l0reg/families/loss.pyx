@@ -43,7 +43,8 @@ cdef class Loss:
         cdef int k = len(z)
         cdef const double[:, ::1] columns = _rows(z, k, self.n)
         if self.diagonal or k == 0:
-            return np.kron(np.eye(self.m), (z * self.derivatives_at(eta)[2]) @ z.T)
+            rooted = z * np.sqrt(self.derivatives_at(eta)[2])
+            return np.kron(np.eye(self.m), rooted @ rooted.T) if self.m > 1 else rooted @ rooted.T
         hessian = np.empty((self.m * k, self.m * k))
         cdef double[:, ::1] out = hessian
         with nogil:

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from l0reg.core.problem import Problem
+from l0reg.design.dense import DenseDesign
 from l0reg.estimation.training import Training
 from l0reg.exceptions import muted_warnings
 from l0reg.search.tuning.folds import class_sizes, n_units, random_folds
@@ -18,6 +19,7 @@ Result = TypeVar("Result")
 _FEWEST_ROWS = 6
 # Below this many entries a search is mostly Python, and threads would only wait for each other.
 _THREADED = 2**18
+_COPIED = 2**22  # entries, at most
 
 
 def over_halves(
@@ -39,6 +41,22 @@ def over_halves(
     small = problem.design.shape[0] * problem.design.shape[1] < _THREADED
     with threads(settings.n_jobs), progress.bar(settings.progress, member.capitalize(), " halves", count):
         return thread_map(one, seeds, 1 if small else None)
+
+
+def own_rows(half: Problem) -> Problem:
+    """A copy, if it is small, without the rows of weight zero. A search spends as long on those."""
+    (n, p), rows = half.design.shape, np.flatnonzero(half.weights)
+    if n * p > _COPIED:
+        return half
+    return replace(
+        half,
+        design=DenseDesign(half.design.columns(np.arange(p)).take(rows, axis=1).T),
+        y=half.y[rows],
+        weights=half.weights[rows],
+        offset=None if half.offset is None else half.offset.take(rows, axis=-1),
+        row_groups=None if half.row_groups is None else half.row_groups[rows],
+        clusters=None if half.clusters is None else np.unique(half.clusters[rows], return_inverse=True)[1],
+    )
 
 
 def _check_divisible(problem: Problem, member: str) -> None:

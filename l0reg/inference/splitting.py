@@ -17,19 +17,22 @@ from l0reg.core.problem import Problem
 from l0reg.estimation.training import Training
 from l0reg.exceptions import TuningWarning, warn
 from l0reg.inference.factor_tests import run_factor_tests
-from l0reg.inference.halves import over_halves
+from l0reg.inference.halves import over_halves, own_rows
 from l0reg.inference.term_tests import TermTests
 from l0reg.kernels.ranking import largest
 from l0reg.options.checks import check_integer, check_number
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.search.select import select
+from l0reg.search.subset.proofs import FEW_COLUMNS, FEW_TERMS
 from l0reg.search.tuning.folds import n_units
 from l0reg.search.tuning.ridges import automatic_ridges
 from l0reg.search.tuning.tuner import Tuner
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.factors import FactorModel, FactorWorkspace, wide_factors
+from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.workspace import Workspace
+from l0reg.solvers.subset.tableau import each_left_out
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import as_index
 
@@ -56,7 +59,7 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
     factors = wide_factors(replace(training.dataset.problem, design=training.held.design()))
 
     def split(first: Problem, second: Problem) -> tuple[Ints, TermTests]:
-        first, second = _as_tested(first), _as_tested(second)
+        first, second = _as_tested(own_rows(first)), _as_tested(second)
         screened, beside = screen(first, second, search)
         columns = [*(terms.columns_of(screened[[j]]) for j in range(len(screened))), *kept.values()]
         tested = np.append(screened, len(terms) + np.arange(len(kept)))
@@ -159,6 +162,11 @@ def screen(first: Problem, second: Problem, settings: Settings) -> tuple[Ints, I
         return np.arange(0), np.arange(0)
     room = _affordable_columns(second) - len(terms.kept)
     testable = _rows(second) - len(terms.kept) - 2
+    few = len(terms) <= FEW_TERMS and len(terms.columns) <= min(room, FEW_COLUMNS)
+    if few and not (first.constraints or wide_factors(first)):
+        workspace = workspace_for(first, compressed=False)  # any path would end with them all
+        workspace.admit(np.arange(len(terms)))
+        return np.flatnonzero(workspace.usable), np.arange(0)
     present = _generous_subset(first, settings, room, testable)
     used = len(terms.columns_of(present))
     most = max(min(max(_ROOM_WITH_RIVALS * room, used + _MOST_RIVALS), 0.75 * testable), used)
@@ -186,7 +194,8 @@ def _generous_subset(half: Problem, settings: Settings, room: float, testable: i
 
 def _rivals(half: Problem, terms: Ints, settings: Settings) -> Iterator[tuple[int, Ints]]:
     """Each of `terms`, the strongest first, with the outsiders that would fill most of its gap."""
-    if not len(terms):
+    if len(terms) in (0, len(half.terms)):
+        yield from ((term, terms[:0]) for term in terms.tolist())
         return
     workspace = Tuner(half, settings).full
     workspace.admit(terms)
@@ -208,11 +217,11 @@ def _rivals(half: Problem, terms: Ints, settings: Settings) -> Iterator[tuple[in
 
 
 def _each_left_out(workspace: Workspace, ridge: float, terms: Ints) -> Iterator[Active | FactorModel]:
-    subsets = (np.delete(terms, j) for j in range(len(terms)))
     if isinstance(workspace, FactorWorkspace) and (workspace.kept or len(workspace.split(terms)[1])):
         whole = FactorModel(workspace, ridge, terms).fitted().snapshot()
-        return (FactorModel(workspace, ridge, subset, whole).fitted() for subset in subsets)
-    return (Active(workspace, ridge).with_terms(subset).fitted() for subset in subsets)
+        return (FactorModel(workspace, ridge, np.delete(terms, j), whole).fitted() for j in range(len(terms)))
+    model = Active(workspace, ridge).with_terms(terms).fitted(quickly=True)
+    return each_left_out(model, Active(workspace, ridge))
 
 
 def _rows(half: Problem) -> int:

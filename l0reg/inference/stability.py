@@ -7,7 +7,7 @@ import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.estimation.training import Training
-from l0reg.inference.halves import over_halves
+from l0reg.inference.halves import over_halves, own_rows
 from l0reg.options.checks import check_integer
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto, Exact
@@ -28,8 +28,8 @@ def selection_shares(training: Training, resamples: int) -> pd.Series:
 def _repeated(training: Training) -> tuple[Settings, int | None]:
     """What a half runs, and the size to take from its path if no criterion chooses again."""
     settings, selection, position = training.settings, training.selection, training.position
-    if isinstance(settings.solver, Exact):
-        settings = replace(settings, solver=Auto())
+    if settings.penalty is None and isinstance(settings.solver, Auto | Exact):
+        settings = replace(settings, solver=Auto(prove=False))  # nobody would read a half's proof
     if not (settings.holds_out or training.from_at) and len(selection.sizes) > 1:
         return settings, None
     size = int(selection.sizes[position])
@@ -47,6 +47,7 @@ def _repeated(training: Training) -> tuple[Settings, int | None]:
 def _selected(half: Problem, settings: Settings, size: int | None) -> Ints:
     if size == 0:
         return np.arange(0)
+    half = own_rows(half)
     try:
         selection = select(half, settings)
     except ValueError:

@@ -12,7 +12,7 @@ from l0reg.core.problem import Problem
 from l0reg.design.factor import check_dense_block
 from l0reg.design.kinds import as_design
 from l0reg.estimation.covariance import Basis
-from l0reg.estimation.newton import minimise
+from l0reg.estimation.newton import damped_inverse, minimise
 from l0reg.estimation.sandwich import unit_scores
 from l0reg.families.base import Family
 from l0reg.families.nuisance import alternate
@@ -46,7 +46,7 @@ def run_tests(problem: Problem, terms: list[Ints], free: Ints, useless: float = 
     check_dense_block(len(rows), max(map(len, [*terms, free])))
     family, y, weights = problem.family, problem.y[rows], problem.weights[rows]
     offset = problem.offsets().take(rows, axis=1)
-    block = problem.design.columns(columns)[:, rows]
+    block = problem.design.columns(columns).take(rows, axis=1)
     family.centre_columns(y, weights, block)
     basis = Basis(as_design(block.T), weights, problem.intercept, problem.centred, True)
     pvalues, estimates, errors = np.ones(len(terms)), np.full(len(terms), np.nan), np.full(len(terms), np.nan)
@@ -79,6 +79,8 @@ def _own_directions(basis: Basis, own: slice) -> Floats:
     if basis.aliases.size:
         combinations, overlaps, _ = np.linalg.svd(basis.aliases[own])
         spanning = spanning @ combinations[:, np.count_nonzero(overlaps > 1e-6) :]
+    if spanning.shape[1] == 1 and (length := np.linalg.norm(spanning)):
+        return spanning / length
     return np.linalg.qr(spanning)[0] if spanning.size else spanning
 
 
@@ -119,7 +121,11 @@ class _LeastSquares:
         self.covariance = errors[0, 0] / self.df * np.eye(basis.rank) if len(errors) == 1 else None
 
     def pvalue(self, directions: Floats, useless: float) -> float:
-        log_ratio = np.log1p(np.linalg.svd(self.whitened @ directions, compute_uv=False) ** 2).sum()
+        effects = self.whitened @ directions
+        squares = (
+            np.linalg.svd(effects, compute_uv=False) ** 2 if len(effects) > 1 else np.square(effects).sum()
+        )
+        log_ratio = np.log1p(squares).sum()
         return wilks_tail(log_ratio, len(self.coef), directions.shape[1], self.df)
 
 
@@ -149,39 +155,61 @@ class _Likelihood:
         eta = offset + self.coef @ self.z
         self.family = family.profiled(y, weights, eta)
         self.dispersion, self.df = self.family.test_dispersion(y, weights, eta, basis.rank)
-        self.inverse, step = self._inverse_and_step(self.coef)
-        drift = np.abs(step.reshape(self.coef.shape) @ self.z).max()
+        self.at_zero = self.loss.value_at(0 * eta)
+        self.inverse, score = self._inverse_and_score(self.coef)
+        drift = np.abs((self.inverse @ score).reshape(self.coef.shape) @ self.z).max()
         self.exists = drift < _DRIFT or not family.has_likelihood
         self.covariance = self.dispersion * self.inverse if self.exists and len(self.coef) == 1 else None
 
-    def _inverse_and_step(self, coef: Floats) -> tuple[Floats, Floats]:
+    def _inverse_and_score(self, coef: Floats) -> tuple[Floats, Floats]:
         eta = coef @ self.z
         score = self.total * (self.loss.derivatives_at(eta)[1] @ self.z.T).ravel()
         information = self.family.information(self.y, self.weights, self.offset + eta, self.z)
         if not np.isfinite(information).all():  # means that overflow are no evidence
             return np.zeros_like(information), np.full(len(score), np.nan)
-        values, vectors = np.linalg.eigh(information)
-        inverse = vectors / np.maximum(values, 1e-13 * max(values[-1], 1e-100)) @ vectors.T
-        return inverse, inverse @ score
+        inverse = damped_inverse(information, 1e-13 * max(information.diagonal().max(), 1e-100))
+        return inverse, score
 
     def pvalue(self, directions: Floats, useless: float) -> float:
         m, q = len(self.coef), directions.shape[1]
-        rest = null_space(directions.T)
-        z, tested = rest.T @ self.z, np.kron(np.eye(m), directions)
+        tested = np.kron(np.eye(m), directions) if m > 1 else directions
+        reach = self.inverse @ tested
+        along = np.linalg.lstsq(tested.T @ reach, reach.T, rcond=None)[0]
         # The quadratic approximation's restricted fit is a start, and bounds the likelihood ratio.
-        pull = np.linalg.lstsq(tested.T @ self.inverse @ tested, tested.T @ self.coef.ravel(), rcond=None)[0]
-        near = (self.coef - (self.inverse @ tested @ pull).reshape(m, -1)) @ rest
-        start = min([np.zeros_like(near), near], key=lambda coef: self.loss.value_at(coef @ z))
-        if self._tail(2 * self.total * (self.loss.value_at(start @ z) - self.value), m * q) > useless:
+        near = self.coef - (tested.T @ self.coef.ravel() @ along).reshape(m, -1)
+        near -= near @ directions @ directions.T
+        if self._tail(2 * self.total * (self.loss.value_at(near @ self.z) - self.value), m * q) > useless:
             return 1.0
-        coef, value, ended = minimise(self.loss, z, start, self.enough)
+        coef, value, ended = self._restricted(near, directions, self.inverse - reach @ along)
         if not ended:
             return 1.0
         statistic = 2 * self.total * (value - self.value)
-        if self.family.has_likelihood and not self.family.free_scale:
-            score = self.total * (self.loss.derivatives_at(coef @ z)[1] @ self.z.T).ravel()
-            statistic = min(statistic, float(score @ self._inverse_and_step(coef @ rest.T)[1]))
+        if (
+            self.family.has_likelihood
+            and not self.family.free_scale
+            and self._tail(statistic, m * q) <= useless
+        ):
+            inverse, score = self._inverse_and_score(coef)
+            statistic = min(statistic, float(score @ inverse @ score))
         return self._tail(statistic, m * q)
+
+    def _restricted(self, coef: Floats, directions: Floats, inverse: Floats) -> tuple[Floats, float, bool]:
+        """As `minimise`, with `directions` held at zero. A fixed `inverse` serves while it converges."""
+        before, start = math.inf, np.zeros_like(coef)
+        lowest = self.at_zero
+        while True:
+            value, gradient, _ = self.loss.derivatives_at(coef @ self.z)
+            slope = (gradient @ self.z.T).ravel()
+            step = self.total * inverse @ slope
+            if not (value <= lowest and slope @ step < before / 4):
+                break
+            start, lowest, before = coef, value, float(slope @ step)
+            if before <= max(1e-14 * value, self.enough / 10):
+                return coef, value, True
+            coef = coef - step.reshape(coef.shape)
+        rest = null_space(directions.T)
+        coef, value, ended = minimise(self.loss, rest.T @ self.z, start @ rest, self.enough)
+        return coef @ rest.T, value, ended
 
     def _tail(self, statistic: float, count: int) -> float:
         return chi_square_tail(statistic / self.dispersion, count, self.df)
