@@ -144,7 +144,7 @@ def test_many_rows_give_the_same_fit_through_their_gram_matrix(options, monkeypa
     X = data.X + np.r_[1e6 * options.get("intercept", True), np.ones(11)]
     options = options | {"weights": rng.integers(0, 3, 5000), "offset": rng.standard_normal(5000)}
     compressed = l0fit(X, data.y, **options)
-    monkeypatch.setattr(tuner, "worth_compressing", lambda problem: False)
+    monkeypatch.setattr(tuner, "worth_compressing", lambda *_: False)
     direct = l0fit(X, data.y, **options)
     np.testing.assert_allclose(compressed.coef, direct.coef, rtol=1e-6)
     np.testing.assert_allclose(compressed.path.criterion, direct.path.criterion, rtol=1e-6, atol=1e-6)

@@ -8,7 +8,8 @@ import numpy as np
 from l0reg.search.penalised.rows import AlphaTracer, Row
 from l0reg.search.penalised.shrinking import ShrinkingSearch
 
-# So many alphas share one pass over the design. With more, the screen misses more terms.
+# So many alphas share one pass over the design. With more, the screen misses more terms. Where every
+# term is in memory there is no screen, and twice as many are judged together.
 _STAGE = 12
 # Large models are dear, so near its end a path solves only so many ahead of a decision to stop.
 _LAST_STAGES = 3
@@ -82,7 +83,7 @@ def follow_grid(tracer: AlphaTracer[ShrinkingSearch], ridges: Sequence[float]) -
         runs = tracer.follow([(head, alphas[first:stop]) for head in heads])
         heads = [run[-1] for run in runs if _take(tracer, run) and _goes_on(tracer, run[-1], stop)]
         ending = all(tracer.near_end(head.fit.ridge) for head in heads)
-        first, stop = stop, stop + (_LAST_STAGES if ending else _STAGE)
+        first, stop = stop, stop + (_LAST_STAGES if ending else _STAGE * (1 + full.complete))
         if first < _POINTS < stop:
             stop = _POINTS
 

@@ -1,5 +1,6 @@
 """Which path a penalty takes, and what the user is told about its end."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from l0reg.search.penalised.steps import L0Steps, compare_with_cold_start
 from l0reg.search.tuning.ridges import automatic_ridges
 from l0reg.search.tuning.tuner import Traced, Tuner
 
+# A fold is only scored, and its score then has about as many right digits.
+_STATIONARY_IN_FOLDS = 1e-6
+
 
 def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:
     assert settings.penalty is not None
@@ -28,9 +32,14 @@ def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:
         tracer = AlphaTracer(tuner, settings, [L0Search(each, penalty, solver) for each in tuner.workspaces])
         _follow_l0(tracer)
     else:
-        tracer = AlphaTracer(
-            tuner, settings, [ShrinkingSearch(each, penalty, solver) for each in tuner.workspaces]
+        in_folds = (
+            replace(solver, tol=_STATIONARY_IN_FOLDS) if solver.automatic and penalty.convex else solver
         )
+        searches = [
+            ShrinkingSearch(each, penalty, solver if each is tuner.full else in_folds)
+            for each in tuner.workspaces
+        ]
+        tracer = AlphaTracer(tuner, settings, searches)
         if settings.alphas is None:
             follow_grid(tracer, settings.ridges or (0.0,))
         else:

@@ -43,14 +43,22 @@ class ShrinkingMethod(Method):
         super().__init__(workspace, ridge, penalty, solver)
         self.kernel = Descent(workspace, ridge, solver.tol, solver.automatic)
         self._last: Fit | None = None
+        # The lasso's path is continuous, so each solve can start from an extrapolation.
+        self._smooth = solver.automatic and penalty.convex and not workspace.working.bounded
+        self._last_step = math.inf  # in alpha
 
     def solve(self, start: Fit, alpha: float, cap: SizeCap, nudge: bool) -> Solved:
         kernel, penalty = self.kernel, self.penalty.at(alpha)
         if start is not self._last:
             kernel.load(self.spread(start))
+            self._last_step = math.inf
         if start.saturated:  # no lower alpha can improve on it
             self._last = None
             return Solved(replace(start, alpha=alpha, objective=kernel.fit(penalty).objective))
+        if self._smooth:
+            step = (start.alpha or math.inf) - alpha
+            kernel.anticipate(step / self._last_step if 0 < step < 2 * self._last_step else 0)
+            self._last_step = step
         if self.solver.automatic:
             fit = self._descend(penalty, self.solver.max_iter)
         elif options := self.solver.accelerated:

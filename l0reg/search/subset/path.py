@@ -222,7 +222,7 @@ def _further(horizon: int, best: int, rows: int, holds_out: bool) -> int:
     if rows >= _MANY_ROWS and not holds_out:  # each size is dear, and a criterion that rises keeps rising
         return max(horizon // 4, _MARGIN) if best == horizon else best + _MARGIN - horizon
     if best + _SHORTEST_EXTENSION >= horizon:
-        return horizon
+        return horizon // 2 if rows >= _MANY_ROWS else horizon
     return max(int(1.25 * best) + 6 - horizon, horizon // 4)
 
 

@@ -72,7 +72,7 @@ class Tuner:
             self.folds = make_folds(problem, criterion.folds, settings.random_state, self._repeats)
         design = problem.design
         self._entries = design.shape[0] * design.shape[1]
-        small = worth_compressing(problem)
+        small = worth_compressing(problem, not (settings.penalty is None or settings.selects_subsets))
         if isinstance(settings.solver, SDARL) and settings.sizes and len(settings.sizes) == 1:
             small = small and not needs_few_products(problem, settings.sizes[0])
         if self.folds and self._entries >= _SHARED_PASSES and not small:

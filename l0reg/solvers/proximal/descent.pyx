@@ -15,7 +15,7 @@ from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.ranking cimport move_largest_first
 from l0reg.kernels.rows cimport add_scaled, multiply
 from l0reg.solvers.proximal.penalties cimport Penalty, Term, free_column, term_at
-from l0reg.solvers.state.operator cimport squared_norm
+from l0reg.solvers.state.operator cimport scale_term, squared_norm
 from l0reg.solvers.proximal.iterate cimport Iterate
 from l0reg.solvers.proximal.quadratic cimport Block, Quadratic
 
@@ -28,7 +28,7 @@ cdef double LEAST_DAMPING = 1e-12
 # A step on a fresh Hessian cuts the violation to about this share. A stale one wastes part of each step.
 cdef double FRESH_PROGRESS = 0.003
 # Building the Hessian costs about one step for every so many of its rows.
-cdef double ROWS_PER_STEP = 24
+cdef double ROWS_PER_STEP = 10
 # Terms are taken in a few at a time, because the first to enter often explain the others away.
 cdef int FEW_TERMS = 16
 # Converging before a late term enters is wasted work. So whenever the violation has fallen to this share,
@@ -111,6 +111,7 @@ cdef class Descent(Iterate):
     cdef double* start  # the model's x and gradient before a step, and its undamped diagonal
     cdef double* start_gradient
     cdef double* diagonal
+    cdef double* last_solution
     cdef double damping, built_curvature
     cdef double added  # to the diagonal, by the damping
     cdef double wasted  # steps, since the Hessian was begun
@@ -125,11 +126,12 @@ cdef class Descent(Iterate):
         self.held = self.int_store.ints(4 * width)
         self.is_held, self.columns = self.held + width, self.held + 2 * width
         self.labels = self.held + 3 * width
-        self.start = self.double_store.doubles(5 * length + width + self.n)
+        self.start = self.double_store.doubles(6 * length + width + self.n)
         self.start_gradient, self.diagonal = self.start + length, self.start + 2 * length
         self.model.x, self.model.gradient = self.start + 3 * length, self.start + 4 * length
         self.scores = self.start + 5 * length
         self.root_curvature = self.scores + width
+        self.last_solution = <double*>memset(self.root_curvature + self.n, 0, length * sizeof(double))
         self.model.blocks = <Block*>self.block_store.reserve(width * sizeof(Block))
         self.model.copies = self.m if self.loss.diagonal else 1
         self.model.exact = self.loss.quadratic
@@ -143,6 +145,26 @@ cdef class Descent(Iterate):
         """To stationarity, in at most `max_iter` sweeps. Unless `grow`, terms that are zero stay out."""
         with nogil:
             self.iterate(penalty, max_iter, grow)
+
+    def anticipate(self, double step):
+        """Move as the path did between its last two solutions, `step` times as far, and stop any term at zero."""
+        cdef int t, c, j
+        cdef size_t at
+        cdef double along, now
+        cdef double* last = self.last_solution
+        with nogil:
+            for t in range(-1, self.working.n_terms):
+                along = 0
+                for c in range(self.m):
+                    for j in range(self.working.start[t] if t >= 0 else 0, self.working.start[t + 1]):
+                        at = <size_t>c * self.width + j
+                        now = self.coef[at]
+                        self.coef[at], last[at] = now + step * (now - last[at]), now
+                        along += now * self.coef[at]
+                if t >= 0 and not along > 0:
+                    scale_term(self.working, self.coef, self.m, t, 0)
+            if step:
+                self.evaluate()
 
     cdef int iterate(self, Penalty penalty, int max_iter, bint grow) except -1 nogil:
         cdef double worst, last = INFINITY, look_below = INFINITY

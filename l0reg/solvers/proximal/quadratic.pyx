@@ -78,14 +78,14 @@ cdef class Quadratic:
 
         Changes below `least` are not worth a pass over H, unless they take a block to zero.
         """
-        cdef double worst = 0, v, u, t, most, moved
+        cdef double worst = 0, v, u, t, most, moved, norm, turn
         cdef double* x
         cdef double* new = change + self.order * self.copies
         cdef Block* block
         cdef int b, i
         for b in range(self.n_blocks):
             block = self.blocks + b
-            x, v, moved = self.x + block.first, block.curvature, 0
+            x, v = self.x + block.first, block.curvature
             for i in range(block.size):
                 new[i] = v * x[i] - self.gradient[block.first + i]
             u, most = sqrt(inner(block.size, new, new)), reach(block.term, new[0])
@@ -96,7 +96,14 @@ cdef class Quadratic:
             for i in range(block.size):
                 new[i] = 0 if not t > 0 else copysign(t, new[i]) if block.size == 1 else new[i] * (t / u)
                 change[i] = new[i] - x[i]
-                moved = max(moved, v * fabs(change[i]) / block.unit)
+            moved = v * sqrt(inner(block.size, change, change))
+            if block.size > 1 and t > 0 and (norm := self.norm_of(block)) > 0:
+                # The penalty's gradient turns with the block, which for a short one is most of the change.
+                turn = 0
+                for i in range(block.size):
+                    turn += (new[i] / t - x[i] / norm) ** 2
+                moved += (u - v * t) * sqrt(turn)
+            moved /= block.unit
             if moved > (least if t > 0 else 0):
                 memcpy(x, new, block.size * sizeof(double))
                 self.add_rows(block.first, block.size, change, self.gradient)

@@ -21,9 +21,14 @@ _FEWEST_COLUMNS = 250
 _COLUMNS_PER_TERM = 10
 
 
-def worth_compressing(problem: Problem) -> bool:
+def worth_compressing(problem: Problem, many_passes: bool = False) -> bool:
+    """A path of alphas makes `many_passes` over its columns, and so gains on fewer rows."""
     n, p = problem.design.shape
-    if not problem.family.least_squares or n < max(4 * p, 4000) or not len(problem.terms):
+    if (
+        not problem.family.least_squares
+        or n < max(4 * p, 500 if many_passes else 4000)
+        or not len(problem.terms)
+    ):
         return False
     # A term that is most of the design would put it all in the working set anyway.
     return p <= _MOST_COLUMNS or (

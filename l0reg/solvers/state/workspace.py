@@ -258,8 +258,11 @@ class Workspace:
         terms = distinct(np.concatenate([fit.terms for fit in fits]))
         layout = Streamed(self.scaling, self.free, terms)
         coef = np.zeros((len(fits), self.loss.m, layout.n_columns))
+        last = None
         for row, fit in zip(coef, fits, strict=True):
-            row[:, layout.columns_of(np.searchsorted(terms, fit.terms))] = fit.coef
+            if last != (last := fit.terms.tobytes()):  # along a path of alphas the terms seldom change
+                places = layout.columns_of(np.searchsorted(terms, fit.terms))
+            row[:, places] = fit.coef
         flat = coef.reshape(len(fits) * self.loss.m, layout.n_columns)
         columns, slopes, intercepts = self.scaling.in_data_units(terms, flat)
         shape = coef.shape[:2]
