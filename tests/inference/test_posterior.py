@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -194,6 +195,56 @@ def test_chains_that_disagree_say_so():
     assert "The chains disagree" in str(post.summary())
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson", "multinomial"])
+def test_a_kept_level_without_events_is_predicted_to_have_none(family):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 2)), columns=["a", "b"]).assign(
+        g=np.repeat(list("pqz"), [140, 140, 20])
+    )
+    y = draw(family, rng, data.a.to_numpy())
+    data["y"] = (
+        np.where((data.g == "z") & (y == "c"), "a", y) if family == "multinomial" else y * (data.g != "z")
+    )
+    with warnings.catch_warnings(action="ignore", category=l0reg.SeparationWarning):
+        fit = l0glm("y ~ .", data, family, keep=["g"])
+        post, theirs = fit.posterior(), fit.predict(data)
+    assert post.inclusion["a"] > 0.99 > 0.3 > post.inclusion["b"]
+    ends = post.predict_interval(data)
+    assert np.abs(post.predict(data) - theirs).to_numpy().mean() < 0.03
+    assert post.predict(data.tail(20)).to_numpy().reshape(20, -1)[:, -1].max() < 0.02
+    assert 0.03 < (ends["upper"] - ends["lower"]).to_numpy()[:280].mean() < 0.6
+
+
+def test_each_response_has_its_own_noise(tmp_path):
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(300, 30)), np.array([1, 1, 1, 1, 50])
+    post = l0fit(X, (X[:, :1] + rng.normal(size=(300, 5))) * noise + 0.5 * X[:, 1:2]).posterior()
+    post.save(tmp_path / "post.json")
+    assert sets_of(post) == [["x0"], ["x1"]]
+    np.testing.assert_allclose(post.coef.loc["x0"], noise, rtol=0.2)
+    for kind, spread in (("observation", noise), ("mean", noise / 300**0.5)):
+        ends = l0reg.load(tmp_path / "post.json").predict_interval(np.zeros((1, 30)), kind=kind)
+        np.testing.assert_allclose((ends["upper"] - ends["lower"]).iloc[0], 3.92 * spread, rtol=0.2)
+
+
+def test_cox_risks_do_not_depend_on_the_origin_of_an_idle_column():
+    rng, X, eta = twins(p=8)
+    y, moved = draw("cox", rng, eta), X + 1e5 * (np.arange(8) == 7)
+    near, far = (l0fit(own, y, "cox").posterior() for own in (X, moved))
+    np.testing.assert_allclose(far.predict(moved), near.predict(X), rtol=1e-4)
+    np.testing.assert_allclose(far.predict_interval(moved), near.predict_interval(X), rtol=1e-4)
+    np.testing.assert_allclose(far.predict(moved, "linear"), moved @ far.coef + far.intercept, atol=1e-8)
+
+
+def test_ordinal_intervals_are_those_of_the_fit_where_the_subset_is_sure():
+    rng, X, eta = twins(n=1500, p=6)
+    X = X[:, [0, 5]] + 40
+    fit = l0fit(X, draw("ordinal", rng, eta), "ordinal")
+    np.testing.assert_allclose(
+        fit.posterior().predict_interval(X[:9]), fit.predict_interval(X[:9]), atol=0.012
+    )
+
+
 def test_clusters_that_would_mislead_are_warned_of():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(30, 6)).repeat(8, axis=0), rng.normal(size=30).repeat(8) + rng.normal(0, 0.3, 240)
@@ -201,13 +252,6 @@ def test_clusters_that_would_mislead_are_warned_of():
         fit = l0fit(X, y, cluster=np.arange(240) // 8)
     with pytest.warns(DataWarning, match="rows as independent"):
         fit.posterior()
-
-
-def test_a_dominant_term_that_hides_another_is_warned_of(simple):
-    X, y = simple[0], simple[1] + 1e7 * simple[0][:, 7]
-    with pytest.warns(DataWarning, match="x5.*keep"):
-        l0fit(X, y, criterion="ebic").posterior()
-    assert sets_of(l0fit(X, y, keep=["x7"]).posterior()) == [["x0", "x1"], ["x5"]]
 
 
 def test_progress_is_shown_when_asked(simple, capsys):

@@ -5,9 +5,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from family_cases import CASES, draw
 from scipy.special import expit, logsumexp
 
 from l0reg import l0fit
+from l0reg.inference.posterior import pace
 
 STRENGTHS = 12.0 * 2 ** np.arange(16)
 LOG_STRENGTH = -np.log1p(STRENGTHS / 48) / 2
@@ -166,6 +168,74 @@ def test_laplace_equals_enumeration(family, p):
     exact = posterior_of(evidence, subsets, p)[0]
     assert ((exact > 0.15) & (exact < 0.85)).sum() >= 2
     np.testing.assert_allclose(inclusion(l0fit(X, y, family).posterior(12_000), p), exact, atol=0.025)
+
+
+def family_evidence(problem, Z, ridge):
+    """Laplace's, from the family's own loss and Hessian, which other tests check."""
+    family, n, free = problem.family, len(problem.weights), int(problem.intercept)
+    m, Z = family.n_predictors, np.vstack([np.ones((free, n)), *Z])
+    start = family.start(problem.y, problem.weights, np.zeros((m, n))) * free
+    loss = family.loss(problem.y, problem.weights, np.zeros((m, n)) + start[:, None])
+    penalty, coef = np.tile(ridge * (np.arange(len(Z)) >= free), m), np.zeros(m * len(Z))
+    for _ in range(50):
+        eta = coef.reshape(m, -1) @ Z
+        value, gradient, _ = loss.derivatives_at(eta)
+        hessian = loss.hessian_at(eta, Z) + np.diag(penalty)
+        step = np.linalg.solve(hessian, (gradient @ Z.T).ravel() + penalty * coef)
+        if (size := np.abs(step).max(initial=0)) < 1e-5:
+            break
+        coef -= step / max(size, 1)
+    value += penalty @ coef**2 / 2
+    fit = -m * (n - free) / 2 * np.log(value) if family.free_scale else -n * value / family.deviance_unit
+    return fit + (m * (len(Z) - free) * np.log(ridge) - np.linalg.slogdet(hessian)[1]) / 2
+
+
+@pytest.mark.parametrize("local", [False, True])
+@pytest.mark.parametrize("case", [case for case in CASES if case not in ("huber", "squared_hinge")])
+def test_every_family_equals_enumeration_with_wide_terms(case, local, monkeypatch):
+    if local:  # as if the approximation were poor
+        monkeypatch.setattr(pace, "_REJECTED", 1e-4)
+    rng, n, groups, subsets = (
+        np.random.default_rng(4),
+        70,
+        np.array([0, 1, 2, 2, 2, 3, 4, 4]),
+        every_subset(5),
+    )
+    X, eta = correlated(rng, n, 8)
+    post = l0fit(X, draw(case, rng, 0.7 * eta), CASES[case][0], groups=groups).posterior(6000)
+    sampler = post._source.run._sampler  # for the dispersion that it plugged in
+    X = X - X.mean(axis=0)
+    blocks = [np.linalg.qr(X[:, groups == j])[0].T * np.sqrt(n / np.sum(groups == j)) for j in range(5)]
+    rungs = list(zip(sampler.prior.ridges[:10], sampler.prior.log_ridge, strict=False))
+    evidence = [
+        logsumexp(
+            [family_evidence(sampler.problem, [blocks[j] for j in own], r) + prior for r, prior in rungs]
+        )
+        for own in subsets
+    ]
+    exact = posterior_of(evidence, subsets, 5)[0]
+    assert ((exact > 0.08) & (exact < 0.92)).any()
+    np.testing.assert_allclose(post.inclusion.sort_index(), exact, atol=0.03)
+
+
+@pytest.mark.parametrize("effect", [0, 0.16, 0.5])
+def test_a_term_that_waits_for_its_turn_or_is_left_out_equals_enumeration(effect):
+    rng, n, groups, subsets = (
+        np.random.default_rng(5),
+        400,
+        np.append(np.arange(4), [4] * 160),
+        every_subset(5),
+    )
+    X = rng.normal(size=(n, 164))
+    y = X[:, :3] @ [0.5, 0.15, 0.12] + X[:, 4:] @ rng.normal(0, effect / 3, 160) + rng.normal(size=n)
+    X -= X.mean(axis=0)
+    blocks = [np.linalg.qr(X[:, groups == j])[0] * np.sqrt(n / np.sum(groups == j)) for j in range(5)]
+    evidence = [
+        least_squares_evidence(np.hstack([X[:, :0], *(blocks[j] for j in own)]), y - y.mean(), n - 1)[0]
+        for own in subsets
+    ]
+    post = l0fit(X, y, groups=groups).posterior(6000)
+    np.testing.assert_allclose(post.inclusion.sort_index(), posterior_of(evidence, subsets, 5)[0], atol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::l0reg.ConvergenceWarning")

@@ -180,11 +180,11 @@ def draw_scatter(sampler: Sampler, draws: list[Draws], mean: Coefficients) -> Sc
 
 
 def _draw_profiles(problem: Problem, mean: Coefficients, slopes: Any, rng: np.random.Generator) -> Floats:
-    """The best cut points for each row of `slopes`, plus a draw of their own error."""
+    """The best cut points for each row of `slopes`, to first order, plus a draw of their own error."""
     family, y, weights = mean.family, problem.y, problem.weights
-    x, offset = problem.design.columns(mean.columns), 0 if problem.offset is None else problem.offset
-    best = [_profile(family.profiled(y, weights, slopes[[i]] @ x + offset)) for i in range(slopes.shape[0])]
-    covariance = np.linalg.pinv(
-        family.joint_information(y, weights, mean.linear(problem), x[:0]), hermitian=True
-    )
-    return np.array(best) + rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(best))
+    x = problem.design.columns(mean.columns)
+    centre, k = x @ weights / weights.sum(), len(x)
+    information = family.joint_information(y, weights, mean.linear(problem), x - centre[:, None])
+    covariance, moves = np.linalg.pinv(information[k:, k:], hermitian=True), slopes.toarray() - mean.coef
+    best = _profile(family) + (moves @ centre)[:, None] - moves @ information[:k, k:] @ covariance
+    return best + rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(best))

@@ -21,9 +21,9 @@ from l0reg.utils import progress
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import thread_map
 
-# With fewer columns than this, or than a tenth of the rows, faint effects can be told apart one by one.
-_FEWEST_COLUMNS = 30
-_ROWS_PER_COLUMN = 10
+# With fewer terms than this, or than a tenth of the rows, faint effects can be told apart one by one.
+_FEWEST_TERMS = 30
+_ROWS_PER_TERM = 10
 # The folds read a copy of the design, which may have this many entries.
 _MOST_ENTRIES = 2**24
 # The ridge is fitted on the leading directions of the columns, with this many coefficients in all.
@@ -38,8 +38,8 @@ _LEAST_WEIGHT = 0.03
 
 def dense_part(problem: Problem, settings: Settings) -> tuple[Coefficients, float] | None:
     """The ridge fit and its weight, if it has any."""
-    (n, p), count = problem.design.shape, len(problem.terms.columns)
-    if count < max(_FEWEST_COLUMNS, n / _ROWS_PER_COLUMN) or n * p > _MOST_ENTRIES:
+    (n, p), count = problem.design.shape, len(problem.terms)
+    if count < max(_FEWEST_TERMS, n / _ROWS_PER_TERM) or n * p > _MOST_ENTRIES:
         return None
     problem = replace(problem, design=DenseDesign(problem.design.columns(np.arange(p)).T))
     try:
@@ -150,7 +150,7 @@ def _leading_directions(scaling: Scaling, m: int, seed: int) -> Floats:
     Halko, Martinsson and Tropp, "Finding structure with randomness".
     """
     rows, p = int(np.count_nonzero(scaling.share)), len(scaling.terms.columns)
-    count = min(max(_MOST_COEFFICIENTS // m, _FEWEST_COLUMNS), rows, p)
+    count = min(max(_MOST_COEFFICIENTS // m, _FEWEST_TERMS), rows, p)
     sketch = np.random.default_rng(seed).standard_normal((count, len(scaling.share))) * np.sqrt(scaling.share)
     directions = np.linalg.qr(scaling.crossprod(sketch).T)[0].T
     if count < min(rows, p):

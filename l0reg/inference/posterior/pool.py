@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from copy import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,25 @@ def likelihood_weight(workspace: Workspace) -> float:
     return workspace.total / workspace.problem.family.deviance_unit
 
 
+class Expansion(NamedTuple):
+    """Where a loss is replaced by a quadratic, and its derivatives in eta there."""
+
+    eta: Floats
+    gradient: Floats
+    curvature: Floats
+    objective: float
+
+    @classmethod
+    def among(cls, models: Iterable[Active]) -> "Expansion":
+        """The means over `models`. Where they fit rows unalike, the mean curvature is the broader one."""
+        totals: list[Any] = [0, 0, 0, 0]
+        count = 0
+        for model in models:
+            own = model.linear_predictor(), *model.derivatives(), model.objective
+            totals, count = [total + part for total, part in zip(totals, own, strict=True)], count + 1
+        return cls(*(total / count for total in totals))
+
+
 class Pool:
     """The standardised columns of some ascending `terms`, copies and all. Chains know them by place."""
 
@@ -44,6 +64,8 @@ class Pool:
         self.factors = np.append(np.ones(free), np.repeat(self.widths**-0.5, self.widths))
         if self.widths.max() > 1:
             self.columns *= self.factors[:, None]
+        #: Of the least-squares problem, once there are chains.
+        self.gram: Floats
         self._own = self._view(self.columns, workspace.share)
 
     def _view(self, columns: Floats, share: Floats, gram: Floats | None = None) -> Workspace:
@@ -61,13 +83,15 @@ class Pool:
         places = np.asarray(places, np.intp)
         return np.append(np.arange(self.starts[0]), ranges(self.starts[places], self.widths[places]))
 
-    def chains(self, prior: Prior, seeds: Sequence[int], expansion: Floats | None) -> list[Chain]:
-        """Unless the loss is least squares, they need an `expansion_at` some models."""
+    def chains(self, prior: Prior, seeds: Sequence[int], expansion: Expansion | None) -> list[Chain]:
+        """Unless the loss is least squares, they need an `expansion` of it."""
         workspace, columns, weights = self.workspace, self.columns, self.workspace.share
         flat, problem = np.arange(0), workspace.problem
+        weight = slope = likelihood_weight(workspace)
         if expansion is not None:
-            weights = np.maximum(expansion[-1], _FLAT * workspace.curvature * weights)
-            eta, gradient = np.split(expansion[:-1], 2)
+            eta, gradient, curvature, objective = expansion
+            weights = np.maximum(curvature, _FLAT * workspace.curvature * weights)
+            slope /= objective if workspace.log_scale else 1  # the logarithm is expanded too
             target = eta - np.divide(gradient, weights, out=np.zeros_like(gradient), where=weights > 0)
             if not problem.family.has_intercept:  # such a loss is blind to a constant
                 columns = columns - (columns @ weights / weights.sum())[:, None]
@@ -80,9 +104,9 @@ class Pool:
         def chain(seed: int) -> Chain:
             squares, exact = self._view(columns, weights, self.gram), None
             if expansion is not None:
-                squares.loss = SquaredLoss(target, weights, np.zeros_like(target))
+                squares.loss, squares.log_scale = SquaredLoss(target, weights, np.zeros_like(target)), False
                 exact = self._view(self.columns, workspace.share)
-            return Chain(squares, exact, prior, likelihood_weight(workspace), flat, seed)
+            return Chain(squares, exact, prior, (slope, weight), flat, seed)
 
         return [chain(seed) for seed in seeds]
 
@@ -112,14 +136,3 @@ class Pool:
         explained = (np.linalg.pinv(rows[:, columns], hermitian=True) @ rows * rows).sum(axis=0)
         left = 1 - explained / np.maximum(self.gram.diagonal(), 1e-300)
         return np.maximum(np.add.reduceat(left[free:], self.starts[:-1] - free) / self.widths, 1e-9)
-
-
-def expansion_at(models: Iterable[Active]) -> Floats:
-    """The mean of their linear predictors (m rows), of their gradients (m) and of their curvature (1).
-
-    The mean curvature is broader than that at the mean, which matters where the models fit rows unalike.
-    """
-    total, count = np.zeros(1), 0
-    for model in models:
-        total, count = total + np.vstack([model.linear_predictor(), *model.derivatives()]), count + 1
-    return total / count

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy  # which loads scipy.special on first use
 
 from l0reg.core.problem import Problem
-from l0reg.inference.posterior.pool import Pool, expansion_at
+from l0reg.inference.posterior.pace import Pace
+from l0reg.inference.posterior.pool import Expansion, Pool
 from l0reg.inference.posterior.prior import Prior
 from l0reg.inference.posterior.survey import NEGLECTED, State, Survey, holds_all, log_bayes_factors
 from l0reg.solvers.sampler.chain import Chain
@@ -35,12 +36,8 @@ AGREEMENT = 0.3
 _MOST_WARM_UPS = 4
 # A chain is moved while warming up if it is trapped where there is less than exp(-this) of the mass.
 _NEGLIGIBLE_MASS = 6.0
-# Strides are as long as leaves about this share of them rejected. Beyond it, steps are also proposed locally.
-_REJECTED = 0.4
 # An approximation whose strides are so seldom rejected is not worth expanding again.
 _CLOSE = 0.2
-# Local steps read the whole pool, and take at most about so many products in a sweep.
-_LOCAL_PRODUCTS = 2**21
 # A prior variance so many times the typical one costs each term a factor of its square root in odds.
 _DOMINANT = 25
 _CLEAR = math.log(9)
@@ -54,14 +51,6 @@ class Settings:
     candidates: int | None  # the terms before the caller's own screening
     seed: int
     brief: bool = False  # enough for a mean, though not for probabilities
-
-
-class Pace(NamedTuple):
-    """The steps of a sweep, as `Chain.run` takes them."""
-
-    resizes: int
-    stride: int
-    local_steps: float
 
 
 @dataclass
@@ -112,7 +101,7 @@ class Sampler:
     def __init__(self, problem: Problem, starts: Sequence[Ints], settings: Settings) -> None:
         self.problem, self.workspace = problem, _robust_workspace(problem)
         self.settings, self.seed, self.rng = settings, settings.seed, np.random.default_rng(settings.seed)
-        self.pace = Pace(2 + len(starts[0]), 2 + len(starts[0]), 0)
+        self.pace = Pace(2 + len(starts[0]), 2 + len(starts[0]))
         _check_informative(self.workspace)
         self.prior = self._prior()
         self.pool: Pool
@@ -120,6 +109,7 @@ class Sampler:
         self.noise = np.ones(self.workspace.loss.m)
         #: Of the terms outside the pool, unless there are none.
         self.survey: Survey | None = None
+        self._certain = np.arange(0)
         self._warm_up([terms[self.workspace.usable[terms]][: self.prior.most] for terms in starts])
 
     def _prior(self) -> Prior:
@@ -132,7 +122,7 @@ class Sampler:
         count *= _LEAST_SQUARES_FACTOR if self.workspace.loss.quadratic else 1
         return max(round(count * min(_SMALL_MODEL / self.pace.resizes, 1)), _FEWEST_SWEEPS)
 
-    def _seat(self, terms: Ints, states: Sequence[State], expansion: Floats | None) -> None:
+    def _seat(self, terms: Ints, states: Sequence[State], expansion: Expansion | None) -> None:
         """A new chain at each of `states`, on a pool of `terms`."""
         if self.pool.workspace is not self.workspace or not np.array_equal(terms, self.pool.terms):
             self.pool = Pool(self.workspace, terms)
@@ -148,7 +138,8 @@ class Sampler:
         return chain
 
     def _advance(self, draws: list[Draws], sweeps: int, pace: Pace | None = None) -> list[Draws]:
-        thread_map(lambda i: draws[i].extend(self.chains[i], sweeps, pace or self.pace), range(len(draws)))
+        pace = (pace or self.pace).among(self.pool, self._certain)
+        thread_map(lambda i: draws[i].extend(self.chains[i], sweeps, pace), range(len(draws)))
         return draws
 
     def _start(self, starts: list[Ints]) -> None:
@@ -162,7 +153,9 @@ class Sampler:
             terms = self.survey.likeliest(workspace, self.settings.brief)
         if workspace.loss.quadratic:
             return self._seat(terms, states, None)
-        return self._seat(terms, states, expansion_at([self.pool.fitted(starts[0], self.prior.ridges[rung])]))
+        return self._seat(
+            terms, states, Expansion.among([self.pool.fitted(starts[0], self.prior.ridges[rung])])
+        )
 
     def _warm_up(self, starts: list[Ints]) -> None:
         self._start(starts)
@@ -186,10 +179,11 @@ class Sampler:
     def _adapt(self, recent: list[State], size: float, first: bool) -> bool:
         """Suit the pace, the pool and the approximation to these states. Returns whether to look again."""
         rejected = sum(chain.rejected for chain in self.chains) / (1 + sum(c.proposed for c in self.chains))
-        self._set_pace(size, rejected)
+        self.pace = self.pace.tuned(self.pool, size, rejected)
         terms, lacking, expansion = self.pool.terms, False, None
         if self.survey is not None:
             self.survey = Survey.of(self.pool, self.prior, recent)
+            self._certain = self.survey.certain
             lacking = np.delete(self.survey.additions, terms).max(initial=0) > AGREEMENT
             if first or lacking or self.survey.neglected(terms) > NEGLECTED:
                 terms = self.survey.likeliest(self.workspace, self.settings.brief)
@@ -200,16 +194,9 @@ class Sampler:
                 self._move(chain, state)
             return False
         if not self.workspace.loss.quadratic:
-            expansion = expansion_at(self._move(self.chains[0], state).fitted() for state in recent)
+            expansion = Expansion.among(self._move(self.chains[0], state).fitted() for state in recent)
         self._seat(terms, recent[: len(self.chains)], expansion)
         return changed or lacking or rough
-
-    def _set_pace(self, size: float, rejected: float) -> None:
-        """The error in a stride's log evidence grows as the square root of its length."""
-        resizes, stride = 2 + round(size), self.pace.stride * (_REJECTED / max(rejected, 0.01)) ** 2
-        wanted = resizes * max(1 - stride, 0) / 2
-        affordable = _LOCAL_PRODUCTS / (self.pool.columns.size * (resizes + self.workspace.loss.m))
-        self.pace = Pace(resizes, int(np.clip(stride, 1, resizes)), min(wanted, affordable))
 
     def _learn_nuisance(self, states: list[State]) -> bool:
         """Estimate a dispersion in the loss, or each response's noise. Returns whether it moved."""

@@ -18,8 +18,13 @@ _BRIEF_COLUMNS, _FEWEST_COLUMNS = 800, 300
 # To hold all the rivals of a likely term a pool may grow to so many columns, and so many entries.
 _MOST_COLUMNS = 4000
 _MOST_ENTRIES = 2**25
+_FEW_TERMS = 50  # all have room, however wide
 #: The share of a term's probability that its rivals outside the pool may deserve, unremarked.
 NEGLECTED = 0.05
+#: To weigh a term of more columns costs more than a sweep of narrow ones.
+WIDE = 48
+# A wide term that is less likely than this is not worth its cost.
+_HOPELESS = 1e-4
 # The most gradients that one pass compares with every term, and the most products that it may hold.
 _MOST_STATES = 48
 _MOST_PRODUCTS = 2**23
@@ -34,8 +39,8 @@ def capacity(workspace: Workspace, brief: bool) -> int:
 
 
 def holds_all(workspace: Workspace, brief: bool) -> bool:
-    columns = workspace.widths[workspace.usable].sum()
-    return columns <= 1.25 * capacity(workspace, brief) or workspace.n_usable < 50
+    widths = workspace.widths[workspace.usable]
+    return bool(widths.sum() <= 1.25 * capacity(workspace, brief) and widths.max() <= WIDE)
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Survey:
     additions: Floats  # each term's chance of being added to those models
     rivals: Floats  # for each of their likeliest terms, each term's chance of standing in its place
     priority: Floats
+    certain: Ints  # the terms that every one of the models has, and could not do without
 
     @classmethod
     def of(cls, pool: Pool, prior: Prior, states: Sequence[State]) -> "Survey":
@@ -53,8 +59,11 @@ class Survey:
         most = int(np.clip(_MOST_PRODUCTS // (len(workspace.usable) * workspace.loss.m), 12, _MOST_STATES))
         full = states[: most // 3]
         counts = np.bincount(np.concatenate([terms for terms, _ in states]), minlength=1)
-        lesser = []
-        for term in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), most - len(full) - 1)]:
+        lesser, dropped = (
+            [],
+            np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), most - len(full) - 1)],
+        )
+        for term in dropped:
             terms, rung = next(state for state in states if term in state[0])
             lesser.append((pool.unlike(term, terms), rung))
         visited = [*full, *lesser, (np.arange(0), states[0][1])]
@@ -69,9 +78,11 @@ class Survey:
         additions = scipy.special.expit(odds[: len(full)] + prior_odds[: len(full)]).mean(axis=0)
         # A place that many terms could fill, each by chance, has odds of the order of the model's size.
         certainty = scipy.special.expit(totals + prior_odds - np.log(10 * (1 + len(states[0][0]))))
-        return cls(
-            np.flatnonzero(counts), additions, (shares * certainty)[len(full) : -1], shares.sum(axis=0)
+        rivals = (shares * certainty)[len(full) : -1]
+        certain = (counts[dropped] == len(states)) & (
+            rivals[np.arange(len(dropped)), dropped] > 1 - _HOPELESS
         )
+        return cls(np.flatnonzero(counts), additions, rivals, shares.sum(axis=0), dropped[certain])
 
     def neglected(self, terms: Ints) -> float:
         """The largest share of one term's probability that belongs outside `terms`."""
@@ -79,15 +90,18 @@ class Survey:
 
     def likeliest(self, workspace: Workspace, brief: bool) -> Ints:
         """The terms for a pool."""
-        priority, room = self.priority.copy(), capacity(workspace, brief)
-        priority[self.held] = np.inf
-        order = np.argsort(-np.where(workspace.usable, priority, -1), kind="stable")[: workspace.n_usable]
+        hopeless = (workspace.widths > WIDE) & (self.additions + self.rivals.sum(axis=0) < _HOPELESS)
+        priority = np.where(workspace.usable, np.where(hopeless, -1, self.priority), -2)
+        priority[self.held], room = np.inf, capacity(workspace, brief)
+        order = np.argsort(-priority, kind="stable")[: max(np.count_nonzero(priority >= 0), 1)]
+        if len(order) < _FEW_TERMS:
+            return np.sort(order)
         # A term counts for at most a tenth of the room, so that one wide factor does not crowd out the rest.
         used = np.cumsum(np.minimum(workspace.widths[order], room // 10))
         most = max(min(_MOST_COLUMNS, _MOST_ENTRIES // len(workspace.share)), room)
         while True:
             terms = np.sort(order[: max(np.searchsorted(used, room, side="right"), len(self.held))])
-            if brief or room == most or self.neglected(terms) < NEGLECTED:
+            if brief or room == most or len(terms) == len(order) or self.neglected(terms) < NEGLECTED:
                 return terms
             room = min(room * 3 // 2, most)
 

@@ -11,11 +11,17 @@ class Chain:
     proposed: float
     rejected: float
     def __init__(
-        self, squares: Workspace, exact: Workspace | None, prior: Any, weight: float, flat: Ints, seed: int
+        self,
+        squares: Workspace,
+        exact: Workspace | None,
+        prior: Any,
+        weights: tuple[float, float],
+        flat: Ints,
+        seed: int,
     ) -> None: ...
     def move_to(self, terms: Iterable[int], rung: int) -> None: ...
     def fitted(self) -> Active: ...
     def run(
-        self, sweeps: int, resizes: int, stride: int = 0, local_steps: float = 0
+        self, sweeps: int, resizes: int, stride: int, local_steps: float, wait: int, narrow: int
     ) -> tuple[list[tuple[int, ...]], Ints, Floats, Floats, Floats]: ...
     def scatter(self, rng: np.random.Generator, count: int) -> tuple[Ints, Floats, Floats, Floats]: ...

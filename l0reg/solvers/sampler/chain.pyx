@@ -21,7 +21,7 @@ from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.cholesky cimport factor, forward, log_determinant
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.rows cimport add_scaled
-from l0reg.solvers.sampler.conditional cimport Conditional
+from l0reg.solvers.sampler.conditional cimport Conditional, log_likelihood
 from l0reg.solvers.sampler.laplace cimport Laplace
 from l0reg.solvers.state.active cimport Active
 from l0reg.solvers.state.operator cimport WorkingSet
@@ -46,7 +46,7 @@ cdef double FLATTENED = 0.25
 @cython.final
 cdef class Chain:
     """`squares` is the workspace of the least-squares problem. `exact` is that of the loss which it approximates, on
-    the same terms, or None. `weight` is as in `Conditional`, and `flat` as in `Laplace`.
+    the same terms, or None. `weights` are those of their log likelihoods, and `flat` is as in `Laplace`.
     """
 
     cdef Active model
@@ -72,14 +72,15 @@ cdef class Chain:
     cdef uint64_t state
     cdef double due
 
-    def __init__(self, squares, exact, prior, double weight, flat, uint64_t seed):
+    def __init__(self, squares, exact, prior, weights, flat, uint64_t seed):
         self.working, self.model, self.held = squares.working, Active(squares, 1), Active(exact or squares, 1)
         self.tableau = Tableau(self.model)
-        self.conditional = Conditional(self.tableau, weight)
+        self.conditional = Conditional(self.tableau, weights[0])
         self.log_size_prior, self.ridges, self.log_ridge_prior = prior.log_subset, prior.ridges, prior.log_ridge
         self.rung, self.state, self.slot_store, self.hessian_store = -1, seed, Buffer(), Buffer()
         if exact is not None:
-            self.laplace, self.local = Laplace(exact, weight, flat), Conditional(Tableau(Active(exact, 1)), weight)
+            self.laplace = Laplace(exact, weights[1], flat)
+            self.local = Conditional(Tableau(Active(exact, 1)), weights[1])
 
     def move_to(self, terms, int rung):
         """Become the model of the terms at these places, under this ridge."""
@@ -96,14 +97,15 @@ cdef class Chain:
         self.held.evaluate()
         return self.held
 
-    def run(self, int sweeps, int resizes, int stride=0, double local_steps=0):
+    def run(self, int sweeps, int resizes, int stride, double local_steps, int wait, int narrow):
         """Returns each sweep's sorted terms, rung and log posterior; and sums over the sweeps, of each term's
         probability and of each column's coefficients (columns x m).
 
         With a `stride` of 0 the approximation goes uncorrected. `local_steps` is their mean number in a sweep.
+        Terms of more columns than `narrow`, and the ridge, have a turn only once in `wait` sweeps.
         """
         cdef int m = self.model.m, sweep, j, c, _step
-        cdef int sweeps_per_ridge = 1 + STEPS_PER_RIDGE // (2 * resizes)
+        cdef int sweeps_per_ridge = max(1 + STEPS_PER_RIDGE // (2 * resizes), wait)
         tally, coef = np.zeros(self.working.n_columns), np.zeros((self.working.n_columns, m))
         subsets, heights = np.empty((sweeps, len(self.log_size_prior)), np.intc), np.empty(sweeps)
         rungs, sizes = np.empty((2, sweeps), np.intp)
@@ -117,6 +119,8 @@ cdef class Chain:
         with nogil:
             self.hold(self.exact_evidence())
             for sweep in range(sweeps):
+                self.conditional.widest = narrow if sweep % wait else self.working.n_columns
+                self.weighed = self.weighed if wait == 1 else -2
                 if sweep % sweeps_per_ridge == 0:
                     self.update_ridge()
                 self.resize(resizes, stride)
@@ -140,21 +144,21 @@ cdef class Chain:
         """
         cdef int k = self.held.k, m = self.held.m
         cdef int order = k if self.held.loss.diagonal else k * m
-        cdef double weight = self.conditional.weight
+        cdef double weight = self.conditional.weight, objective = self.model.objective
         cdef double* root
-        variances, dispersions = np.full(count, 1 / weight), np.ones(count)
-        if self.model.log_scale:
-            variances = self.model.objective / rng.gamma(weight, size=count)
-            dispersions = variances * self.model.total
-        if not k:
-            return np.arange(0), np.zeros((m, 0)), np.zeros((count, m, 0)), dispersions
         if self.laplace is None:
             root = self.factored(self.model.ridge)
         else:
             self.laplace.model.copy_from(self.held)
             self.laplace.model.ridge = self.held.ridge
             self.laplace.model.evaluate()
-            root = self.laplace.factored()
+            weight, objective, root = self.laplace.weight, self.laplace.model.objective, self.laplace.factored()
+        variances, dispersions = np.full(count, 1 / weight), np.ones(count)
+        if self.held.log_scale:
+            variances = objective / rng.gamma(weight, size=count)
+            dispersions = variances * self.held.total
+        if not k:
+            return np.arange(0), np.zeros((m, 0)), np.zeros((count, m, 0)), dispersions
         normal = rng.standard_normal((order, count * k * m // order))
         errors = solve_triangular(np.asarray(<double[:order, :order]>root), normal, check_finite=False)
         errors = np.sqrt(variances)[:, None, None] * errors.T.reshape(count, m, k)
@@ -162,6 +166,9 @@ cdef class Chain:
 
     cdef inline double uniform(self) noexcept nogil:
         return random.uniform(&self.state)
+
+    cdef inline int width_of(self, int term) noexcept nogil:
+        return self.working.start[term + 1] - self.working.start[term] if term >= 0 else 0
 
     cdef int resize(self, int steps, int stride) except -1 nogil:
         """Among few terms, trying each alone changes the size more often than weighing them all, and costs less."""
@@ -182,7 +189,7 @@ cdef class Chain:
         """A Gibbs step on whether one term is in the model."""
         cdef int place = self.model.place_of(term), others = self.model.size - (place >= 0)
         cdef double log_odds = self.log_size_prior[others + 1] - self.log_size_prior[others]
-        if log_odds == -INFINITY:
+        if log_odds == -INFINITY or self.width_of(term) > self.conditional.widest:
             return 0
         log_odds += self.conditional.log_factor(place, term)
         if (self.uniform() * (1 + exp(-log_odds)) < 1) != (place >= 0):
@@ -217,6 +224,9 @@ cdef class Chain:
         odds against that are finite. If they are not, the conditional probabilities go to `tally`.
         """
         cdef int old = self.model.terms[leaving] if leaving >= 0 else -1, entering = -1
+        if self.width_of(old) > self.conditional.widest:
+            self.tally[self.working.start[old]] += log_odds == INFINITY
+            return 0
         if self.weighed != leaving:
             self.conditional.weigh(leaving)
             self.weighed = leaving
@@ -231,8 +241,7 @@ cdef class Chain:
 
     cdef int exchange(self, int leaving, int entering) except -1 nogil:
         cdef double highest = self.model.objective
-        cdef int pivots = self.model.width(leaving) if leaving >= 0 else 0
-        pivots += self.working.start[entering + 1] - self.working.start[entering] if entering >= 0 else 0
+        cdef int pivots = self.width_of(entering) + (self.model.width(leaving) if leaving >= 0 else 0)
         self.weighed, self.moved = -2, True
         if pivots > PIVOTS_AS_BUILD + self.model.k // 4 or self.tableau.wear > PIVOTS_PER_BUILD:
             if leaving >= 0:
@@ -299,11 +308,12 @@ cdef class Chain:
             objective += change * dot(k, g, g) / 2
             forward(k, root, g)
             objective -= change * change * dot(k, g, g) / 2
-        return self.conditional.log_likelihood(objective) + m * ((k - free) * log(ridge) - log_determinant(k, root)) / 2
+        cdef double volume = (k - free) * log(ridge) - log_determinant(k, root)
+        return log_likelihood(self.model, self.conditional.weight, objective) + m * volume / 2
 
     cdef double evidence(self) noexcept nogil:
         cdef double volume = (self.model.k - self.working.n_free) * log(self.model.ridge) - self.tableau.log_determinant
-        return self.conditional.log_likelihood(self.model.objective) + self.model.m * volume / 2
+        return log_likelihood(self.model, self.conditional.weight, self.model.objective) + self.model.m * volume / 2
 
     cdef double exact_evidence(self) except? -1 nogil:
         if not self.correcting:

@@ -1,4 +1,5 @@
 cimport cython
+from libc.math cimport log
 
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.solvers.state.active cimport Active
@@ -6,16 +7,20 @@ from l0reg.solvers.state.operator cimport WorkingSet
 from l0reg.solvers.subset.tableau cimport Tableau
 
 
+cdef inline double log_likelihood(Active model, double weight, double objective) noexcept nogil:
+    return -weight * (log(max(objective, 1e-300)) if model.log_scale else objective)
+
+
 @cython.final
 cdef class Conditional:
     cdef Tableau tableau
     cdef Active model
     cdef WorkingSet working
-    # The log likelihood is -weight times the objective, or times its logarithm where the scale is free.
     cdef double weight
     # For each column: in proportion to its term's Bayes factor if it is the term's first, and otherwise 0.
     cdef double[::1] chances
     cdef double total, log_total  # the sum of `chances`, and the log of the sum of the Bayes factors
+    cdef int widest  # a term of more columns gets no chance
     cdef int[::1] term_of  # each column's
 
     # Once the leaving term is gone: the objective, each column's h, and its g (m x width).
@@ -36,7 +41,6 @@ cdef class Conditional:
     cdef int draw(self, double share, int likeliest) noexcept nogil
     # The log Bayes factor of the model's term number `leaving`; or if that is -1, of adding `term`.
     cdef double log_factor(self, int leaving, int term) except? -1 nogil
-    cdef double log_likelihood(self, double objective) noexcept nogil
 
     cdef int release(self, int leaving, bint every_column) except -1 nogil
     cdef double weigh_single_columns(self, int leaving) noexcept nogil

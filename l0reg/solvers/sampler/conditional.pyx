@@ -89,7 +89,7 @@ cdef class Conditional:
         self.tableau, self.model, self.working, self.weight = tableau, tableau.model, tableau.working, weight
         width, widths = self.working.n_columns, np.diff(self.working.starts)
         self.chances, self.spare = np.zeros((2, width + LANES))
-        self.pull = np.zeros(self.model.m * width)
+        self.widest, self.pull = width, np.zeros(self.model.m * width)
         owners = np.repeat(np.arange(-1, len(widths)), [self.working.n_free, *widths])
         self.term_of = owners.astype(np.intc)
         self.blocks = np.flatnonzero(widths * self.model.m > 1).astype(np.intc)
@@ -97,11 +97,8 @@ cdef class Conditional:
         self.block_logs = np.empty(len(widths))
         self.row_store, self.block_store = Buffer(), Buffer()
 
-    cdef double log_likelihood(self, double objective) noexcept nogil:
-        return -self.weight * (log(max(objective, 1e-300)) if self.model.log_scale else objective)
-
     cdef int weigh(self, int leaving) except -1 nogil:
-        cdef int width = self.tableau.width, i, term
+        cdef int width = self.tableau.width, i, term, span
         cdef double* chances = &self.chances[0]
         cdef double unit = -INFINITY, top  # `chances` are Bayes factors over exp(unit)
         self.release(leaving, True)
@@ -109,7 +106,9 @@ cdef class Conditional:
             unit = self.weigh_single_columns(leaving)
         top = unit
         for i in range(self.blocks.shape[0]):
-            self.block_logs[self.blocks[i]] = NAN
+            term = self.blocks[i]
+            span = self.working.start[term + 1] - self.working.start[term]
+            self.block_logs[term] = NAN if span <= self.widest else -INFINITY
         for i in range(self.model.size):
             self.block_logs[self.model.terms[i]] = self.own_log_factor if i == leaving else -INFINITY
         for i in range(self.blocks.shape[0]):
@@ -160,8 +159,8 @@ cdef class Conditional:
                     multiply_rows(span, r, rows, width, True)
                     self.rows = rows
             self.objective += self.across * dot(span * m, along, along) / 2
-            self.own_log_factor = self.log_likelihood(self.model.objective) - self.log_likelihood(self.objective)
-            self.own_log_factor += m * log_volume / 2
+            self.own_log_factor = m * log_volume / 2 + log_likelihood(self.model, self.weight, self.model.objective)
+            self.own_log_factor -= log_likelihood(self.model, self.weight, self.objective)
         if not every_column:
             return 0
         memcpy(&self.spare[0], self.tableau.residual_curvature, width * sizeof(double))

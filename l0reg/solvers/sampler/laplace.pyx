@@ -3,7 +3,7 @@
 Under a normal prior the mode of the coefficients is the ridge fit. With H the Hessian there and d penalised
 coefficients, Laplace's approximation to the logarithm is
 
-    -weight objective + d/2 log(ridge) - 1/2 log det H
+    log likelihood(objective) + d/2 log(ridge) - 1/2 log det H
 """
 
 cimport cython
@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memset
 
 from l0reg.kernels.cholesky cimport factor, log_determinant
 from l0reg.kernels.random cimport key_of
+from l0reg.solvers.sampler.conditional cimport log_likelihood
 
 import numpy as np
 
@@ -65,22 +66,23 @@ cdef class Laplace:
         cdef int k = self.model.k, m = self.model.m, order = k if self.model.loss.diagonal else k * m, _step
         cdef double* step = self.step_store.doubles(2 * <size_t>k * m + 1)
         cdef double* root = self.hessian_store.doubles(2 * <size_t>order * order + 1)
-        cdef double decrement = INFINITY, before
+        cdef double decrement = INFINITY, before, settled = SETTLED / self.weight
         if guide is not None and self.model.loss.diagonal:
             self.model.evaluate()
+            settled *= self.model.objective if self.model.log_scale else 1
             guide.write_hessian(self.model, -1)
             factor(k, self.model.hessian_space(), root)
             for _step in range(GUIDED_STEPS):
                 before, decrement = decrement, self.model.newton_step(root, step)
-                if not SETTLED / 2 < self.weight * decrement < self.weight * before / 4:
+                if not settled / 2 < decrement < before / 4:
                     break
                 if not self.model.take_step(step, decrement):
                     decrement = INFINITY
                     break
-        if not self.weight * decrement < SETTLED:
+        if not decrement < settled:
             self.model.quick_refit(INFINITY, NULL)
         cdef double value = (k - self.model.working.n_free) * m * log(self.model.ridge) / 2
-        value -= self.weight * self.model.objective
+        value += log_likelihood(self.model, self.weight, self.model.objective)
         value -= log_determinant(order, self.factored()) * (m if self.model.loss.diagonal else 1) / 2
         return value if value < INFINITY else -INFINITY
 

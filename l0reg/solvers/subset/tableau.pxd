@@ -50,7 +50,8 @@ cdef class Tableau:
     # Unless `exactly`, the curvature may be that of an earlier model near this one.
     cdef int build(self, bint exactly) except -1 nogil
     cdef size_t block_of(self, int term) noexcept nogil
-    cdef void add_to_blocks(self, double times, const double* x, const double* y) noexcept nogil
+    # The blocks of the model's terms are zero, and are passed over, but for that of the column `moving`.
+    cdef void add_to_blocks(self, double times, const double* x, const double* y, int moving) noexcept nogil
     # Writes the Hessian, by `products`, of a model that has some of this one's terms and then at most one more.
     cdef bint write_hessian(self, Active other, int entering) except -1 nogil
     # Writes a column's row of the Schur complement. Its Gram row must be at hand.

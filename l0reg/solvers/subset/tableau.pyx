@@ -166,8 +166,8 @@ cdef class Tableau:
                 self.products.write_block(self.model, t, at, self.blocks + at, span)
                 at += <size_t>span * span
         for i in range(k):
-            self.add_to_blocks(-1, self.products.row(self.working, columns[i]), self.slopes + <size_t>i * width)
-        for i in range(self.model.size):  # as after a pivot; the Gram rows would leave the ridge behind
+            self.add_to_blocks(-1, self.products.row(self.working, columns[i]), self.slopes + <size_t>i * width, -1)
+        for i in range(self.model.size):
             if (span := self.model.width(i)) > 1:
                 memset(self.blocks + self.block_of(self.model.terms[i]), 0, <size_t>span * span * sizeof(double))
         return 0
@@ -180,17 +180,19 @@ cdef class Tableau:
             at += span * span if span > 1 else 0
         return at
 
-    cdef void add_to_blocks(self, double times, const double* x, const double* y) noexcept nogil:
+    cdef void add_to_blocks(self, double times, const double* x, const double* y, int moving) noexcept nogil:
         cdef int t, first, span, a, b
         cdef double* row = self.blocks
         cdef double along
         for t in range(0 if self.working.all_single else self.working.n_terms):
             first, span = self.working.start[t], self.working.start[t + 1] - self.working.start[t]
-            for a in range(span if span > 1 else 0):
+            if span == 1:
+                continue
+            for a in range(span if first <= moving < first + span or self.model.place_of(t) < 0 else 0):
                 along = times * x[first + a]
                 for b in range(a, span):
-                    row[b] += along * y[first + b]
-                row += span
+                    row[a * span + b] += along * y[first + b]
+            row += <size_t>span * span
 
     cdef bint write_hessian(self, Active other, int entering) except -1 nogil:
         cdef int k = other.k, old = k, i, j
@@ -267,7 +269,7 @@ cdef class Tableau:
             own[i] = self.slopes[<size_t>i * width + column]
         add_squares(width, -reciprocal, row, self.residual_curvature)
         self.residual_curvature[column] = 0
-        self.add_to_blocks(-reciprocal, row, row)
+        self.add_to_blocks(-reciprocal, row, row, column)
         for c in range(m):
             g = self.negative_gradient + c * width
             step = g[column] * reciprocal
@@ -302,7 +304,7 @@ cdef class Tableau:
         self.log_determinant -= log(reciprocal)
         memcpy(own, inverse + <size_t>gone * k, k * sizeof(double))
         add_squares(width, reciprocal, row, self.residual_curvature)
-        self.add_to_blocks(reciprocal, row, row)
+        self.add_to_blocks(reciprocal, row, row, self.model.columns[gone])
         for c in range(m):
             step = coef[gone * m + c] * reciprocal
             self.model.objective += step * coef[gone * m + c] / 2
