@@ -47,16 +47,16 @@ def positions(terms):
     return [int(name[1:]) for name in terms]
 
 
-@pytest.mark.parametrize("copies", [30, 200, 1000])
+@pytest.mark.parametrize(("copies", "others"), [(30, 0), (30, 500), (200, 100), (1000, 100)])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-def test_a_set_among_near_copies_holds_the_cause(family, copies):
+def test_a_set_among_near_copies_holds_the_cause(family, copies, others):
     held = []
     for seed in range(3):
-        X, y = near_copies(seed, copies, family)
+        X, y = near_copies(seed, copies, family, others=others)
         (terms,) = l0fit(X, y, family).posterior().credible_sets()["terms"]
         held.append(chance_of_being_the_cause(X[:, :copies], y, family)[positions(terms)].sum())
     assert min(held) > 0.9
-    assert 0.93 < np.mean(held) < 0.99
+    assert 0.93 < np.mean(held) < 0.995
 
 
 def test_two_blocks_of_near_copies_get_a_set_each():

@@ -15,8 +15,8 @@ LEVEL, PURITY = 0.95, 0.5
 NEAR = 0.8
 # A term starts no set if it is less likely than this, together with its near copies.
 _LEAST_SEED = 0.005
-# Fewer draws of a term than this do not show whether it replaces others or stands beside them.
-_FEW_DRAWS = 10
+# The draws of a rarer term do not show whether it replaces others or stands beside them; its near copies' do.
+_RARE = 0.05
 # A set is given up if, with every term that it could still take, the draws would leave it short by this.
 _DOUBT = 0.02
 # A term, or a kind of subset, is faint if it is less likely than this.
@@ -124,27 +124,26 @@ class _SetFinder:
 
     def _grow(self, seed: int, allowed: Bools, level: float, purity: float) -> tuple[list[int], float]:
         """The members of the set, which are none if it cannot reach `level`; and its probability."""
-        enough: tuple[list[int], float] = [], 0.0
         taken, number = [], np.zeros(len(self.shares))
         most, total = self.chances if self.evidence.smooth else self.drawn, 0.0
         if most @ allowed < level or self._out_of_reach(number, allowed, level):
-            return enough
-        alone = self._sole_chances(seed, allowed)
+            return [], 0.0
+        sole = self._sole_chances(seed, allowed)
         while True:
             taken.append(seed)
             own = slice(*self.starts[seed : seed + 2])
             number[self.subset[own]] += self.copies[own]
             total += most[seed]
-            if (probability := self._probability(number, total)) >= level:
-                if alone[taken].sum() >= level * alone.sum():
-                    return taken, probability
-                enough = enough if enough[0] else (taken.copy(), probability)
             allowed = allowed & (self.evidence.correlations[seed] >= purity)
             allowed[seed] = False
             gains = self._gains(self._share_among(number == 0), allowed) * allowed
+            if sole[taken].sum() < level * sole.sum() and sole @ allowed > 0:
+                gains = (gains + 1e-6 * self.chances) * (allowed & (sole > 0))
+            elif (probability := self._probability(number, total)) >= level:
+                return taken, probability
             seed = int(gains.argmax())
             if not gains[seed] > 0 or self._out_of_reach(number, allowed, level):
-                return enough
+                return [], 0.0
 
     def _out_of_reach(self, number: Floats, allowed: Bools, level: float) -> bool:
         reached = number + np.bincount(self.subset, allowed[self.member], len(number))
@@ -158,11 +157,11 @@ class _SetFinder:
         """
         near = allowed & (self.evidence.correlations[seed] >= NEAR) & self.evidence.smooth
         sole = np.bincount(self.subset, near[self.member], len(self.shares)) == 1
-        if (
-            self.chances[seed] < _FAINT and self.shares @ sole < 0.5
-        ):  # all alike, and too seldom alone to count
+        # Of a crowd, the draws in which one stands alone are too few to count.
+        often = self.shares @ sole >= _FAINT
+        if self.chances[seed] < (_FAINT if often else 0.5):
             return self.chances * near
-        return self._share_among(sole) * near * (self.shares @ sole >= _FAINT)
+        return self._share_among(sole) * near * often
 
     def _probability(self, number: Floats, expected: float) -> float:
         """That a set has a member in the model, given the `number` that it has in each subset.
@@ -181,8 +180,7 @@ class _SetFinder:
         """`fresh` is the share of the draws that have each member, and none of the set."""
         if not self.evidence.smooth:
             return fresh * np.sqrt(self.chances)
-        one = 1 / self.evidence.counts.sum()
-        rare = allowed & (self.drawn < _FEW_DRAWS * one)
+        one, rare = 1 / self.evidence.counts.sum(), allowed & (self.chances < _RARE)
         above, below = (
             np.bincount(self._bundles, own * rare)[self._bundles] + one for own in (fresh, self.drawn)
         )
