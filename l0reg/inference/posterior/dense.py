@@ -32,12 +32,15 @@ _FOLDS = 5
 # Each ridge is the last over this. The descent ends after two that predict worse, or after so many.
 _RIDGE_RATIO = 3.0
 _MOST_RIDGES = 20
+# The folds' fits share most of their rows, so their errors are correlated and their likelihood is too sure
+# (Bengio and Grandvalet, "No unbiased estimator of the variance of k-fold cross-validation").
+_OVERSTATEMENT = 2
 # A smaller weight is not worth needing every column for.
 _LEAST_WEIGHT = 0.03
 
 
-def dense_part(problem: Problem, settings: Settings) -> tuple[Coefficients, float] | None:
-    """The ridge fit and its weight, if it has any."""
+def dense_part(problem: Problem, settings: Settings, sure: Ints) -> tuple[Coefficients, float] | None:
+    """The ridge fit and its weight, if it has any. `sure` are the terms that the posterior is sure of."""
     (n, p), count = problem.design.shape, len(problem.terms)
     if count < max(_FEWEST_TERMS, n / _ROWS_PER_TERM) or n * p > _MOST_ENTRIES:
         return None
@@ -66,7 +69,7 @@ def dense_part(problem: Problem, settings: Settings) -> tuple[Coefficients, floa
         )
     whole, *dense = min(tried, key=lambda own: own[0])[1]
     with progress.hidden():
-        sparse = thread_map(lambda fold: _short_run(fold[0], settings), folds)
+        sparse = thread_map(lambda fold: _short_run(fold[0], settings, sure), folds)
     weights, deviances = np.linspace(0, 1, 21), np.zeros(21)
     for fold, *pair in zip(folds, sparse, dense, strict=True):
         few, many = (fit.linear(problem) for fit in pair)
@@ -83,19 +86,24 @@ def _believed(problem: Problem, weights: Floats, deviances: Floats) -> float:
         log_likelihood = (
             -family.n_predictors * problem.weights.sum() / 2 * np.log(np.maximum(deviances, 1e-300))
         )
+    log_likelihood /= _OVERSTATEMENT
     log_likelihood[0] += np.log(len(weights) - 1)
     return (
         float(scipy.special.softmax(log_likelihood) @ weights) if np.isfinite(log_likelihood.max()) else 0.0
     )
 
 
-def _short_run(problem: Problem, settings: Settings) -> Coefficients:
-    """The posterior mean on a fold. Its start and its pool owe nothing to the held-out rows."""
+def _short_run(problem: Problem, settings: Settings, sure: Ints) -> Coefficients:
+    """The posterior mean on a fold. Its pool owes nothing to the held-out rows.
+
+    A short chain might never find many terms that help only together, so it starts from those. It
+    soon drops any that the fold's own rows do not bear out.
+    """
     workspace = workspace_for(problem)
     if not (workspace.n_usable and workspace.null.loss > 100 * workspace.negligible):
         null = workspace.units.model(workspace.null)
         return Coefficients(problem.family, null.columns, null.coef, null.intercept)
-    sampler = Sampler(problem, [np.arange(0)], replace(settings, brief=True))
+    sampler = Sampler(problem, [sure], replace(settings, brief=True))
     return posterior_mean(sampler, sampler.run(None)).scaled(sampler.noise)
 
 

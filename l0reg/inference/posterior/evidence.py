@@ -126,9 +126,9 @@ class _SetFinder:
         """The members of the set, which are none if it cannot reach `level`; and its probability."""
         taken, number = [], np.zeros(len(self.shares))
         most, total = self.chances if self.evidence.smooth else self.drawn, 0.0
-        if most @ allowed < level or self._out_of_reach(number, allowed, level):
+        if most @ allowed < level:
             return [], 0.0
-        sole = self._sole_chances(seed, allowed)
+        sole, member, subset = self._sole_chances(seed, allowed), self.member, self.subset
         while True:
             taken.append(seed)
             own = slice(*self.starts[seed : seed + 2])
@@ -136,18 +136,17 @@ class _SetFinder:
             total += most[seed]
             allowed = allowed & (self.evidence.correlations[seed] >= purity)
             allowed[seed] = False
-            gains = self._gains(self._share_among(number == 0), allowed) * allowed
+            # What is left to gain: the allowed members of the subsets that the set misses.
+            left = allowed[member] & (number == 0)[subset]
+            member, subset = member[left], subset[left]
+            gains = self._gains(np.bincount(member, self.shares[subset], len(allowed)), allowed) * allowed
             if sole[taken].sum() < level * sole.sum() and sole @ allowed > 0:
                 gains = (gains + 1e-6 * self.chances) * (allowed & (sole > 0))
             elif (probability := self._probability(number, total)) >= level:
                 return taken, probability
-            seed = int(gains.argmax())
-            if not gains[seed] > 0 or self._out_of_reach(number, allowed, level):
+            seed, reach = int(gains.argmax()), number + np.bincount(subset, minlength=len(number))
+            if not gains[seed] > 0 or self.shares @ (reach > 0) < level - _DOUBT:
                 return [], 0.0
-
-    def _out_of_reach(self, number: Floats, allowed: Bools, level: float) -> bool:
-        reached = number + np.bincount(self.subset, allowed[self.member], len(number))
-        return bool(self.shares @ (reached > 0) < level - _DOUBT)
 
     def _sole_chances(self, seed: int, allowed: Bools) -> Floats:
         """In proportion to each near copy's chance of being the cause, if they hold only one; else zeros.
@@ -176,7 +175,7 @@ class _SetFinder:
         slope = mean * (1 - covered) / variance if variance > 1e-12 else 1
         return min(float(covered + slope * (expected - mean)), float(expected), 1.0)
 
-    def _gains(self, fresh: Floats, allowed: Bools) -> Floats:
+    def _gains(self, fresh: Any, allowed: Bools) -> Floats:
         """`fresh` is the share of the draws that have each member, and none of the set."""
         if not self.evidence.smooth:
             return fresh * np.sqrt(self.chances)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class PosteriorRun:
                 f"these probabilities are rough. Raise draws, which was {evidence.counts.sum():,}."
             )
             warn(ConvergenceWarning, notes[-1])
-        sampler, sets = self._sampler, evidence.credible_sets(LEVEL, PURITY)
+        sampler = self._sampler
         if sampler.survey is not None and (share := sampler.survey.neglected(sampler.pool.terms)) > NEGLECTED:
             notes.append(
                 f"The chains had room for {len(sampler.pool.terms):,} terms, and others deserve about "
@@ -70,9 +71,7 @@ class PosteriorRun:
                 f"rough probabilities, {evidence.outside:.2f} in all. With room for them, models would be a "
                 "little larger, and a doubtful term's probability could differ."
             )
-        found = {term for own in sets for term in own.terms}
-        hidden = sampler.overshadowed(self._draws, np.array([own.terms[0] for own in sets], np.intp))
-        if names := [training.dataset.term_labels[term] for term in hidden.tolist() if term not in found]:
+        if names := self._overshadowed():
             notes.append(
                 "One effect dwarfs the noise. All terms share one prior variance, so beside it a modest term "
                 f"looks less likely than it should ({listed(names)}). Put the dominant terms in keep."
@@ -88,6 +87,15 @@ class PosteriorRun:
                 warn(DataWarning, notes[-1])
         return notes
 
+    def _overshadowed(self) -> list[Any]:
+        """The names of clear terms that are in no set, because others have taught the prior their size."""
+        if (ridge := self._sampler.dominant_ridge(self._draws)) is None:
+            return []
+        sets = self.evidence.credible_sets(LEVEL, PURITY)
+        found = {term for own in sets for term in own.terms}
+        clear = self._sampler.overshadowed(np.array([own.terms[0] for own in sets], np.intp), ridge)
+        return [self.training.dataset.term_labels[term] for term in clear.tolist() if term not in found]
+
     @cached_property
     def average(self) -> tuple[Coefficients, Scatter, float]:
         """The mean coefficients, draws around them, and the weight of a ridge regression in that mean."""
@@ -96,7 +104,9 @@ class PosteriorRun:
         with threads(options.n_jobs), progress.bar(options.progress, "Averaging", " draws"), muted_warnings():
             mean = posterior_mean(sampler, self._draws)
             scatter = draw_scatter(sampler, self._draws, mean)
-            dense = dense_part(sampler.problem, self.settings)
+            dense = dense_part(
+                sampler.problem, self.settings, np.flatnonzero(self.evidence.inclusion >= LEVEL)
+            )
         mean = (mean if dense is None else mean.mixed(*dense)).scaled(sampler.noise)
         if not (mean.family.has_intercept or mean.family.has_profile):
             # Relative risks have no origin of their own. The mean row gets the fit's.

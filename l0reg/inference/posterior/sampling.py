@@ -248,17 +248,21 @@ class Sampler:
                 break
         return draws
 
-    def overshadowed(self, draws: list[Draws], signals: Ints) -> Ints:
-        """The terms that would be likely beside `signals`, if the prior had not learned their size."""
-        ridge = np.median(self.prior.ridges[[rung for own in draws for rung in own.rungs]])
-        if ridge * _DOMINANT > self.prior.typical_ridge or len(signals) >= self.prior.most:
-            return np.arange(0)
+    def dominant_ridge(self, draws: list[Draws]) -> float | None:
+        """The learned ridge, if it expects effects that dwarf the usual ones."""
+        ridge = float(np.median(self.prior.ridges[[rung for own in draws for rung in own.rungs]]))
+        return ridge if ridge * _DOMINANT < self.prior.typical_ridge else None
+
+    def overshadowed(self, signals: Ints, ridge: float) -> Ints:
+        """The terms that would be likely beside `signals` under the usual ridge."""
         unexplained = np.ones(len(self.problem.terms))
         unexplained[self.pool.terms] = self.pool.unexplained(signals)
         model, ridges = self.pool.fitted(signals, 1e-12 * ridge), np.array([self.prior.typical_ridge])
         (odds,) = log_bayes_factors(self.workspace, [model], ridges, unexplained)
         odds[signals] = -np.inf
-        return np.flatnonzero(odds + np.diff(self.prior.log_subset)[len(signals)] > _CLEAR)
+        return np.flatnonzero(
+            odds + np.diff(self.prior.log_subset)[min(len(signals), self.prior.most)] > _CLEAR
+        )
 
 
 def _robust_workspace(problem: Problem) -> Workspace:
