@@ -1,5 +1,6 @@
 """Clocks, memory and tables for the benchmarks. Import it before NumPy: it holds BLAS to one thread."""
 
+import ctypes
 import os
 import platform
 import re
@@ -32,6 +33,7 @@ def status_bytes(field: str) -> int:
 
 def extra_memory(call: Callable[[], Any]) -> int:
     """How far the resident size rises during the call, in bytes (Linux)."""
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what earlier ones freed
     Path("/proc/self/clear_refs").write_text("5")
     before = status_bytes("VmRSS")
     call()

@@ -73,8 +73,7 @@ for ax, (name, post) in zip(axes, posteriors.items(), strict=True):
 # A model can predict well although its genes are replaceable. To measure that, the whole selection must be
 # repeated inside each fold. For comparison we also make the usual mistake: choose five genes on all the
 # samples, and cross-validate only their coefficients. Any warnings come from folds whose genes split the
-# training samples perfectly, or whose chains were too short for exact probabilities. Neither hinders
-# prediction.
+# training samples perfectly, which does not hinder prediction.
 
 
 # %%

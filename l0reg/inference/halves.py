@@ -46,7 +46,8 @@ def over_halves(
 def own_rows(half: Problem) -> Problem:
     """A copy, if it is small, without the rows of weight zero. A search spends as long on those."""
     (n, p), rows = half.design.shape, np.flatnonzero(half.weights)
-    if n * p > _COPIED:
+    # Among more columns than rows the search needs its whole budget, which goes by the design's shape.
+    if n * p > _COPIED or n < p:
         return half
     return replace(
         half,

@@ -132,8 +132,8 @@ class Posterior:
     ) -> Any:
         """As `L0Results.predict`, averaged over subsets. "mean" averages means, not linear predictors.
 
-        With many columns, the linear predictor is mixed with that of a ridge regression on all of them, by
-        a weight that cross-validation gives. So the first prediction takes about as long as the sampling.
+        With many terms, the linear predictor is mixed with that of a ridge regression on all of them, by
+        a weight that cross-validation gives. So the first prediction takes longer than later ones.
         """
         check_choice("which", which, ("mean", "linear", "class"))
         average, (eta, design, index) = self._source.average, self._linear(new, offset, unknown)

@@ -184,3 +184,22 @@ def test_scores_equal_scikit_learns():
         family.held_out_score("auc", y, y, eta[None, None])
     with pytest.raises(ValueError, match="'concordance' does not apply to the binomial"):
         family.held_out_score("concordance", y, weights, eta[None, None])
+
+
+@pytest.mark.parametrize(
+    ("classes", "k", "spread"), [(3, 2, 1), (3, 25, 1), (12, 7, 1), (12, 60, 1), (4, 3, 30)]
+)
+def test_the_multinomial_hessian_is_each_rows_covariance_of_the_classes(classes, k, spread):
+    rng, n = np.random.default_rng(0), 300
+    weights, z = rng.integers(0, 3, n) * 1.0, rng.normal(size=(k, n))
+    response = pd.Series(np.arange(n) % classes)
+    family = resolve_family("multinomial").learn(response, weights)
+    eta, contrasts = spread * rng.normal(size=(classes - 1, n)), family.by_label(np.eye(classes - 1))
+    chances = special.softmax(contrasts @ eta, axis=0).T
+    expected = sum(
+        np.kron(contrasts.T @ (np.diag(p) - np.outer(p, p)) @ contrasts, np.outer(row, row)) * share
+        for p, row, share in zip(chances, z.T, weights / weights.sum(), strict=True)
+    )
+    assert_allclose(
+        family.loss(family.read(response), weights, 0 * eta).hessian_at(eta, z), expected, atol=1e-14
+    )

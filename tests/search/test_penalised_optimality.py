@@ -1,5 +1,7 @@
 """Every converged fit of a penalty meets its own optimality condition."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -233,3 +235,16 @@ def test_large_models_of_counts_are_stationary_on_a_stale_hessian(penalty):
     assert len(points) == 30
     assert fit.path["size"].max() > 60
     assert max(point.violation(penalty) for point in points[2::3]) < 1e-6
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_path_of_wide_groups_converges_where_one_has_barely_entered(family):
+    rng, groups = np.random.default_rng(0), np.arange(120) // 12
+    X = toeplitz(rng, 600, 120, 0.9)[:, rng.permutation(120)]
+    y = draw(family, rng, X @ rng.normal(0, 0.15, 120))
+    path = l0fit(X, y, family, groups=groups, penalty="lasso", max_size=10)._source.selection.models
+    entries = [model.alpha for before, model in pairwise(path) if len(model.terms) > len(before.terms)]
+    alphas = np.unique(np.outer(entries, np.geomspace(1, 1.1, 30)))
+    fit = l0fit(X, y, family, groups=groups, penalty="lasso", alpha=alphas)
+    assert all(model.converged for model in fit._source.selection.models)
+    assert max(point.violation("lasso") for point in Point.along(fit, X)[::10]) < 1e-8

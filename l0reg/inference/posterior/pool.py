@@ -98,7 +98,7 @@ class Pool:
                 problem.family.centre_columns(problem.y, weights, columns)
             null = Active(self._own, 0).load(workspace.null)
             flat = flat_places(null, _FLAT * workspace.curvature)
-        every = np.arange(len(columns))
+        every, self.gram = np.arange(len(columns)), np.empty(0)  # frees the last one
         self.gram = DenseDesign(columns.T).gram(every, weights, np.zeros(len(every)))
 
         def chain(seed: int) -> Chain:

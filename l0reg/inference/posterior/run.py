@@ -25,6 +25,8 @@ from l0reg.utils.parallel import threads
 _MIDDLE_SIZE = 10
 # The summary tells of terms outside the pool if their probabilities come to this.
 _REMARKABLE = 0.05
+# It warns of them only if there is a set of this level.
+_AT_STAKE = 0.9
 
 
 class PosteriorRun:
@@ -58,14 +60,15 @@ class PosteriorRun:
             )
             warn(ConvergenceWarning, notes[-1])
         sampler = self._sampler
-        if sampler.survey is not None and (share := sampler.survey.neglected(sampler.pool.terms)) > NEGLECTED:
+        share = 0.0 if sampler.survey is None else sampler.survey.neglected(sampler.pool.terms)
+        if share > NEGLECTED and evidence.credible_sets(_AT_STAKE, PURITY):
             notes.append(
                 f"The chains had room for {len(sampler.pool.terms):,} terms, and others deserve about "
                 f"{share:.0%} of a likely term's probability. Its set lacks them, and so holds less "
                 "than it says. Thin out the near copies."
             )
             warn(DataWarning, notes[-1])
-        elif evidence.outside >= _REMARKABLE:
+        elif max(evidence.outside, share) >= _REMARKABLE:
             notes.append(
                 f"The chains chose among the likeliest {len(sampler.pool.terms):,} terms. The others have "
                 f"rough probabilities, {evidence.outside:.2f} in all. With room for them, models would be a "

@@ -12,7 +12,7 @@ from l0reg.core.problem import Problem
 from l0reg.inference.posterior.pace import Pace
 from l0reg.inference.posterior.pool import Expansion, Pool
 from l0reg.inference.posterior.prior import Prior
-from l0reg.inference.posterior.survey import NEGLECTED, State, Survey, holds_all, log_bayes_factors
+from l0reg.inference.posterior.survey import NEGLECTED, State, Survey, capacity, holds_all, log_bayes_factors
 from l0reg.solvers.sampler.chain import Chain
 from l0reg.solvers.state.bulk import heavy_tailed
 from l0reg.solvers.state.factory import workspace_for
@@ -109,7 +109,7 @@ class Sampler:
         self.noise = np.ones(self.workspace.loss.m)
         #: Of the terms outside the pool, unless there are none.
         self.survey: Survey | None = None
-        self._certain = np.arange(0)
+        self._room, self._certain = capacity(self.workspace, settings.brief), np.arange(0)
         self._warm_up([terms[self.workspace.usable[terms]][: self.prior.most] for terms in starts])
 
     def _prior(self) -> Prior:
@@ -124,9 +124,9 @@ class Sampler:
 
     def _seat(self, terms: Ints, states: Sequence[State], expansion: Expansion | None) -> None:
         """A new chain at each of `states`, on a pool of `terms`."""
+        self.chains: list[Chain] = []  # frees their Gram matrix
         if self.pool.workspace is not self.workspace or not np.array_equal(terms, self.pool.terms):
             self.pool = Pool(self.workspace, terms)
-        self.chains = []  # frees their Gram matrix
         self.chains = self.pool.chains(
             self.prior, self.rng.integers(2**63, size=len(states)).tolist(), expansion
         )
@@ -146,11 +146,11 @@ class Sampler:
         workspace, terms = self.workspace, np.flatnonzero(self.workspace.usable)
         # Each chain begins by expecting a term to explain about a quarter of what the noise does.
         rung = int(np.abs(np.log(self.prior.ridges / (4 * workspace.curvature / workspace.total))).argmin())
-        states, whole = [(start, rung) for start in starts], holds_all(workspace, self.settings.brief)
+        states, whole = [(start, rung) for start in starts], holds_all(workspace, self._room)
         self.pool = Pool(workspace, terms if whole else np.union1d(np.concatenate(starts), terms[0]))
         if not whole:
             self.survey = Survey.of(self.pool, self.prior, states)
-            terms = self.survey.likeliest(workspace, self.settings.brief)
+            terms = self.survey.likeliest(workspace, self._room, False)
         if workspace.loss.quadratic:
             return self._seat(terms, states, None)
         return self._seat(
@@ -186,7 +186,7 @@ class Sampler:
             self._certain = self.survey.certain
             lacking = np.delete(self.survey.additions, terms).max(initial=0) > AGREEMENT
             if first or lacking or self.survey.neglected(terms) > NEGLECTED:
-                terms = self.survey.likeliest(self.workspace, self.settings.brief)
+                terms = self.survey.likeliest(self.workspace, self._room, not self.settings.brief)
         rough = first and rejected > _CLOSE
         changed = self._learn_nuisance(recent)
         if not (changed or rough or not np.array_equal(terms, self.pool.terms)):

@@ -38,9 +38,9 @@ def capacity(workspace: Workspace, brief: bool) -> int:
     return min(max(workspace.budget, _FEWEST_COLUMNS), _BRIEF_COLUMNS if brief else _USUAL_COLUMNS)
 
 
-def holds_all(workspace: Workspace, brief: bool) -> bool:
+def holds_all(workspace: Workspace, room: int) -> bool:
     widths = workspace.widths[workspace.usable]
-    return bool(widths.sum() <= 1.25 * capacity(workspace, brief) and widths.max() <= WIDE)
+    return bool(widths.sum() <= 1.25 * room and widths.max() <= WIDE)
 
 
 @dataclass(frozen=True)
@@ -88,22 +88,24 @@ class Survey:
         """The largest share of one term's probability that belongs outside `terms`."""
         return float(np.max(self.rivals.sum(axis=1) - self.rivals[:, terms].sum(axis=1), initial=0))
 
-    def likeliest(self, workspace: Workspace, brief: bool) -> Ints:
-        """The terms for a pool."""
+    def likeliest(self, workspace: Workspace, room: int, grow: bool) -> Ints:
+        """The terms for a pool of `room` columns, which may `grow` to hold the rivals."""
         hopeless = (workspace.widths > WIDE) & (self.additions + self.rivals.sum(axis=0) < _HOPELESS)
         priority = np.where(workspace.usable, np.where(hopeless, -1, self.priority), -2)
-        priority[self.held], room = np.inf, capacity(workspace, brief)
+        priority[self.held] = np.inf
         order = np.argsort(-priority, kind="stable")[: max(np.count_nonzero(priority >= 0), 1)]
         if len(order) < _FEW_TERMS:
             return np.sort(order)
         # A term counts for at most a tenth of the room, so that one wide factor does not crowd out the rest.
         used = np.cumsum(np.minimum(workspace.widths[order], room // 10))
         most = max(min(_MOST_COLUMNS, _MOST_ENTRIES // len(workspace.share)), room)
+        # The long tail of gene data can come to this much, and more room would gain little of it.
+        tolerated = 2 * NEGLECTED
         while True:
             terms = np.sort(order[: max(np.searchsorted(used, room, side="right"), len(self.held))])
-            if brief or room == most or len(terms) == len(order) or self.neglected(terms) < NEGLECTED:
+            if not grow or room == most or len(terms) == len(order) or self.neglected(terms) < tolerated:
                 return terms
-            room = min(room * 3 // 2, most)
+            room, tolerated = min(room * 3 // 2, most), NEGLECTED / 5
 
 
 def log_bayes_factors(
