@@ -12,6 +12,9 @@ from l0reg.utils.arrays import Ints
 _REJECTED = 0.4
 # Local steps read the whole pool, and take at most about so many products in a sweep.
 _LOCAL_PRODUCTS = 2**21
+# A chain can stick where the expansion is poor, and warming up may not go there. So one part in so many of
+# those products is always spent.
+_PRECAUTION = 16
 # A wide term waits a sweep for every so many of its columns, but no longer than this;
 _COLUMNS_PER_WAIT, _LONGEST_WAIT = 24, 14
 # or far longer if it is certain, and has so many columns that they also leave no doubt of the ridge.
@@ -35,7 +38,8 @@ class Pace(NamedTuple):
         resizes, stride = 2 + round(size), self.stride * (_REJECTED / max(rejected, 0.01)) ** 2
         wanted = resizes * max(1 - stride, 0) / 2
         affordable = _LOCAL_PRODUCTS / (pool.columns.size * (resizes + pool.workspace.loss.m))
-        return Pace(resizes, int(np.clip(stride, 1, resizes)), min(wanted, affordable))
+        local = max(min(wanted, affordable), min(resizes / 2, affordable / _PRECAUTION))
+        return Pace(resizes, int(np.clip(stride, 1, resizes)), local)
 
     def among(self, pool: Pool, certain: Ints) -> "Pace":
         """With the waits that suit the pool's widths. Where most terms are wide, none of those waits."""

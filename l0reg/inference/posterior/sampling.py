@@ -246,6 +246,8 @@ class Sampler:
                 len(draws)
             ):
                 break
+            worst = max(chain.rejected / (1 + chain.proposed) for chain in self.chains)
+            self.pace = self.pace.tuned(self.pool, self.pace.resizes - 2, worst)
         return draws
 
     def dominant_ridge(self, draws: list[Draws]) -> float | None:

@@ -13,7 +13,7 @@ approximation. Where it is poor, some steps propose from an expansion at the mod
 cimport cython
 from libc.math cimport INFINITY, exp, log, sqrt
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from l0reg.kernels cimport random
 from l0reg.kernels.blas cimport dot
@@ -33,14 +33,14 @@ from scipy.linalg import solve_triangular
 cdef int PIVOTS_PER_BUILD = 2000
 # Pivoting on this many columns, and a quarter of the model's, costs as much as a new tableau.
 cdef int PIVOTS_AS_BUILD = 24
-# A new ridge outdates the tableau, so it is tried only once in so many steps, but then several times.
+# A new ridge outdates the tableau, so it is tried only once in so many steps, or fewer among few terms.
 cdef int STEPS_PER_RIDGE = 100
 cdef int RIDGE_TRIES = 4
 # One term can be tried alone, in or out, so many times for the cost of weighing them all.
 cdef int FLIPS_PER_STEP = 16
 cdef int LOCAL_TRIES = 4
-# This share of a local proposal is flattened to its square root, in case the expansion is too sure.
-cdef double FLATTENED = 0.25
+# In case the expansion is too sure, this share of a local proposal is its square root, and as much is even.
+cdef double FLATTENED = 0.15
 
 
 @cython.final
@@ -105,7 +105,7 @@ cdef class Chain:
         Terms of more columns than `narrow`, and the ridge, have a turn only once in `wait` sweeps.
         """
         cdef int m = self.model.m, sweep, j, c, _step
-        cdef int sweeps_per_ridge = max(1 + STEPS_PER_RIDGE // (2 * resizes), wait)
+        cdef int sweeps_per_ridge = max(1 + min(STEPS_PER_RIDGE, 4 * self.working.n_terms) // (2 * resizes), wait)
         tally, coef = np.zeros(self.working.n_columns), np.zeros((self.working.n_columns, m))
         subsets, heights = np.empty((sweeps, len(self.log_size_prior)), np.intc), np.empty(sweeps)
         rungs, sizes = np.empty((2, sweeps), np.intp)
@@ -269,14 +269,17 @@ cdef class Chain:
                 break
         return 0
 
+    cdef int near_rung(self) noexcept nogil:
+        """One or two rungs up or down, at random; negative if that is off the ladder."""
+        cdef int rung = <int>(4 * self.uniform()) - 2
+        rung += self.rung + (rung >= 0)
+        return rung if rung < self.ridges.shape[0] else -1
+
     cdef int update_ridge(self) except -1 nogil:
-        """Metropolis steps of one or two rungs."""
         cdef int rung, first = self.rung, _attempt
         cdef double height = self.evidence() + self.log_ridge_prior[first], other
         for _attempt in range(RIDGE_TRIES):
-            rung = <int>(4 * self.uniform()) - 2
-            rung += self.rung + (rung >= 0)
-            if 0 <= rung < self.ridges.shape[0]:
+            if (rung := self.near_rung()) >= 0:
                 other = self.evidence_under(self.ridges[rung]) + self.log_ridge_prior[rung]
                 if log(self.uniform()) < other - height:
                     self.rung, height = rung, other
@@ -354,7 +357,6 @@ cdef class Chain:
         cdef int i
         if self.rung != self.held_rung:
             self.model.copy_from(self.held)
-            memset(self.model.coef, 0, self.model.k * self.model.m * sizeof(double))
             self.rung = self.held_rung
             self.rebuild()
         for i in range(self.model.size - 1, -1, -1):
@@ -387,8 +389,12 @@ cdef class Chain:
             roots += sqrt(chances[j])
         if not 0 < roots < INFINITY:
             return 0
-        for j in range(self.tableau.width):
-            chances[j] = (1 - FLATTENED) * chances[j] / self.local.total + FLATTENED * sqrt(chances[j]) / roots
+        for other in range(self.working.n_terms):
+            j = self.working.start[other]
+            chances[j] = (1 - 2 * FLATTENED) * chances[j] / self.local.total + FLATTENED * sqrt(chances[j]) / roots
+            chances[j] += FLATTENED / (self.working.n_terms - self.local.model.size)
+        for j in range(self.local.model.size):
+            chances[self.working.start[self.local.model.terms[j]]] = 0
         self.local.total = 1
         height = self.held_evidence + (log_odds - log(chances[self.working.start[term]]) if term >= 0 else 0)
         for _attempt in range(LOCAL_TRIES):
@@ -401,6 +407,14 @@ cdef class Chain:
             if log(self.uniform()) < proposed - height:
                 self.held.copy_from(self.laplace.model)
                 self.held_evidence, height = evidence, proposed
+        if (other := self.near_rung()) >= 0:  # the approximation can hold the ridge back too
+            self.laplace.model.copy_from(self.held)
+            self.laplace.model.ridge = self.ridges[other]
+            evidence = self.laplace.evidence(other, None)
+            proposed = evidence + self.log_ridge_prior[other]
+            if log(self.uniform()) < proposed - self.held_evidence - self.log_ridge_prior[self.rung]:
+                self.held.copy_from(self.laplace.model)
+                self.held.ridge, self.held_rung, self.held_evidence = self.ridges[other], other, evidence
         self.go_back()
         self.excess = self.held_evidence - self.evidence()
         return 0

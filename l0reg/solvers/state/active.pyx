@@ -1,7 +1,7 @@
 """The refit: damped Newton steps on the columns of one model."""
 
 cimport cython
-from libc.math cimport INFINITY, exp, fabs, log
+from libc.math cimport INFINITY, exp, fabs, log, pow
 from libc.string cimport memcpy, memmove, memset
 
 from l0reg.kernels.blas cimport dot
@@ -195,7 +195,7 @@ cdef class Active:
             return objective + charge
         if not (self.spare_rows and self.null_objective):
             return objective * exp(min(charge, 600))
-        objective = (objective / self.null_objective) ** (max(spare - extra, 0) / spare)
+        objective = pow(objective / self.null_objective, max(spare - extra, 0) / spare)
         return self.null_objective * objective * exp(min(charge * self.total / spare, 600))
 
     cpdef double objective_at(self, double score, int size, int extra) noexcept nogil:
@@ -205,7 +205,7 @@ cdef class Active:
         if not (self.spare_rows and self.null_objective):
             return score * exp(-min(charge, 600))
         score *= exp(-min(charge * self.total / spare, 600)) / self.null_objective
-        return self.null_objective * score ** (spare / max(spare - extra, 1e-9))
+        return self.null_objective * pow(score, spare / max(spare - extra, 1e-9))
 
     cdef double marginal_rate(self) noexcept nogil:
         if not (self.log_scale and self.spare_rows and self.null_objective):
