@@ -218,6 +218,7 @@ def test_every_family_equals_enumeration_with_wide_terms(case, local, monkeypatc
     np.testing.assert_allclose(post.inclusion.sort_index(), exact, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:One effect dwarfs")
 @pytest.mark.parametrize("effect", [0, 0.16, 0.5])
 def test_a_term_that_waits_for_its_turn_or_is_left_out_equals_enumeration(effect):
     rng, n, groups, subsets = (
