@@ -33,6 +33,8 @@ class Family(ABC):
     takes_offset: ClassVar[bool] = True
     #: An exposure enters the linear predictor by its logarithm.
     takes_log_offset: ClassVar[bool] = False
+    #: The mean is exp(eta), and so has no bound.
+    exponential_mean: ClassVar[bool] = False
     #: The deviance is the residual sum of squares.
     least_squares: ClassVar[bool] = False
     #: False where a constant in the linear predictor has no effect, as in Cox's model.

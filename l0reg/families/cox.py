@@ -36,6 +36,7 @@ class Cox(Family):
     name = "cox"
     takes_survival = True
     takes_log_offset = True
+    exponential_mean = True
     has_intercept = False
     ratio_name = "hazard ratio"
     metrics = ("concordance",)

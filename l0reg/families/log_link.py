@@ -39,6 +39,7 @@ def log_mean_exp(values: Floats, weights: Floats) -> float:
 class LogLink(RowFamily):
     takes_negatives = False
     takes_log_offset = True
+    exponential_mean = True
 
     @property
     def newton_reach(self) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 from l0reg.core.model import linear_predictor
 from l0reg.design.base import Design
 from l0reg.design.view import ColumnView
+from l0reg.exceptions import DataWarning, warn
 from l0reg.families.response import decode_levels
 from l0reg.inference.posterior.evidence import LEVEL, PURITY, CredibleSet, Evidence
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS
@@ -142,6 +143,8 @@ class Posterior:
         if which == "linear" or family.least_squares:
             return at_the_mean
         mean = average.scatter.mean(family, eta, design, self._drawn_places, 1 - average.dense_weight)
+        if which == "mean" and family.exponential_mean:
+            return _where_settled(mean, at_the_mean)
         if which == "mean":
             return labelled(mean, index, family.mean_labels)
         codes = (mean > 0.5).astype(np.intp) if mean.ndim == 1 else mean.argmax(axis=1)
@@ -210,6 +213,17 @@ class Posterior:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""
         saving.write(to_state(self._record()), path)
+
+
+def _where_settled(mean: Floats, at_the_mean: pd.Series) -> pd.Series:
+    """The draws' `mean`, but the prediction at the mean coefficients where that is NaN."""
+    if len(far := at_the_mean.index[np.isnan(mean) & np.isfinite(at_the_mean)]):
+        warn(
+            DataWarning,
+            "Some rows are so far from the rest that the posterior does not settle their means: "
+            f"{listed(far.tolist())}. They are predicted at its mean coefficients. Look for a stray value.",
+        )
+    return at_the_mean.where(np.isnan(mean), mean)
 
 
 def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:

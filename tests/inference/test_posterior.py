@@ -195,6 +195,25 @@ def test_chains_that_disagree_say_so():
     assert "The chains disagree" in str(post.summary())
 
 
+@pytest.mark.parametrize("family", ["poisson", "negbin", "tweedie"])
+def test_a_stray_value_gets_a_finite_mean_and_a_warning(family):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame(rng.normal(size=(300, 4)), columns=list("abcd")).rename(index="row{}".format)
+    data["y"] = rng.poisson(np.exp(0.6 * data.a))
+    data.loc["row0", "b"] = 1e6
+    post = l0glm("y ~ .", data, family).posterior()
+    with pytest.warns(l0reg.DataWarning, match=r"does not settle their means: row0\."):
+        means = post.predict(data)
+    at_the_mean = np.exp(post.predict(data, "linear"))
+    assert means["row0"] == pytest.approx(at_the_mean["row0"])
+    assert means["row0"] < 5
+    assert (means[1:] > at_the_mean[1:]).all()  # by Jensen's inequality
+    np.testing.assert_allclose(post.predict(data[1:]), means[1:])
+    ends = post.predict_interval(data, kind="observation")
+    assert ends.notna().all().all()
+    assert ends.lower["row0"] == 0
+
+
 @pytest.mark.parametrize("family", ["binomial", "poisson", "multinomial"])
 def test_a_kept_level_without_events_is_predicted_to_have_none(family):
     rng = np.random.default_rng(0)

@@ -99,8 +99,15 @@ class Scatter:
         return [family.with_profile(profile) if family.has_profile else family for profile in profiles]
 
     def mean(self, family: Family, eta: Floats, design: Design, places: Ints, spread: float) -> Floats:
-        parts = self._moves(eta, design, places)
-        return np.concatenate([self._means(family, *part, spread).mean(axis=0) for part in parts])
+        """NaN where an exponential lets one draw outweigh all the others, so that their mean is chance."""
+        parts = []
+        for some, moves in self._moves(eta, design, places):
+            means = self._means(family, some, moves, spread)
+            with np.errstate(over="ignore"):
+                parts.append(means.mean(axis=0))
+            if family.exponential_mean:
+                parts[-1][(means.max(axis=0) / len(means) > parts[-1] / 2) | np.isinf(parts[-1])] = np.nan
+        return np.concatenate(parts)
 
     def interval(
         self, family: Family, eta: Floats, design: Design, places: Ints, alpha: float, kind: str
