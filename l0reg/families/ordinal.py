@@ -93,10 +93,15 @@ class Ordinal(ManyClasses):
         return {"Link": "cumulative logit", "Classes": f"{len(self.levels)}, from {self.levels[0]} up"}
 
     def mean(self, eta: Floats) -> Floats:
-        edges, expit = self._edges, scipy.special.expit
-        with np.errstate(invalid="ignore"):
-            widths = np.nan_to_num(-np.expm1(edges[:-1] - edges[1:]))
-        return expit(edges[1:] - eta.T) * expit(eta.T - edges[:-1]) * widths
+        """P(class <= c) P(class >= c) (1 - exp(-gap)), in which nothing cancels."""
+        cuts = self._edges[1:-1, None]
+        chances = np.ones((len(cuts) + 1, eta.shape[1]))
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            chances[1:-1] = np.fmax(-np.expm1(cuts[:-1] - cuts[1:]), 0)  # equal cuts may be infinite
+            odds = np.exp(eta - cuts)
+            chances[:-1] /= 1 + odds
+            chances[1:] /= 1 + 1 / odds
+        return chances.T
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         lower, upper = self._edges[y.astype(np.intp)], self._edges[y.astype(np.intp) + 1]

@@ -118,7 +118,11 @@ cdef class SoftmaxLoss(Loss):
         cdef double* pair = rotated
         cdef double* own
         self.value(eta)
-        self.weigh_by_pairs(z, k, pair)
+        # For each pair of classes d < c, the upper triangle of Z' diag(share p_c p_d) Z, row by row.
+        if area <= AREA_PER_PAIR * (m * classes // 2):
+            self.pairs_together(z, k, pair)
+        else:
+            self.pairs_in_turn(z, k, pair)
         memset(blocks, 0, classes * classes * area * sizeof(double))
         for c in range(classes):
             for d in range(c):
@@ -142,32 +146,36 @@ cdef class SoftmaxLoss(Loss):
                     own += k - c
         return 0
 
-    cdef int weigh_by_pairs(self, const double* z, int k, double* out) except -1 nogil:
-        """For each pair of classes d < c, the upper triangle of Z' diag(share p_c p_d) Z, row by row."""
+    cdef void weigh_pair(self, Py_ssize_t c, Py_ssize_t d, int top, int rows, double* out) noexcept nogil:
+        multiply(rows, &self.share[top], &self.probability[c * self.n + top], &self.own[0])
+        multiply(rows, &self.own[0], &self.probability[d * self.n + top], out)
+
+    cdef int pairs_in_turn(self, const double* z, int k, double* out) except -1 nogil:
+        cdef double* weights = self.row_store.doubles(self.n + <size_t>k * k)
+        cdef double* gram = weights + self.n
+        cdef Py_ssize_t c, d, j
+        for c in range(1, self.m + 1):
+            for d in range(c):
+                self.weigh_pair(c, d, 0, self.n, weights)
+                weighted_gram(self.n, z, NULL, k, weights, self.gram_store, gram, &self.due)
+                for j in range(k):
+                    memcpy(out, gram + j * (k + 1), (k - j) * sizeof(double))
+                    out += k - j
+        return 0
+
+    cdef int pairs_together(self, const double* z, int k, double* out) except -1 nogil:
+        """With many pairs and few columns, one matrix product serves them all."""
         cdef Py_ssize_t n = self.n, pairs = self.m * (self.m + 1) // 2, area = <Py_ssize_t>k * (k + 1) // 2
-        cdef Py_ssize_t top = 0, c, d, j, at
-        # With many pairs and few columns, one matrix product serves them all.
-        cdef bint together = area <= AREA_PER_PAIR * pairs
-        cdef int rows = min(n, ROWS) if together else n
-        cdef double* weights = self.row_store.doubles((pairs + area) * rows + pairs * area if together else n + k * k)
-        cdef double* products = weights + (pairs * rows if together else n)
-        cdef const double* p = &self.probability[0]
+        cdef Py_ssize_t top = 0, c, d, at
+        cdef int rows = min(n, ROWS)
+        cdef double* weights = self.row_store.doubles((pairs + area) * rows + pairs * area)
+        cdef double* products = weights + pairs * rows
         memset(out, 0, pairs * area * sizeof(double))
         while top < n:
             rows, at = min(rows, n - top), 0
             for c in range(1, self.m + 1):
-                multiply(rows, &self.share[top], p + c * n + top, &self.own[0])
                 for d in range(c):
-                    multiply(rows, &self.own[0], p + d * n + top, weights + at * rows * together)
-                    if not together:
-                        weighted_gram(n, z, NULL, k, weights, self.gram_store, products, &self.due)
-                        for j in range(k):
-                            memcpy(out, products + j * (k + 1), (k - j) * sizeof(double))
-                            out += k - j
-                    at += 1
-            if not together:
-                return 0
-            at = 0
+                    self.weigh_pair(c, d, top, rows, weights + (c * (c - 1) // 2 + d) * rows)
             for c in range(k):
                 for d in range(c, k):
                     multiply(rows, z + c * n + top, z + d * n + top, products + at * rows)

@@ -14,6 +14,7 @@ from l0reg.inference.posterior.pool import Expansion, Pool
 from l0reg.inference.posterior.prior import Prior
 from l0reg.inference.posterior.survey import NEGLECTED, State, Survey, capacity, holds_all, log_bayes_factors
 from l0reg.solvers.sampler.chain import Chain
+from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.bulk import heavy_tailed
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.workspace import Workspace
@@ -109,7 +110,7 @@ class Sampler:
         self.noise = np.ones(self.workspace.loss.m)
         #: Of the terms outside the pool, unless there are none.
         self.survey: Survey | None = None
-        self._room, self._certain = capacity(self.workspace, settings.brief), np.arange(0)
+        self._room = capacity(self.workspace, settings.brief)
         self._warm_up([terms[self.workspace.usable[terms]][: self.prior.most] for terms in starts])
 
     def _prior(self) -> Prior:
@@ -138,7 +139,8 @@ class Sampler:
         return chain
 
     def _advance(self, draws: list[Draws], sweeps: int, pace: Pace | None = None) -> list[Draws]:
-        pace = (pace or self.pace).among(self.pool, self._certain)
+        certain = self.survey.certain if self.survey else np.arange(0)
+        pace = (pace or self.pace).among(self.pool, certain)
         thread_map(lambda i: draws[i].extend(self.chains[i], sweeps, pace), range(len(draws)))
         return draws
 
@@ -183,7 +185,6 @@ class Sampler:
         terms, lacking, expansion = self.pool.terms, False, None
         if self.survey is not None:
             self.survey = Survey.of(self.pool, self.prior, recent)
-            self._certain = self.survey.certain
             lacking = np.delete(self.survey.additions, terms).max(initial=0) > AGREEMENT
             if first or lacking or self.survey.neglected(terms) > NEGLECTED:
                 terms = self.survey.likeliest(self.workspace, self._room, not self.settings.brief)
@@ -200,39 +201,42 @@ class Sampler:
 
     def _learn_nuisance(self, states: list[State]) -> bool:
         """Estimate a dispersion in the loss, or each response's noise. Returns whether it moved."""
-        problem, workspace = self.problem, self.workspace
-        several = problem.family.least_squares and workspace.loss.m > 1
-        if not (problem.family.has_nuisance or several):
+        family = self.problem.family
+        several = family.least_squares and self.workspace.loss.m > 1
+        if not (family.has_nuisance or several):
             return False
         models = [self.pool.fitted(terms, self.prior.ridges[rung]) for terms, rung in states[:N_CHAINS]]
-        if several:
-            rows = workspace.share > 0
-            squares: Any = sum(
-                model.derivatives()[0][:, rows] ** 2 @ (1 / workspace.share[rows]) for model in models
-            )
-            # A response that is fitted exactly has no noise to go by.
-            noise = np.sqrt(np.where(squares > 1e-24 * squares.max(), squares / (squares.max() or 1), 1))
-            if noise.min() > 0.95:
-                return False
-            offset = None if problem.offset is None else problem.offset / noise[:, None]
-            self.problem, self.noise = (
-                replace(problem, y=problem.y / noise, offset=offset),
-                self.noise * noise,
-            )
-        else:
-            offset, learned = workspace.offset(), []
-            for model, (terms, _) in zip(models, states, strict=False):
-                eta, df = (
-                    model.linear_predictor() + offset,
-                    workspace.n_free + int(workspace.widths[terms].sum()),
-                )
-                learned.append(problem.family.reestimate(problem.y, problem.weights, eta, df))
-            family = sorted(learned, key=lambda own: own.nuisance)[len(learned) // 2]
-            if abs(math.log(family.nuisance / problem.family.nuisance)) < 0.1:
-                return False
-            self.problem = replace(problem, family=family)
+        if not (self._equalise_noise(models) if several else self._learn_dispersion(models, states)):
+            return False
         self.workspace = _robust_workspace(self.problem)
         self.prior = self._prior()
+        return True
+
+    def _equalise_noise(self, models: list[Active]) -> bool:
+        """Divide each response by its noise, unless those are alike already."""
+        problem, share = self.problem, self.workspace.share
+        squares: Any = sum(
+            model.derivatives()[0][:, share > 0] ** 2 @ (1 / share[share > 0]) for model in models
+        )
+        # A response that is fitted exactly has no noise to go by.
+        noise = np.sqrt(np.where(squares > 1e-24 * squares.max(), squares / (squares.max() or 1), 1))
+        if noise.min() > 0.95:
+            return False
+        offset = None if problem.offset is None else problem.offset / noise[:, None]
+        self.problem, self.noise = replace(problem, y=problem.y / noise, offset=offset), self.noise * noise
+        return True
+
+    def _learn_dispersion(self, models: list[Active], states: list[State]) -> bool:
+        """Take the median of the models' estimates, unless it is close to the present one."""
+        problem, workspace, learned = self.problem, self.workspace, []
+        for model, (terms, _) in zip(models, states, strict=False):
+            eta = model.linear_predictor() + workspace.offset()
+            df = workspace.n_free + int(workspace.widths[terms].sum())
+            learned.append(problem.family.reestimate(problem.y, problem.weights, eta, df))
+        family = sorted(learned, key=lambda own: own.nuisance)[len(learned) // 2]
+        if abs(math.log(family.nuisance / problem.family.nuisance)) < 0.1:
+            return False
+        self.problem = replace(problem, family=family)
         return True
 
     def run(self, total: int | None) -> list[Draws]:
