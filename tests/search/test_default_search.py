@@ -93,11 +93,12 @@ def test_named_sizes_are_about_as_good_as_each_alone(family, n, p, sizes):
     assert np.mean(ratios) < 1.015
 
 
-def test_a_path_on_many_rows_ends_soon_after_the_criterion_turns():
-    data = simulate(20_000, 60, 18, "binomial", coef=0.2)
-    fit = l0fit(data.X, data.y, "binomial")
+@pytest.mark.parametrize(("criterion", "size"), [("auto", 18), ("cv", 21)])
+def test_a_path_on_many_rows_ends_soon_after_the_criterion_turns(criterion, size):
+    data = simulate(20_000, 60, size, "binomial", coef=0.2)
+    fit = l0fit(data.X, data.y, "binomial", criterion=criterion)
     assert support(fit).tolist() == data.support.tolist()
-    assert 18 + 8 <= fit.path["size"].max() < 32
+    assert size + 8 <= fit.path["size"].max() < size + 14
 
 
 def test_sdarl_fits_one_size_of_tall_data_without_the_gram_matrix(monkeypatch):

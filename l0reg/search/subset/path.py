@@ -30,7 +30,7 @@ _FIRST_HORIZON = 16
 _FIRST_HELD_OUT_HORIZON = 24
 # It never goes further by fewer sizes than this.
 _SHORTEST_EXTENSION = 4
-# From so many rows, it ends this many sizes after an information criterion's least value.
+# From so many rows, it ends this many sizes after the least value. Held-out error, being noisy, may get more.
 _MANY_ROWS, _MARGIN = 20_000, 8
 # Each extra search around the preferred model may change the preference, but seldom more often than this.
 _MOST_SETTLINGS = 5
@@ -219,10 +219,12 @@ def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings, n
 
 def _further(horizon: int, best: int, rows: int, holds_out: bool) -> int:
     """How many more sizes to try, if the criterion is least at `best` and has not clearly turned."""
-    if rows >= _MANY_ROWS and not holds_out:  # each size is dear, and a criterion that rises keeps rising
-        return max(horizon // 4, _MARGIN) if best == horizon else best + _MARGIN - horizon
+    if rows >= _MANY_ROWS:  # each size is dear, and a criterion that rises keeps rising
+        if best == horizon:
+            return horizon // 2 if holds_out else max(horizon // 4, _MARGIN)
+        return best + max(best // 4 if holds_out else 0, _MARGIN) - horizon
     if best + _SHORTEST_EXTENSION >= horizon:
-        return horizon // 2 if rows >= _MANY_ROWS else horizon
+        return horizon
     return max(int(1.25 * best) + 6 - horizon, horizon // 4)
 
 
