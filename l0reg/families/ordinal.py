@@ -94,7 +94,7 @@ class Ordinal(ManyClasses):
 
     def mean(self, eta: Floats) -> Floats:
         """P(class <= c) P(class >= c) (1 - exp(-gap)), in which nothing cancels."""
-        cuts = self._edges[1:-1, None]
+        cuts = np.array(self.cuts)[:, None]
         chances = np.ones((len(cuts) + 1, eta.shape[1]))
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             chances[1:-1] = np.fmax(-np.expm1(cuts[:-1] - cuts[1:]), 0)  # equal cuts may be infinite

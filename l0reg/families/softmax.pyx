@@ -146,17 +146,14 @@ cdef class SoftmaxLoss(Loss):
                     own += k - c
         return 0
 
-    cdef void weigh_pair(self, Py_ssize_t c, Py_ssize_t d, int top, int rows, double* out) noexcept nogil:
-        multiply(rows, &self.share[top], &self.probability[c * self.n + top], &self.own[0])
-        multiply(rows, &self.own[0], &self.probability[d * self.n + top], out)
-
     cdef int pairs_in_turn(self, const double* z, int k, double* out) except -1 nogil:
         cdef double* weights = self.row_store.doubles(self.n + <size_t>k * k)
         cdef double* gram = weights + self.n
         cdef Py_ssize_t c, d, j
         for c in range(1, self.m + 1):
+            multiply(self.n, &self.share[0], &self.probability[c * self.n], &self.own[0])
             for d in range(c):
-                self.weigh_pair(c, d, 0, self.n, weights)
+                multiply(self.n, &self.own[0], &self.probability[d * self.n], weights)
                 weighted_gram(self.n, z, NULL, k, weights, self.gram_store, gram, &self.due)
                 for j in range(k):
                     memcpy(out, gram + j * (k + 1), (k - j) * sizeof(double))
@@ -174,8 +171,11 @@ cdef class SoftmaxLoss(Loss):
         while top < n:
             rows, at = min(rows, n - top), 0
             for c in range(1, self.m + 1):
+                multiply(rows, &self.share[top], &self.probability[c * n + top], &self.own[0])
                 for d in range(c):
-                    self.weigh_pair(c, d, top, rows, weights + (c * (c - 1) // 2 + d) * rows)
+                    multiply(rows, &self.own[0], &self.probability[d * n + top], weights + at * rows)
+                    at += 1
+            at = 0
             for c in range(k):
                 for d in range(c, k):
                     multiply(rows, z + c * n + top, z + d * n + top, products + at * rows)

@@ -215,9 +215,8 @@ class Sampler:
     def _equalise_noise(self, models: list[Active]) -> bool:
         """Divide each response by its noise, unless those are alike already."""
         problem, share = self.problem, self.workspace.share
-        squares: Any = sum(
-            model.derivatives()[0][:, share > 0] ** 2 @ (1 / share[share > 0]) for model in models
-        )
+        rows = share > 0
+        squares: Any = sum(model.derivatives()[0][:, rows] ** 2 @ (1 / share[rows]) for model in models)
         # A response that is fitted exactly has no noise to go by.
         noise = np.sqrt(np.where(squares > 1e-24 * squares.max(), squares / (squares.max() or 1), 1))
         if noise.min() > 0.95:
@@ -228,9 +227,10 @@ class Sampler:
 
     def _learn_dispersion(self, models: list[Active], states: list[State]) -> bool:
         """Take the median of the models' estimates, unless it is close to the present one."""
-        problem, workspace, learned = self.problem, self.workspace, []
+        problem, workspace = self.problem, self.workspace
+        offset, learned = workspace.offset(), []
         for model, (terms, _) in zip(models, states, strict=False):
-            eta = model.linear_predictor() + workspace.offset()
+            eta = model.linear_predictor() + offset
             df = workspace.n_free + int(workspace.widths[terms].sum())
             learned.append(problem.family.reestimate(problem.y, problem.weights, eta, df))
         family = sorted(learned, key=lambda own: own.nuisance)[len(learned) // 2]

@@ -220,9 +220,9 @@ def _search(workspace: Workspace, ridges: Sequence[float], settings: Settings, n
 def _further(horizon: int, best: int, rows: int, holds_out: bool) -> int:
     """How many more sizes to try, if the criterion is least at `best` and has not clearly turned."""
     if rows >= _MANY_ROWS:  # each size is dear, and a criterion that rises keeps rising
-        if best == horizon:
-            return horizon // 2 if holds_out else max(horizon // 4, _MARGIN)
-        return best + max(best // 4 if holds_out else 0, _MARGIN) - horizon
+        if holds_out:
+            return horizon // 2 if best == horizon else best + max(best // 4, _MARGIN) - horizon
+        return max(horizon // 4, _MARGIN) if best == horizon else best + _MARGIN - horizon
     if best + _SHORTEST_EXTENSION >= horizon:
         return horizon
     return max(int(1.25 * best) + 6 - horizon, horizon // 4)

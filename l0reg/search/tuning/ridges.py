@@ -1,7 +1,5 @@
 """What ``ridge="auto"`` means."""
 
-import numpy as np
-
 from l0reg.solvers.state.workspace import Workspace
 
 # For up to 200 rows. A ridge is a prior, so with more rows the grid falls as 1 / N. It is also
@@ -9,8 +7,9 @@ from l0reg.solvers.state.workspace import Workspace
 # as erratically as none does, so it would only give the noise in the held-out error more chances to win.
 _TUNED, _FEW_ROWS = (0.25, 1.0), 200
 # With so many rows, and more than there are columns, a step between none and the heavier changes nothing.
-# With the larger number both are so slight that the columns do not matter.
-_MANY_ROWS = 1000, 20_000
+_MANY_ROWS = 1000
+# With so many, both ridges are so slight that the same holds for any number of columns.
+_VERY_MANY_ROWS = 20_000
 # Where chance cannot separate the classes, the guard need only rank the subsets that really do.
 # More would hide the large coefficients of nearly collinear columns, such as a factor and year:factor.
 _WITH_AMPLE_ROWS = 1e-7
@@ -32,6 +31,6 @@ def automatic_ridges(workspace: Workspace, tuned: bool) -> tuple[float, ...]:
     # Under the guard alone a separated fit is so confident that one held-out error is ruinous.
     least = 5 * guard_ridge(total) if separable else 0.0
     unit = workspace.curvature * min(1, _FEW_ROWS / total)
-    many = bool(total >= np.clip(workspace.problem.design.shape[1], *_MANY_ROWS))
+    many = total >= _VERY_MANY_ROWS or total >= max(_MANY_ROWS, workspace.problem.design.shape[1])
     grid = [float(f"{ridge * unit:.2g}") for ridge in _TUNED[many:]]
     return (least, *(ridge for ridge in grid if ridge > 2 * least))
