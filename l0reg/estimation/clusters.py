@@ -54,7 +54,10 @@ def design_effect(problem: Problem, family: Family, eta: Floats) -> float:
             unit_scores(family, y, weights, eta, z, units, "HC0")[:width]
             for units in (problem.clusters, None)
         )
-        ratios = np.square(by_cluster).sum(axis=1) / np.square(by_row).sum(axis=1)
+        assumed = np.square(by_row).sum(axis=1)
+        if family.takes_survival:  # a small risk set ties its rows' scores, and the likelihood knows that
+            assumed = np.maximum(assumed, family.information(y, weights, eta, z).diagonal())
+        ratios = np.square(by_cluster).sum(axis=1) / assumed
     ratios = ratios[np.isfinite(ratios)]
     effect = float(np.quantile(ratios, _QUANTILE, method="higher")) if len(ratios) else 1.0
     return effect if effect > max(_HARMLESS, 1 + _CLEAR * math.sqrt(2 / by_cluster.shape[1])) else 1.0

@@ -50,6 +50,7 @@ class Statistics:
     #: Places in the flat `params`: those that run off under separation, and those held at a bound.
     diverging: tuple[int, ...] = ()
     at_bound: tuple[int, ...] = ()
+    follow_up: tuple[float, ...] = ()  # for Cox's model: the last time of each stratum
 
 
 def compute_statistics(
@@ -111,6 +112,7 @@ def compute_statistics(
         why_no_covariance=reason,
         extras=extras,
         baseline=family.baseline(y, weights, eta),
+        follow_up=family.follow_up(y, weights),
         sandwich=sandwich,
         n_clusters=n_clusters,
         weighted=bool((weights[weights > 0] != 1).any()),

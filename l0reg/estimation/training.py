@@ -1,6 +1,7 @@
 """One model of a path, with the rows it was fitted to."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,9 +12,10 @@ from l0reg.core.model import Model, Selection, linear_predictor
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
-from l0reg.estimation.refit import report
+from l0reg.estimation.refit import fit_unpenalised, report
 from l0reg.estimation.sandwich import KINDS
 from l0reg.estimation.statistics import Statistics, compute_statistics, held_at_bounds, onto_bounds
+from l0reg.exceptions import ConvergenceWarning, warn
 from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_choice
 from l0reg.options.settings import Settings
@@ -21,6 +23,8 @@ from l0reg.utils.arrays import Floats, Ints
 
 #: Values (16 MB) that are always worth a copy.
 SMALL = 1 << 21
+# Two fits whose linear predictors differ by less than this share of their range are one.
+_SAME_FIT = 0.01
 
 
 class HeldColumns:
@@ -147,12 +151,33 @@ class Training:
         block = self.columns().columns(np.arange(len(self.model.columns)))[:, rows]
         if problem.intercept:
             block = np.vstack([np.ones(len(rows)), block])
-        return self.model.family.refit(
+        model, separation = self.model, None
+        if not (model.unpenalised or model.separated):
+            own = problem.restricted(model.terms, model.columns, self.columns())
+            model, separation = fit_unpenalised(replace(own, family=model.family, bounds=None), True)
+        family = model.family
+        coef = np.column_stack([model.intercept, model.coef]) if problem.intercept else model.coef
+        results = family.refit(
             problem.y[rows],
             problem.weights[rows],
             None if problem.offset is None else problem.offset[..., rows],
             pd.DataFrame(block.T, self.index[rows], names),
             self.dataset.coding.response_name,
+            np.append(family.as_params(coef), list(family.profile.values())),
+        )
+        if not (model.separated or separation):
+            _review_refit(results, family.as_params(coef), block)
+        return results
+
+
+def _review_refit(results: Any, ours: Floats, block: Floats) -> None:
+    fits = results.values() if isinstance(results, dict) else [results]
+    theirs = np.column_stack([np.asarray(fit.params)[: len(block)] for fit in fits]).T
+    if not np.ptp((theirs - ours) @ block, axis=1).max() <= _SAME_FIT * (1 + np.ptp(ours @ block)):
+        warn(
+            ConvergenceWarning,
+            "statsmodels did not keep the maximum-likelihood fit that it was started from. It does not "
+            "standardise: centre and rescale the columns, and drop any that are aliased.",
         )
 
 

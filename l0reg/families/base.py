@@ -284,6 +284,10 @@ class Family(ABC):
         """With `takes_survival`, what `survival` needs of the training rows."""
         return None
 
+    def follow_up(self, y: Floats, weights: Floats) -> tuple[float, ...]:
+        """With `takes_survival`, the last time at which a row of each stratum was at risk."""
+        return ()
+
     def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
         """The probability that each row (down) survives beyond each time (across)."""
         raise NotImplementedError
@@ -375,8 +379,11 @@ class Family(ABC):
     def has_refit(self) -> bool:
         return type(self).refit is not Family.refit
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
-        """statsmodels' unpenalised fit of the response `name` on the DataFrame `exog`."""
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+        """statsmodels' unpenalised fit of the response `name` on the DataFrame `exog`.
+
+        `start` is our own such fit, as the flat `params`. From their own starts its optimisers can diverge.
+        """
         raise ValueError(f"refit() is not available: statsmodels has no model for the {self.name} family.")
 
     def state(self) -> dict[str, Any]:

@@ -260,18 +260,18 @@ class Binomial(TwoClasses):
         """One trial for each row."""
         return (rng.random(eta.shape[1]) < self.mean(eta)).astype(float)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
         family = families.Binomial(getattr(families.links, LINKS[self.link].in_statsmodels)())
         if self.form != "trials":
-            return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
+            return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
         rows = y[:, 1] > 0
         proportion, trials = y[rows].T
         counts = {"successes": proportion * trials, "failures": (1 - proportion) * trials}
         offset = None if offset is None else offset[rows]
         return fit_glm(
-            family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows], self
+            family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows], self, start
         )
 
 

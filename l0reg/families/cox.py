@@ -12,7 +12,8 @@ import scipy  # which loads scipy.special on first use
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.families.concordance import concordance
-from l0reg.families.glm import repeated_rows
+from l0reg.families.event_times import tied, time_resolution
+from l0reg.families.glm import fit_by_newton, repeated_rows
 from l0reg.families.log_link import exponential
 from l0reg.families.partial_likelihood import PartialLikelihoodLoss, risk_ranges
 from l0reg.families.recession import Recession
@@ -45,6 +46,7 @@ class Cox(Family):
     event: str = ""  # as the caller wrote it
     has_entry: bool = False
     strata: tuple[Any, ...] = ()
+    resolution: float = 0.0  # times no further apart than this are tied
 
     @property
     def newton_reach(self) -> float:
@@ -64,7 +66,8 @@ class Cox(Family):
         status = parts[-1]
         code = 2 if as_numbers(status, self.name).max() == 2 else 1
         event = str(status.name) if status.dtype.kind == "b" else f"{status.name} = {code}"
-        family = replace(self, event_code=code, event=event, has_entry=len(parts) == 3)
+        resolution = time_resolution(as_numbers(parts[-2], self.name)[weights > 0])
+        family = replace(self, event_code=code, event=event, has_entry=len(parts) == 3, resolution=resolution)
         if not weights @ family.read(response)[:, 1] > 0:
             raise ValueError(f"{subject(status)} records no event, so no Cox model can be fitted.")
         return family
@@ -80,19 +83,33 @@ class Cox(Family):
             )
             raise ValueError(f"This Cox model needs a response of {wanted}, not {len(parts)}.")
         *start, time, status = (as_numbers(part, self.name) for part in parts)
-        event = status - (self.event_code - 1)
+        logical = parts[-1].dtype.kind == "b"
+        # Only a column of ones needs the training rows to say which coding it has.
+        event = status - (status.max() == 2 or (self.event_code == 2 and status.min() == 1 and not logical))
         need = "the event, which comes after the time, must be 0 or 1 (or 1 or 2), the lower for censored"
         require(parts[-1], status, np.isin(status, (0, 1, 2)), need)
         if not np.isin(event, (0, 1)).all():
             raise ValueError(f"{subject(parts[-1])} mixes the codes 0 and 2, but {need}.")
-        if not start:
-            require(parts[0], time, time >= 0, "a survival time cannot be negative")
-        elif len(wrong := np.flatnonzero(time <= start[0])):
+        if start:
+            entry, time = self._intervals(parts, start[0], time)
+            return np.column_stack([time, event, entry])
+        require(parts[0], time, time >= -self.resolution, "a survival time cannot be negative")
+        return np.column_stack([tied(np.maximum(time, 0), self.resolution), event])
+
+    def _intervals(self, parts: list[pd.Series], start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+        if len(wrong := np.flatnonzero(stop <= start)):
             raise ValueError(
-                f"The stop time must come after the start time, but {parts[1].name!r} is {time[wrong[0]]:g} "
-                f"where {parts[0].name!r} is {start[0][wrong[0]]:g}. {where(parts[1], wrong[0])}"
+                f"The stop time must come after the start time, but {parts[1].name!r} is {stop[wrong[0]]:g} "
+                f"where {parts[0].name!r} is {start[wrong[0]]:g}. {where(parts[1], wrong[0])}"
             )
-        return np.column_stack([time, event, *start])
+        start, stop = tied(np.array([start, stop]), self.resolution)
+        if len(empty := np.flatnonzero(start == stop)):
+            warn(
+                DataWarning,
+                "Some stop times differ from their start times only by rounding error. Such a row is at risk "
+                f"at that instant alone. {where(parts[1], empty[0])}",
+            )
+        return np.minimum(start, np.nextafter(stop, -np.inf)), stop
 
     def read_stratified(self, response: Any, codes: Ints) -> Floats:
         return np.column_stack([self.read(response), codes])
@@ -191,7 +208,7 @@ class Cox(Family):
             )
 
     def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...]:
-        """The event times, the log of Breslow's cumulative hazard there at an eta of 0, and any strata."""
+        """The event times, the log of Efron's cumulative hazard there at an eta of 0, and any strata."""
         rows, steps = self.loss(y, weights, eta).hazard_steps(np.zeros(eta.shape))
         times, codes = y[rows, 0], self._codes(y)[rows]
         order = np.lexsort((times, codes))
@@ -199,21 +216,27 @@ class Cox(Family):
         hazard = np.concatenate([np.logaddexp.accumulate(part) for part in by_stratum])
         return (times[order], hazard, codes[order].astype(float)) if self.strata else (times[order], hazard)
 
+    def follow_up(self, y: Floats, weights: Floats) -> tuple[float, ...]:
+        ends = np.full(max(len(self.strata), 1), -np.inf)
+        np.maximum.at(ends, self._codes(y)[weights > 0], y[weights > 0, 0])
+        return tuple(ends.tolist())
+
     def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
         """`strata` has each row's code, or NaN where that is not known."""
         codes, member = np.unique(np.nan_to_num(strata, nan=-1), return_inverse=True)
-        log_hazard = np.where(codes[:, None] < 0, np.nan, _log_hazard_at(times, codes[:, None], baseline))
+        log_hazard = _log_hazard_at(times + self.resolution, codes[:, None], baseline)
+        log_hazard[codes < 0] = np.nan
         return np.exp(-exponential(eta[0][:, None] + log_hazard[member]))
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        """Each row's expected number of events."""
+        """Each row's expected number of events. One that fails among ties is at risk for part of that step."""
         baseline, codes = self.baseline(y, weights, eta), self._codes(y)
         by_stop = _log_hazard_at(y[:, 0], codes, baseline)
         expected = exponential(by_stop + eta[0])
         if self.has_entry:
             by_start = _log_hazard_at(y[:, 2], codes, baseline)
             expected *= -np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop))
-        return expected
+        return np.divide(self.working_weights(y, weights, eta), weights, out=expected, where=weights > 0)
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Martingale residuals."""
@@ -229,8 +252,8 @@ class Cox(Family):
     def scores(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         return self.loss(y, weights, eta).scores_at(np.zeros(eta.shape), z)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
-        from statsmodels.duration.hazard_regression import PHReg
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+        from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 
         rows = repeated_rows(weights, "PHReg")
         y, exog, offset = y[rows], exog.iloc[rows], None if offset is None else offset[rows]
@@ -239,9 +262,10 @@ class Cox(Family):
         if entry is not None:
             # PHReg has a row at risk at its entry itself, and takes no negative times.
             origin = min(entry.min(), 0)
-            time, entry = time - origin, np.nextafter(entry - origin, np.inf)
+            time, entry = time - origin, np.minimum(np.nextafter(entry - origin, np.inf), time - origin)
         endog = pd.Series(time, exog.index, name=name)
-        return PHReg(endog, exog, y[:, 1], entry, strata, offset, ties="efron").fit()
+        model = PHReg(endog, exog, y[:, 1], entry, strata, offset, ties="efron")
+        return fit_by_newton(model, start) or PHRegResults(model, start, np.linalg.pinv(-model.hessian(start)))
 
 
 def _log_hazard_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Floats:

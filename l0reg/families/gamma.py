@@ -57,11 +57,11 @@ class Gamma(LogLink):
         dispersion = np.maximum(dispersion, 1e-300)
         return self.mean(eta) * rng.gamma(1 / dispersion, dispersion, eta.shape[1])
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
         family = families.Gamma(families.links.Log())
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
 
 
 def _misfit_at(dispersion: float, deviance: float, n: float) -> float:

@@ -84,14 +84,14 @@ class Gaussian(RowFamily):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return rng.normal(self.mean(eta), np.sqrt(dispersion))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
         columns = y.reshape(len(y), -1).T
         offsets = [None] * len(columns) if offset is None else np.broadcast_to(offset, columns.shape)
         fits = {
             label: fit_glm(
-                families.Gaussian(), pd.Series(column, exog.index, name=label), weights, by, exog, self
+                families.Gaussian(), pd.Series(column, exog.index, name=label), weights, by, exog, self, None
             )
             for label, column, by in zip(self.responses or [name], columns, offsets, strict=True)
         }

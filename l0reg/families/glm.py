@@ -1,6 +1,7 @@
 """What the families share whose loss is a sum over rows."""
 
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,18 +35,29 @@ class RowFamily(Family):
 
 
 def fit_glm(
-    family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame, own: Family
+    family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame, own: Family, start: Any
 ) -> Any:
     """statsmodels' GLM, with the weights and the tests of the family `own`."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
     kind = "freq_weights" if own.n_observations(weights) == weights.sum() else "var_weights"
     model = GLM(endog, exog, family, offset=offset, **{} if np.all(weights == 1) else {kind: weights})
-    results = model.fit(tol=1e-10, use_t=own.has_dispersion)
+    # Its default least squares takes the rounding error of aliased columns for data.
+    options = {"tol": 1e-10, "use_t": own.has_dispersion, "wls_method": "pinv"}
+    results = model.fit(start, **options)
     if own.has_dispersion and results.scale == 1:
         # Under scale="X2", statsmodels forgets the trials of a binomial response.
-        results = model.fit(tol=1e-10, use_t=True, scale=float(results.pearson_chi2 / results.df_resid))
+        results = model.fit(start, scale=float(results.pearson_chi2 / results.df_resid), **options)
     return results
+
+
+def fit_by_newton(model: Any, start: Floats) -> Any:
+    """None where aliased or separating columns throw statsmodels' Newton method off `start`."""
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        results = model.fit(start_params=start, maxiter=100, disp=False)
+        if results.llf >= model.loglike(start) - 1e-6 and np.isfinite(np.asarray(results.params)).all():
+            return results
+    return None
 
 
 def repeated_rows(weights: Floats, model: str) -> Any:

@@ -11,7 +11,7 @@ import scipy  # which loads scipy.special on first use
 from scipy import sparse
 from scipy.linalg import helmert
 
-from l0reg.families.glm import repeated_rows
+from l0reg.families.glm import fit_by_newton, repeated_rows
 from l0reg.families.many_classes import ManyClasses
 from l0reg.families.recession import Recession
 from l0reg.families.softmax import SoftmaxLoss
@@ -90,9 +90,10 @@ class Multinomial(ManyClasses):
             -2 * scipy.special.log_softmax(self.by_label(eta), axis=0)[y.astype(np.intp), np.arange(len(y))]
         )
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.discrete.discrete_model import MNLogit
 
         rows = repeated_rows(weights, "MNLogit")
         endog = pd.Series(y.astype(np.intp), exog.index, name=name)
-        return MNLogit(endog.iloc[rows], exog.iloc[rows]).fit(maxiter=100, disp=False)
+        model = MNLogit(endog.iloc[rows], exog.iloc[rows])
+        return fit_by_newton(model, start) or model.fit(start, "bfgs", disp=False)

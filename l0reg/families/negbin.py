@@ -58,11 +58,11 @@ class FixedNegativeBinomial(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return draw_counts(rng, self.mean(eta) * rng.gamma(self.theta, 1 / self.theta, eta.shape[1]))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
         family = families.NegativeBinomial(alpha=1 / self.theta)
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
 
 
 @dataclass(frozen=True)
@@ -107,15 +107,13 @@ class NegativeBinomial(FixedNegativeBinomial):
         cross = z @ (weights * (mean / (mean + self.theta)) * ((y - mean) / (mean + self.theta)))
         return information - np.outer(cross, cross) / curvature
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.discrete.discrete_model import NegativeBinomial as Model
 
-        # From its own start, statsmodels' optimiser often stops short or leaves alpha > 0.
-        start = np.append(super().refit(y, weights, offset, exog, name).params, 1 / self.theta)
         rows = repeated_rows(weights, "NegativeBinomial")
         endog = pd.Series(y, exog.index, name=name).iloc[rows]
         model = Model(endog, exog.iloc[rows], offset=None if offset is None else offset[rows])
-        return model.fit(start, maxiter=500, disp=False)
+        return model.fit(np.append(start, 1 / self.theta), maxiter=500, disp=False)
 
 
 class _Profile:

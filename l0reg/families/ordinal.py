@@ -136,11 +136,13 @@ class Ordinal(ManyClasses):
         of_edges[classes + 1, rows], of_edges[classes, rows] = above + odds[classes], -below - odds[classes]
         return weights * np.vstack([z * (below - above), of_edges[1:-1]])
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.miscmodels.ordinal_model import OrderedModel
 
         rows = repeated_rows(weights, "OrderedModel")
         classes = pd.Categorical.from_codes(y.astype(np.intp), pd.Index(self.levels), ordered=True)
         endog = pd.Series(classes, exog.index, name=name).iloc[rows]
         model = OrderedModel(endog, exog.iloc[rows], None if offset is None else offset[rows], "logit")
-        return model.fit(method="bfgs", gtol=1e-8, maxiter=1000, disp=False, warn_convergence=False)
+        slopes, cuts = np.split(start, [exog.shape[1]])
+        start = np.concatenate([slopes, cuts[:1], np.log(np.diff(cuts))])
+        return model.fit(start, method="bfgs", gtol=1e-8, maxiter=1000, disp=False, warn_convergence=False)

@@ -141,10 +141,9 @@ cdef class PartialLikelihoodLoss(Loss):
         return bound
 
     def hazard_steps(self, eta):
-        """For each event time, a row that fails then, and the log of Breslow's step in the hazard."""
-        self.value_at(eta)
-        with np.errstate(divide="ignore"):
-            steps = np.log(np.divide(self.tied[: self.times], np.add(self.others, self.dying)[: self.times]))
+        """For each event time, a row that fails then, and the log of Efron's step in the hazard."""
+        self.derivatives_at(eta)
+        steps = np.log(self.whole[: self.times])
         return np.asarray(self.order)[self.events], steps - self.top[: self.times]
 
     cdef void find_tops(self) noexcept nogil:

@@ -52,10 +52,10 @@ class Poisson(Rates):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return draw_counts(rng, self.mean(eta))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
-        return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self)
+        return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
 
 
 @dataclass(frozen=True)

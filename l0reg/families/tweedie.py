@@ -96,8 +96,8 @@ class Tweedie(Dispersed, Rates):
         unit = dispersion * (self.power - 1) * exponential((self.power - 1) * eta[0])
         return unit * rng.standard_gamma(count * self._gamma_shape)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str) -> Any:
+    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
         from statsmodels.genmod import families
 
         family = families.Tweedie(var_power=self.power)
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self)
+        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)

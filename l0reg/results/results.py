@@ -16,10 +16,10 @@ from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.inference.splitting import split_inference
 from l0reg.inference.stability import selection_shares
 from l0reg.inputs.coding import Dataset
-from l0reg.inputs.rows import aligned
 from l0reg.options.checks import check_choice
 from l0reg.options.settings import Settings
 from l0reg.results import plots, posterior_record, saving
+from l0reg.results.curves import review_follow_up, stratum_codes
 from l0reg.results.intervals import interval_table, prediction_interval
 from l0reg.results.layout import Summary
 from l0reg.results.posterior import Posterior
@@ -28,7 +28,7 @@ from l0reg.results.record import Record
 from l0reg.results.reported import Reported
 from l0reg.results.summary import summarise
 from l0reg.results.wald import Wald
-from l0reg.utils.labels import as_index, listed
+from l0reg.utils.labels import listed
 
 
 def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> "L0Results":
@@ -259,14 +259,14 @@ class L0Results:
         strata: Any = None,
         unknown: str = "raise",
     ) -> pd.DataFrame:
-        """Survival curves of a Cox model: ``exp(-H(t) exp(eta))``, with Breslow's baseline hazard H.
+        """Survival curves of a Cox model: ``exp(-H(t) exp(eta))``, with Efron's baseline hazard H.
 
         Parameters
         ----------
         new, offset, unknown : optional
             As for `predict`.
         times : number or sequence, optional
-            By default the times of the training rows' events.
+            By default the times of the training rows' events. One past the end of follow-up draws a warning.
         strata : array-like, optional
             Each new row's stratum, for a model that `l0fit` was given strata for.
 
@@ -283,32 +283,13 @@ class L0Results:
         when = np.atleast_1d(np.array(np.unique(baseline[0]) if times is None else times))
         if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= min(baseline[0].min(), 0)).all():
             raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
-        codes = self._stratum_codes(new, index, strata, unknown)
+        if new is None and strata is None and family.stratum_labels:
+            codes = self._training("A prediction without new rows").stratum_codes
+        else:
+            codes = stratum_codes(self._source.predictor, new, len(index), strata, unknown)
+        if times is not None and len(when):
+            review_follow_up(when.max(), codes, self._source.statistics.follow_up, family.stratum_labels)
         return pd.DataFrame(family.survival(eta, when, baseline, codes), index, pd.Index(when, name="time"))
-
-    def _stratum_codes(self, new: Any, index: pd.Index, given: Any, unknown: str) -> np.ndarray:
-        """Each row's position among the family's strata; NaN where it is missing or unknown."""
-        predictor = self._source.predictor
-        known = predictor.family.stratum_labels
-        labels = None if new is None or not known else predictor.coding.strata(new)
-        if given is not None and (new is None or not known or labels is not None):
-            raise ValueError("strata= goes with new rows, for a model that l0fit was given strata for.")
-        if not known:
-            return np.zeros(len(index))
-        if new is None:
-            return self._training("A prediction without new rows").stratum_codes
-        if labels is None and given is None:
-            raise ValueError("The model has strata, so new rows need theirs: predict_survival(new, strata=).")
-        if labels is None:
-            labels = np.ravel(aligned(given, len(index), None, "strata"))
-        codes = as_index(known).astype(object).get_indexer(as_index(labels.tolist()).astype(object))
-        strangers = labels[(codes < 0) & ~pd.isna(labels)].tolist()
-        if strangers and unknown == "raise":
-            raise ValueError(
-                f"The stratum {strangers[0]!r} is not among those of the training rows ({listed(known, 5)}), "
-                "so it has no baseline hazard. unknown='nan' gives NaN for such rows."
-            )
-        return np.where(codes < 0, np.nan, codes)
 
     def robust(self, kind: str = "HC3") -> "L0Results":
         """The same model with sandwich standard errors, which hold if the variance is not the family's.

@@ -173,7 +173,7 @@ def _statistics(data: Any, predictor: Predictor) -> Statistics:
         baseline = tuple(array(baseline, 3 if len(baseline) > 2 else 2, len(baseline[0])))
     numbers = {
         name: tuple(array(data[name], len(data[name])).tolist())
-        for name in {"dispersions", "spreads"} & data.keys()
+        for name in {"dispersions", "spreads", "follow_up"} & data.keys()
     }
     places = {
         name: tuple(range(count)[place] for place in data[name])
