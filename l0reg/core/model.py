@@ -68,3 +68,4 @@ class Selection:
     solver_name: str
     criterion_name: str
     notes: tuple[str, ...] = ()  # sentences for the summary
+    nearly_aliased: tuple[int, ...] = ()  # columns that the search could not tell from dependent ones

@@ -47,7 +47,7 @@ class LockstepDesign(Design):
                 self._give_core()
             return result
 
-        return thread_map(run, range(len(items)), len(items))
+        return thread_map(run, range(len(items)), len(items), caller_works=False)
 
     def _take_core(self, ready: Callable[[], bool]) -> None:
         while not (self._idle_cores and ready()):

@@ -11,7 +11,7 @@ import numpy as np
 from l0reg.families.loss import Loss
 from l0reg.families.recession import Recession
 from l0reg.families.response import are_whole
-from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,10 @@ class Family(ABC):
 
     def recession(self, y: Floats, weights: Floats) -> Recession | None:
         """The moves of eta along which the loss never rises; None if it rises along every move."""
+        return None
+
+    def events(self, y: Floats) -> Bools | None:
+        """The rows with an event, if a level that has none is fitted ever better as its eta falls."""
         return None
 
     def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:

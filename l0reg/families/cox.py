@@ -18,11 +18,12 @@ from l0reg.families.log_link import exponential
 from l0reg.families.partial_likelihood import PartialLikelihoodLoss, risk_ranges
 from l0reg.families.recession import Recession
 from l0reg.families.response import as_numbers, parts_of, require, subject, where
-from l0reg.utils.arrays import Floats, Ints, ranges
+from l0reg.utils.arrays import Bools, Floats, Ints, ranges
 
 # From this many strata, each of at most so many rows on average, the strata are matched sets.
 _MANY_SETS = 20
 _SMALL_SET = 20
+_OUTER_EVENTS = 5
 # Beyond this, exp() overflows or loses its digits.
 _LARGEST_EXPONENT = 700
 
@@ -151,6 +152,11 @@ class Cox(Family):
             # Measured from one of its own values, a column that is constant in a stratum is exactly zero.
             column -= column[pivots][codes]
             column -= (np.bincount(codes, weights * column) / totals)[codes]
+
+    def events(self, y: Floats) -> Bools:
+        """Not the first and last few: a level whose rows all fail before or after the rest runs off too."""
+        inner = np.unique(y[y[:, 1] > 0, 0])[_OUTER_EVENTS:-_OUTER_EVENTS]
+        return (y[:, 1] > 0) & np.isin(y[:, 0], inner)
 
     def recession(self, y: Floats, weights: Floats) -> Recession:
         """Each event must score no less than any row at risk then. Pairs that others imply are left out."""

@@ -11,7 +11,7 @@ from l0reg.families.log_losses import PoissonLoss
 from l0reg.families.recession import Recession
 from l0reg.families.response import as_numbers, only_part, require, subject
 from l0reg.families.stirling import remainder
-from l0reg.utils.arrays import Floats
+from l0reg.utils.arrays import Bools, Floats
 
 # NumPy draws no Poisson count above about 1e18, and long before that the normal law is as good.
 _LARGEST_DRAWN_MEAN = 1e15
@@ -76,6 +76,9 @@ class Counts(LogLink):
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
         mean = weights @ y / weights.sum() or 1e-10
         return np.array([math.log(mean) - log_mean_exp(offset[0], weights)])
+
+    def events(self, y: Floats) -> Bools:
+        return y > 0
 
     def recession(self, y: Floats, weights: Floats) -> Recession | None:
         return Recession.of_rows(-1.0 * (y == 0), weights) if weights @ (y == 0) else None

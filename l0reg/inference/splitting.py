@@ -197,9 +197,9 @@ def _rivals(half: Problem, terms: Ints, settings: Settings) -> Iterator[tuple[in
     if len(terms) in (0, len(half.terms)):
         yield from ((term, terms[:0]) for term in terms.tolist())
         return
-    workspace = Tuner(half, settings).full
+    workspace = (tuner := Tuner(half, settings)).full
     workspace.admit(terms)
-    (ridge,), present = automatic_ridges(workspace, False), workspace.admitted.copy()
+    (ridge,), present = automatic_ridges(tuner, False), workspace.admitted.copy()
     wide = list(workspace.factors) if isinstance(workspace, FactorWorkspace) else []
     present[wide] = True
     terms = terms[present[terms]]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import Selection
+from l0reg.estimation.aliasing import review_aliasing
 from l0reg.estimation.clusters import review_clusters
 from l0reg.estimation.dispersion import review_dispersion
 from l0reg.estimation.training import find_position
@@ -36,6 +37,7 @@ def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> 
     training = Reported(dataset, settings, selection, selection.chosen)
     review_dispersion(training)
     review_clusters(training)
+    review_aliasing(training)
     return L0Results(training)
 
 

@@ -15,6 +15,7 @@ from l0reg.families.nuisance import alternate
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
+from l0reg.search.collinearity import nearly_aliased
 from l0reg.search.subset.exact import one_time_limit
 from l0reg.search.subset.path import trace_sizes
 from l0reg.search.tuning.tuner import Traced, Tuner
@@ -78,6 +79,11 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
     _warn_of_edges(settings, traced, sizes, values, chosen)
     _polish(tuner, fits[chosen], settings)
+    blurred = nearly_aliased(problem, *tuner.moments)
+    for row, fit in enumerate(fits) if len(blurred) else ():  # a proof is of the columns as the search saw them
+        held = np.append(problem.terms.kept, problem.terms.columns_of(fit.terms))
+        if len(fit.terms) and not np.isin(blurred, held).all():
+            fits[row] = replace(fit, optimal=False, lower_bound=math.nan)
     terms = distinct(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
@@ -92,6 +98,7 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
         traced.solver_name,
         tuner.name,
         traced.notes,
+        tuple(blurred.tolist()),
     )
 
 

@@ -4,6 +4,7 @@ Work is cut into pieces by its size alone, never by the number of threads, so ev
 in the same order and the fit does not depend on `n_jobs`. No pool outlives a call, so a fork is safe.
 """
 
+import _thread
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -87,12 +88,38 @@ def threads(n_jobs: int | None) -> Iterator[None]:
         _n_threads.reset(token)
 
 
+def spawn(function: Callable[[], None]) -> Callable[[], None]:
+    """Run `function` on a new thread, and return what waits for its end.
+
+    Freeing a ``threading.Thread`` runs a weak reference's callback, in which Python discards a Ctrl-C.
+    """
+    running, context = threading.Lock(), copy_context()
+
+    def run() -> None:
+        try:
+            context.run(function)
+        finally:
+            running.release()
+
+    def join() -> None:
+        with running:
+            pass
+
+    running.acquire()
+    _thread.start_new_thread(run, ())
+    return join
+
+
 def thread_map(
-    function: Callable[[Item], Result], items: Sequence[Item], n_threads: int | None = None
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    n_threads: int | None = None,
+    caller_works: bool = True,
 ) -> list[Result]:
     """``[function(item) for item in items]`` on the threads allowed. A map inside it runs on one.
 
-    Ctrl-C, or an error in one item, stops the others at their next `raise_if_cancelled`.
+    Ctrl-C, or an error in one item, stops the others at their next `raise_if_cancelled`. Items that
+    wait on each other need ``caller_works=False``: a Ctrl-C among them could leave a lock held.
     """
     n_threads = min(n_threads or thread_count(), len(items))
     results: list[Any] = [None] * len(items)
@@ -115,15 +142,18 @@ def thread_map(
             errors.append(error)
             stop.set()
 
-    helpers = [threading.Thread(target=copy_context().run, args=(work,)) for _ in range(n_threads - 1)]
+    joins = []
     try:
-        for helper in helpers:
-            helper.start()
-        copy_context().run(work)
-        for helper in helpers:
-            helper.join()
+        for _ in range(n_threads - caller_works):
+            joins.append(spawn(work))
+        if caller_works:
+            copy_context().run(work)
+        for join in joins:
+            join()
     finally:
         stop.set()
+        for join in joins:
+            join()
     if errors:
         raise next((error for error in errors if not isinstance(error, Cancelled)), errors[0])
     return results

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
 
+from l0reg.utils.parallel import spawn
+
 DELAY = 2.0  # seconds
 _TICK = 0.5
 
@@ -23,8 +25,7 @@ class _Bar:
         self.shown: Any = None
         if not delay:
             self._draw()
-        self.clock = threading.Thread(target=self._run, args=(delay or _TICK,), daemon=True)
-        self.clock.start()
+        self.join = spawn(lambda: self._run(delay or _TICK))
 
     def _run(self, wait: float) -> None:
         while not self.finished.wait(wait):
@@ -48,7 +49,7 @@ class _Bar:
 
     def close(self) -> None:
         self.finished.set()
-        self.clock.join()
+        self.join()
         if self.shown is not None:
             self.shown.close()
 

@@ -52,7 +52,7 @@ def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:
 
 def _follow_l0(tracer: AlphaTracer[L0Search]) -> None:
     settings, solver = tracer.settings, tracer.solver
-    ridges = settings.ridges or automatic_ridges(tracer.tuner.full, settings.holds_out)
+    ridges = settings.ridges or automatic_ridges(tracer.tuner, settings.holds_out)
     if solver.from_subsets:
         follow_hull(tracer, ridges)
         return

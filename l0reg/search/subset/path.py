@@ -41,7 +41,7 @@ _MOST_COLUMNS_FOR_RANK = 3000
 
 
 def trace_sizes(tuner: Tuner, settings: Settings) -> Traced:
-    ridges = settings.ridges or automatic_ridges(tuner.full, settings.holds_out)
+    ridges = settings.ridges or automatic_ridges(tuner, settings.holds_out)
     tracer = SizeTracer(tuner, settings, ridges)
     if settings.sizes is not None:
         _check_size(tuner, settings.sizes[-1], settings.ridges)
@@ -257,7 +257,8 @@ def _check_reached(search: SubsetSearch, size: int, ridges: Sequence[float] | No
     if rank < size:
         raise ValueError(
             f"size={size} is above the rank of the data: only {rank} terms are independent, the others "
-            "being duplicates or combinations of them. Lower the size."
+            "being duplicates or combinations of them. Lower the size. If they are powers of a variable that "
+            "lies far from zero, such as a year, use poly(x, degree)."
         )
 
 

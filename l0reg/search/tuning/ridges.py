@@ -1,6 +1,8 @@
 """What ``ridge="auto"`` means."""
 
-from l0reg.solvers.state.workspace import Workspace
+import numpy as np
+
+from l0reg.search.tuning.tuner import Tuner
 
 # For up to 200 rows. A ridge is a prior, so with more rows the grid falls as 1 / N. It is also
 # multiplied by the null model's curvature, so that it suits every family. A lighter one picks terms
@@ -20,17 +22,40 @@ def guard_ridge(total_weight: float) -> float:
     return 0.1 / total_weight
 
 
-def automatic_ridges(workspace: Workspace, tuned: bool) -> tuple[float, ...]:
+def automatic_ridges(tuner: Tuner, tuned: bool) -> tuple[float, ...]:
     """The ridges for a size limit or the L0 penalty."""
-    separable, total = workspace.problem.family.separable, workspace.total
+    workspace, family = tuner.full, tuner.problem.family
+    separable, total = family.separable, workspace.total
     if not tuned:
         problem = workspace.problem
         # Cover: random classes are separable only by at least half as many columns as there are rows.
         ample = 2 * problem.design.shape[1] < problem.family.sample_size(problem.y, problem.weights)
         return (guard_ridge(total) * (_WITH_AMPLE_ROWS if ample else 1) if separable else 0.0,)
     # Under the guard alone a separated fit is so confident that one held-out error is ruinous.
-    least = 5 * guard_ridge(total) if separable else 0.0
+    least = 5 * guard_ridge(total) * family.deviance_unit if separable or _lacks_events(tuner) else 0.0
     unit = workspace.curvature * min(1, _FEW_ROWS / total)
     many = total >= _VERY_MANY_ROWS or total >= max(_MANY_ROWS, workspace.problem.design.shape[1])
     grid = [float(f"{ridge * unit:.2g}") for ridge in _TUNED[many:]]
     return (least, *(ridge for ridge in grid if ridge > 2 * least))
+
+
+def _lacks_events(tuner: Tuner) -> bool:
+    """Whether some fit has a level or a dummy without events.
+
+    Its coefficient would run off, and its held-out rows would be scored wherever the solver stopped.
+    """
+    problem, terms = tuner.problem, tuner.problem.terms
+    events = problem.family.events(problem.y)
+    if events is None or events.all() or not len(terms):
+        return False
+    weights = np.array([part.weights * events for part in (problem, *(train for train, _ in tuner.folds))])
+    if not weights.any(axis=1).all():
+        return True
+    means, variances = problem.design.moments(weights / weights.sum(axis=1, keepdims=True))
+    mean, variance = (moment[terms.columns] for moment in tuner.moments)
+    if ((variances[:, terms.columns] <= 1e-20 * variance) & (variance > 0)).any():
+        return True
+    # Where the reference level has none, a factor's dummies sum to 1 in every row with an event.
+    sums = np.add.reduceat(np.vstack([mean, means[:, terms.columns]]), terms.starts[:-1], axis=1)
+    whole = np.abs(sums - 1) < 1e-12
+    return bool((whole[1:] > whole[0]).any())

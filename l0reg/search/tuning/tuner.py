@@ -82,9 +82,10 @@ class Tuner:
         weights = np.array([part.weights for part in parts])
         means, variances = design.moments(weights / weights.sum(axis=1, keepdims=True))
         _check_moments(means[0], variances[0])
+        self.moments = means[0], variances[0]
         tabulates = settings.penalty is None and isinstance(settings.solver, Auto | Thorough)
         #: The terms that are held as level codes. If there are any, each workspace is a `FactorWorkspace`.
-        self.factors = wide_factors(problem, (means[0], variances[0])) if tabulates else []
+        self.factors = wide_factors(problem, self.moments) if tabulates else []
 
         # A ridge that the caller did not ask for must not go by a column's units, or by one far value.
         standardize = settings.standardize or automatic

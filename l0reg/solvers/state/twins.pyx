@@ -11,6 +11,7 @@ import numpy as np
 
 # Two columns are twins if their squared correlation is this close to 1.
 cdef double TOLERANCE = 1e-13
+cdef double SAME_SCALE = 1e-9
 cdef double BUCKETS = 1e7
 cdef double EDGE = 0.1
 
@@ -35,9 +36,10 @@ cdef class Twins:
     cdef object share
     cdef const double[::1] direction
     cdef dict buckets
+    cdef bint standardised
 
-    def __init__(self, share):
-        self.share, self.buckets = share, {}
+    def __init__(self, share, bint standardised):
+        self.share, self.buckets, self.standardised = share, {}, standardised
         self.direction = np.sqrt(share) * _random_vector(len(share))
 
     def first_of_their_kind(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, block, held):
@@ -83,5 +85,7 @@ cdef class Twins:
         if first.shape != second.shape:
             return False
         weighted = first * self.share
-        scale = np.vdot(weighted, first) * np.vdot(second * self.share, second) / len(first)
-        return np.square(weighted @ second.T).sum() > scale * (1 - TOLERANCE)
+        one, other = np.vdot(weighted, first), np.vdot(second * self.share, second)
+        if not self.standardised and abs(one - other) > SAME_SCALE * one:
+            return False  # a penalty charges the larger copy less for the same effect
+        return np.square(weighted @ second.T).sum() > one * other / len(first) * (1 - TOLERANCE)

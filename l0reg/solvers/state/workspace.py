@@ -64,7 +64,7 @@ class Workspace:
         self.admitted = np.zeros(len(self.usable), bool)
         #: Counts the times that the working set's terms have changed places.
         self.numbering = 0
-        self._twins = Twins(self.share)
+        self._twins = Twins(self.share, standardize)
         self.log_scale = family.free_scale
         self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
         self.negligible = self.null_objective = 0.0
