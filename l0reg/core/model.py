@@ -38,6 +38,7 @@ class Model:
     separated: bool = False
     #: Under separation with `unpenalised`: which of the flat `params` run off. The others are at their limit.
     diverging: tuple[int, ...] = ()
+    recession: Floats | None = None  # the directions (params x any) in which they do, if those are known
 
     def linear_predictor(self, columns: Floats, offset: Floats | None) -> Floats:
         """m x n, given a row of values for each of `self.columns`."""

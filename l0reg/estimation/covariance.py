@@ -1,6 +1,7 @@
 """The covariance of maximum-likelihood coefficients, whatever the columns' units and means."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
@@ -25,6 +26,30 @@ def _singular_values(rows: Floats) -> tuple[Floats, Floats]:
     packed = dgeqrt(min(*rows.shape, 16), rows.T, True)[0] if len(rows) else rows.T
     _, values, directions = np.linalg.svd(np.triu(packed[: len(rows)]))
     return np.append(values, np.zeros(len(rows) - len(values))), directions
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of the caller's coefficients, with NaN in the row and column of one that the data do not determine."""
+
+    matrix: Floats
+    #: ``root @ root.T`` is the matrix before any NaN. Far from zero, only this keeps a prediction's digits.
+    root: Floats | None
+    #: A column for each direction in which the coefficients are free. A step of 1 is a standard deviation.
+    free: Floats
+
+    def times(self, dispersion: Floats) -> "Covariance":
+        """For responses that share the columns, and whose residuals have this covariance."""
+        root = None if self.root is None else kron(_square_root(dispersion), self.root)
+        return Covariance(kron(dispersion, self.matrix), root, kron(np.eye(len(dispersion)), self.free))
+
+
+def _square_root(matrix: Floats) -> Floats:
+    if len(matrix) == 1:
+        return np.sqrt(matrix)
+    scale = np.sqrt(matrix.diagonal())
+    values, directions = np.linalg.eigh(matrix / np.maximum(np.outer(scale, scale), 1e-300))
+    return scale[:, None] * directions * np.sqrt(np.maximum(values, 0))
 
 
 class Basis:
@@ -69,25 +94,36 @@ class Basis:
 
     def covariance(
         self, information: Floats, as_params: Callable[[Floats], Floats], m: int, scores: Floats | None = None
-    ) -> Floats:
-        """Of the caller's coefficients, from the information (m rank x m rank) in this basis.
+    ) -> Covariance:
+        """From the information (m rank x m rank) in this basis. Any further rows of it are cut points.
 
-        Any further rows of it are cut points. With `scores`, a column for each independent unit, the result
-        is the sandwich. A coefficient that the data do not determine has NaN in its row and column.
+        With `scores`, a column for each independent unit, the result is the sandwich.
         """
         n_cuts = len(information) - m * self.rank
         values, directions = np.linalg.eigh(information)
         informed = values > _LEAST_INFORMATION * values.max(initial=0)
         rotation = kron(as_params(np.eye(m)), self.rotation, n_cuts)
         standard, units = rotation @ directions, to_callers_units(self.units, self.shift, m, n_cuts)
-        root = units @ (standard[:, informed] / np.sqrt(values[informed]))
-        if scores is not None:
-            root = root @ (directions[:, informed] / np.sqrt(values[informed])).T @ scores
+        root = standard[:, informed] / np.sqrt(values[informed])
+        if scores is not None and root.size:
+            whitened = scores.T @ (directions[:, informed] / np.sqrt(values[informed]))
+            root = root @ np.linalg.qr(whitened, mode="r").T
+        root = units @ root
         aliases = kron(np.eye(m), self.aliases, n_cuts)[:, : m * self.aliases.shape[1]]
-        undetermined = moved_by(units, np.hstack([aliases, standard[:, ~informed]]))
-        covariance = root @ root.T
-        covariance[undetermined] = covariance[:, undetermined] = np.nan
-        return covariance
+        free = np.hstack([aliases, standard[:, ~informed]])
+        return Covariance(blanked(root @ root.T, moved_by(units, free)), root, units @ free)
+
+    def in_callers_units(self, directions: Floats, m: int, n_cuts: int) -> tuple[Bools, Floats]:
+        """The coefficients that move, and how, for directions of one predictor and any cut points."""
+        standard = np.kron(np.eye(m), kron(np.eye(1), self.rotation, n_cuts) @ directions)
+        units = to_callers_units(self.units, self.shift, m, n_cuts)
+        return moved_by(units, standard), units @ standard
+
+
+def blanked(covariance: Floats, places: Bools | list[int]) -> Floats:
+    """With NaN, in place, in those rows and columns."""
+    covariance[places] = covariance[:, places] = np.nan
+    return covariance
 
 
 def kron(a: Floats, b: Floats, n_cuts: int = 0) -> Floats:

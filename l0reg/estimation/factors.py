@@ -7,6 +7,7 @@ import numpy as np
 
 from l0reg.design.factor import Factor
 from l0reg.design.tabulated import Gram, Tabulated
+from l0reg.estimation.covariance import Covariance, blanked
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.utils.arrays import Bools, Floats, Ints
 
@@ -18,6 +19,8 @@ _UNDETERMINED = 1.5
 _SEPARATED = 1e-8
 # A spread below this share of the mean is rounding error in a constant.
 _CONSTANT = 4e-15
+# With a mean of so many standard deviations, a variance from the covariance matrix has lost eight digits.
+_FAR = 1e4
 
 
 class FactorBasis:
@@ -51,7 +54,7 @@ class FactorBasis:
     def rank_without(self, columns: Bools) -> int:
         return Elimination(self.columns, self._gram, HELD * (self.held | columns)).rank()
 
-    def covariance(self, information: Floats, coding: Floats, separated: bool) -> Floats:
+    def covariance(self, information: Floats, coding: Floats, separated: bool) -> Covariance:
         """Of the intercept and the design's columns, a predictor at a time, from each row's information.
 
         `coding` (b x b) takes the predictors to those reported. NaN for what the data do not determine.
@@ -73,8 +76,13 @@ class FactorBasis:
         lead = np.flatnonzero(order < len(blocks))
         own = lead[:, None] + len(order) * np.arange(b)
         covariance[own[:, :, None], own[:, None]] += blocks[order[lead]]
-        covariance[undetermined] = covariance[:, undetermined] = np.nan
-        return covariance
+        root = None
+        if np.abs(self.centre * self.unit).max(initial=0) > _FAR:  # otherwise it is not worth its memory
+            root = np.zeros_like(covariance)
+            root[own[:, :, None], own[:, None]] = (hessian.lead @ coding.T).swapaxes(1, 2)[order[lead]]
+            root = np.hstack([carried, root[:, own.ravel()]])
+        free = np.zeros((len(covariance), 0)) if root is None else np.eye(len(root))[:, undetermined]
+        return Covariance(blanked(covariance, undetermined), root, free)
 
     def _roots(self, hessian: Elimination, coding: Floats) -> tuple[Floats, Floats]:
         """C (columns x b x any) and a block for each level of the widest factor: C C' plus those."""

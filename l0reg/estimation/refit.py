@@ -91,6 +91,7 @@ def _unpenalised(problem: Problem, settings: Settings, model: Model) -> tuple[Mo
         diverging=tuple(np.flatnonzero(separation.diverging).tolist())
         if separation and not own.ridge
         else (),
+        recession=separation.directions if separation else None,
     )
     return model, separation
 
@@ -185,10 +186,13 @@ class _Attempt:
         return not (settled or self.workspace.loss.quadratic)
 
 
-def fit_unpenalised(problem: Problem, standardize: bool) -> tuple[Model, Separation | None]:
+def fit_unpenalised(
+    problem: Problem, standardize: bool, diagnose: bool = True
+) -> tuple[Model, Separation | None]:
     """The model of all the problem's terms, with a coefficient for every column of its design.
 
     Under separation, the coefficients that have a limit are at it. If it is total, a slight ridge is used.
+    Without `diagnose` no separation is sought, which leaves the deviance as it is.
     """
     n, k = problem.design.shape
     factors = wide_factors(problem)
@@ -231,7 +235,7 @@ def fit_unpenalised(problem: Problem, standardize: bool) -> tuple[Model, Separat
     if not last.in_doubt or not (family.has_likelihood or last.lossless):
         return model, None
     earlier = as_model(workspace, last.rough) if last.drifted else None
-    separation = find_separation(problem, model, earlier, bool(factors))
+    separation = find_separation(problem, model, earlier, bool(factors)) if diagnose else None
     if separation is None:
         stuck = last.fit.singular or last.drifted or not last.fit.converged
         return _past_far_values(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from l0reg.core.problem import Problem
 from l0reg.families.base import Family
 from l0reg.families.response import are_whole
 from l0reg.utils.arrays import Floats, Ints
@@ -12,7 +13,7 @@ from l0reg.utils.arrays import Floats, Ints
 #: For each kind, the power of 1 - leverage that divides a score.
 KINDS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 # A unit with a leverage this close to 1 is fitted exactly, and its score is rounding error.
-_FITTED_EXACTLY = 1e-9
+_FITTED_EXACTLY = 1e-8
 
 
 def unit_scores(
@@ -24,7 +25,7 @@ def unit_scores(
     Leverage is that of least squares on `z` under the working weights.
     """
     scores, power = family.scores(y, weights, eta, z), KINDS[kind]
-    copies = weights if family.weights_are_counts and are_whole(weights, 0) else np.sign(weights)
+    copies = _copies(family, weights)
     n, spare = copies.sum(), max(copies.sum() - len(scores) / _shared(family), 1)
     if power:
         rooted = z * np.sqrt(family.working_weights(y, weights, eta))
@@ -44,7 +45,7 @@ def unit_scores(
     rows = np.flatnonzero(weights)
     member = np.unique(clusters[rows], return_inverse=True)[1]
     count = int(member.max()) + 1
-    sums = sparse.csr_array((np.ones(len(rows)), (member, rows)), shape=(count, len(weights))) @ scores.T
+    sums = _sums(member, scores.T[rows])
     if power:
         width = family.n_predictors * len(z)
         slopes = sums[:, :width].reshape(count, family.n_predictors, len(z)) @ whiten.T
@@ -54,6 +55,43 @@ def unit_scores(
     # R's coxph makes no correction for the number of clusters.
     correction = 1 if family.takes_survival else count / max(count - 1, 1)
     return sums.T * math.sqrt(correction * ((n - 1) / spare if kind == "HC1" else 1))
+
+
+def lone_directions(
+    problem: Problem, family: Family, z: Floats, working: Floats, strata: Ints | None
+) -> Floats:
+    """The directions of the coefficients of `z`, and of any cut points, that one unit alone determines.
+
+    Such a unit has a leverage of 1, and no residual from which a sandwich could learn their variance.
+    `z` is orthonormal under the `working` weights.
+    """
+    share, n = working / working.sum(), len(working)
+    member = np.arange(n) if problem.clusters is None else problem.clusters
+    if problem.clusters is None:
+        share = share * (_copies(family, problem.weights) == 1)
+    rooted, owner = (z * np.sqrt(share)).T, member
+    if not family.has_intercept:  # a unit also takes with it its part in the mean that each stratum absorbs
+        strata = np.zeros(n, np.intp) if strata is None else strata
+        totals = np.bincount(strata, working) / working.sum()
+        cells, within = np.unique(member * len(totals) + strata, return_inverse=True)
+        rest = totals[cells % len(totals)] - np.bincount(within, share)
+        means = _sums(within, (z * share).T) / np.sqrt(np.where(rest > 1e-12, rest, np.inf))[:, None]
+        rooted, owner = np.vstack([rooted, means]), np.append(member, cells // len(totals))
+    found = [np.zeros((len(z) + len(family.profile), 0))]
+    for unit in np.flatnonzero(np.bincount(owner, np.square(rooted).sum(axis=1)) > 1 - _FITTED_EXACTLY):
+        _, values, axes = np.linalg.svd(rooted[owner == unit], full_matrices=False)
+        axes = axes[values**2 > 1 - _FITTED_EXACTLY]
+        elsewhere = axes @ z[:, np.argmax(working * (member != unit))]  # which the cut points must follow
+        found.append(np.vstack([axes.T, np.tile(elsewhere, (len(family.profile), 1))]))
+    return np.hstack(found)
+
+
+def _copies(family: Family, weights: Floats) -> Floats:
+    return weights if family.weights_are_counts and are_whole(weights, 0) else np.sign(weights)
+
+
+def _sums(member: Ints, rows: Floats) -> Floats:
+    return sparse.csr_array((np.ones(len(member)), (member, np.arange(len(member))))) @ rows
 
 
 def _shared(family: Family) -> int:

@@ -36,6 +36,7 @@ class Separation:
     diverging: Bools  # over the flat `params`: those that have no limit
     #: There are as many directions of recession as slopes. Unlike `diverging`, no coding changes that.
     total: bool
+    directions: Floats | None = None  # params x any, if the programme found them
 
 
 def find_separation(
@@ -81,11 +82,32 @@ def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separ
         return None
     # The directions of recession span what leaves every other constraint at zero. So do aliased columns.
     directions, aliases = _null_space(constraints[~strict]), _null_space(constraints)
-    moving = np.linalg.norm(directions - aliases @ (aliases.T @ directions), axis=1) > 10 * _MARGIN
+    total = directions.shape[1] >= m * k
+    if aliases.size:
+        places = (np.arange(m)[:, None] * (k + first) + first + own for own in _spans(problem))
+        directions = _without_aliases(directions, aliases, [own.ravel() for own in places])
+    moving = np.linalg.norm(directions, axis=1) > 10 * _MARGIN
     columns = np.flatnonzero(moving[: m * (k + first)].reshape(m, -1)[:, first:].any(axis=0))
     coding = kron(family.as_params(np.eye(m)), np.eye(k + first), n_cuts)
     units = to_callers_units(standard_units(centre, scale, problem.intercept), centre / scale, m, n_cuts)
-    return Separation(columns, moved_by(units, coding @ directions), directions.shape[1] >= m * k)
+    return Separation(columns, moved_by(units, coding @ directions), total, units @ coding @ directions)
+
+
+def _spans(problem: Problem) -> list[Ints]:
+    """The columns of each term, and then each column alone."""
+    terms = problem.terms
+    spans = [*terms.kept_by_term(), *np.split(terms.columns, terms.starts[1:-1])]
+    return spans + list(np.arange(problem.design.shape[1])[:, None])
+
+
+def _without_aliases(directions: Floats, aliases: Floats, spans: list[Ints]) -> Floats:
+    """The `directions` that move some row, using as few of the `spans` of coefficients as they can."""
+    count = directions.shape[1] - aliases.shape[1]
+    for own in spans:
+        fewer = [basis @ _null_space(basis[own]) for basis in (directions, aliases)]
+        if fewer[0].shape[1] - fewer[1].shape[1] == count:
+            directions, aliases = fewer
+    return directions @ _null_space(aliases.T @ directions)
 
 
 def _robust_scaling(z: Floats, centred: bool) -> tuple[Floats, Floats]:

@@ -10,14 +10,14 @@ from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
-from l0reg.estimation.covariance import Basis, kron
+from l0reg.estimation.covariance import Basis, Covariance, blanked
 from l0reg.estimation.factors import MOST_COEFFICIENTS, FactorBasis
 from l0reg.estimation.newton import minimise
-from l0reg.estimation.sandwich import unit_scores
+from l0reg.estimation.sandwich import lone_directions, unit_scores
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Dataset
 from l0reg.solvers.state.factors import wide_factors
-from l0reg.utils.arrays import Bools, Floats
+from l0reg.utils.arrays import Bools, Floats, Ints
 
 # A sandwich, or information that ties the rows together, needs a wide factor's dummies as dense columns.
 _MOST_DENSE_ENTRIES = 2**27
@@ -51,6 +51,10 @@ class Statistics:
     diverging: tuple[int, ...] = ()
     at_bound: tuple[int, ...] = ()
     follow_up: tuple[float, ...] = ()  # for Cox's model: the last time of each stratum
+    lone: tuple[int, ...] = ()  # places of those that rest on a unit of leverage 1, under a sandwich
+    #: As in `Covariance`, over the flat `params`.
+    root: Floats | None = None
+    free: Floats | None = None
 
 
 def compute_statistics(
@@ -87,17 +91,15 @@ def compute_statistics(
     if family.has_dispersion and m == 1:
         extras["Scale"] = parts * float(dispersion[0, 0])
 
-    covariance = None
+    covariance, lone = None, np.arange(0)
     reason = _why_no_covariance(dataset, model, df_resid, basis, sandwich, n_clusters, eta)
     at_bound = np.array(([False] * problem.intercept + held.tolist()) * m + [False] * n_cuts, bool)
     if reason is None:
-        covariance = np.full((len(at_bound), len(at_bound)), np.nan)
         try:
-            own = _covariance(problem, model, columns, basis, eta, dispersion, sandwich)
-            covariance[np.ix_(~at_bound, ~at_bound)] = own
-            covariance[list(model.diverging)] = covariance[:, list(model.diverging)] = np.nan
+            own, alone = _covariance(dataset, model, columns, basis, eta, dispersion, sandwich)
+            covariance, lone = _over_all_params(own, at_bound, model), np.flatnonzero(~at_bound)[alone]
         except FloatingPointError:
-            covariance, reason = None, "The fitted means overflow. Is the offset on the scale of the link?"
+            reason = "The fitted means overflow. Is the offset on the scale of the link?"
 
     return Statistics(
         nobs=int(np.count_nonzero(weights)) // parts,
@@ -108,7 +110,10 @@ def compute_statistics(
         llf=llf,
         aic=-2 * llf + 2 * n_params,
         bic=-2 * llf + math.log(family.sample_size(y, weights)) * n_params,
-        covariance=covariance,
+        covariance=None if covariance is None else covariance.matrix,
+        root=None if covariance is None else covariance.root,
+        free=None if covariance is None or covariance.root is None else covariance.free,
+        lone=tuple(sorted(set(lone.tolist()).difference(model.diverging))),
         why_no_covariance=reason,
         extras=extras,
         baseline=family.baseline(y, weights, eta),
@@ -121,6 +126,25 @@ def compute_statistics(
         diverging=model.diverging,
         at_bound=tuple(np.flatnonzero(at_bound).tolist()),
     )
+
+
+def _over_all_params(own: Covariance, at_bound: Bools, model: Model) -> Covariance:
+    """With the coefficients that are held at a bound, and with those that run off set free."""
+
+    def padded(rows: Floats) -> Floats:
+        whole = np.zeros((len(at_bound), rows.shape[1]))
+        whole[~at_bound] = rows
+        return whole
+
+    if at_bound.any():
+        matrix = blanked(padded(padded(own.matrix).T), at_bound)
+        own = Covariance(matrix, None if own.root is None else padded(own.root), padded(own.free))
+    if not (places := list(model.diverging)):
+        return own
+    running = model.recession
+    if running is None:
+        running = np.equal.outer(np.arange(len(at_bound)), places).astype(float)
+    return Covariance(blanked(own.matrix, places), own.root, np.hstack([own.free, running]))
 
 
 def onto_bounds(problem: Problem, model: Model) -> Model:
@@ -156,19 +180,20 @@ def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, h
 
 
 def _covariance(
-    problem: Problem,
+    dataset: Dataset,
     model: Model,
     columns: Design,
     basis: Basis | FactorBasis,
     eta: Floats,
     dispersion: Floats,
     sandwich: str | None,
-) -> Floats:
-    family = model.family
+) -> tuple[Covariance, Ints]:
+    """And the places of the coefficients that a sandwich cannot judge."""
+    problem, family, none = dataset.problem, model.family, np.arange(0)
     y, weights, m = problem.y, problem.weights, family.n_predictors
     if sandwich is None and family.least_squares and isinstance(basis, Basis):
         information = weights.sum() * np.eye(basis.rank)
-        return kron(dispersion, basis.covariance(information, family.as_params, 1))
+        return basis.covariance(information, family.as_params, 1).times(dispersion), none
     working = family.working_weights(y, weights, eta)
     if not working.sum() + dispersion.sum() < math.inf:
         raise FloatingPointError
@@ -181,7 +206,7 @@ def _covariance(
                 basis.columns.factors, others, columns.columns(others), working, basis.centred
             )
             coding = family.as_params(np.eye(len(by_row)))
-            return kron(dispersion, basis.covariance(by_row, coding, model.separated))
+            return basis.covariance(by_row, coding, model.separated).times(dispersion), none
     basis = _basis(problem, family, columns, working, True)
     z = basis.vectors
     assert z is not None
@@ -189,9 +214,13 @@ def _covariance(
     if not np.isfinite(information).all():
         raise FloatingPointError
     if sandwich is None:
-        return dispersion[0, 0] * basis.covariance(information, family.as_params, m)
+        return basis.covariance(information, family.as_params, m).times(dispersion[:1, :1]), none
     scores = unit_scores(family, y, weights, eta, z, problem.clusters, sandwich)
-    return basis.covariance(information, family.as_params, m, scores)
+    own = basis.covariance(information, family.as_params, m, scores)
+    directions = lone_directions(problem, family, z, working, dataset.strata and dataset.strata.codes)
+    moved, free = basis.in_callers_units(directions, m, len(family.profile))
+    lone = np.flatnonzero(moved & ~np.isnan(own.matrix.diagonal()))
+    return Covariance(blanked(own.matrix, moved), own.root, np.hstack([own.free, free])), lone
 
 
 def _why_no_covariance(

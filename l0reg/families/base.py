@@ -29,6 +29,7 @@ class Family(ABC):
     takes_several_responses: ClassVar[bool] = False
     takes_labels: ClassVar[bool] = False
     takes_proportions: ClassVar[bool] = False
+    takes_amounts: ClassVar[bool] = False  # positive and continuous, so that equal rows are rare
     takes_negatives: ClassVar[bool] = True
     takes_offset: ClassVar[bool] = True
     #: An exposure enters the linear predictor by its logarithm.
@@ -383,7 +384,9 @@ class Family(ABC):
     def has_refit(self) -> bool:
         return type(self).refit is not Family.refit
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         """statsmodels' unpenalised fit of the response `name` on the DataFrame `exog`.
 
         `start` is our own such fit, as the flat `params`. From their own starts its optimisers can diverge.

@@ -260,7 +260,9 @@ class Binomial(TwoClasses):
         """One trial for each row."""
         return (rng.random(eta.shape[1]) < self.mean(eta)).astype(float)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
         family = families.Binomial(getattr(families.links, LINKS[self.link].in_statsmodels)())

@@ -258,7 +258,9 @@ class Cox(Family):
     def scores(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         return self.loss(y, weights, eta).scores_at(np.zeros(eta.shape), z)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 
         rows = repeated_rows(weights, "PHReg")
@@ -271,7 +273,9 @@ class Cox(Family):
             time, entry = time - origin, np.minimum(np.nextafter(entry - origin, np.inf), time - origin)
         endog = pd.Series(time, exog.index, name=name)
         model = PHReg(endog, exog, y[:, 1], entry, strata, offset, ties="efron")
-        return fit_by_newton(model, start) or PHRegResults(model, start, np.linalg.pinv(-model.hessian(start)))
+        return fit_by_newton(model, start) or PHRegResults(
+            model, start, np.linalg.pinv(-model.hessian(start))
+        )
 
 
 def _log_hazard_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Floats:

@@ -18,6 +18,7 @@ from l0reg.utils.arrays import Floats
 @dataclass(frozen=True)
 class Gamma(LogLink):
     name = "gamma"
+    takes_amounts = True
     free_scale = True
     has_dispersion = True
 
@@ -57,7 +58,9 @@ class Gamma(LogLink):
         dispersion = np.maximum(dispersion, 1e-300)
         return self.mean(eta) * rng.gamma(1 / dispersion, dispersion, eta.shape[1])
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
         family = families.Gamma(families.links.Log())

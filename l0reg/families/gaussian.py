@@ -84,7 +84,9 @@ class Gaussian(RowFamily):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return rng.normal(self.mean(eta), np.sqrt(dispersion))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
         columns = y.reshape(len(y), -1).T

@@ -35,7 +35,13 @@ class RowFamily(Family):
 
 
 def fit_glm(
-    family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: pd.DataFrame, own: Family, start: Any
+    family: Any,
+    endog: Any,
+    weights: Floats,
+    offset: Floats | None,
+    exog: pd.DataFrame,
+    own: Family,
+    start: Any,
 ) -> Any:
     """statsmodels' GLM, with the weights and the tests of the family `own`."""
     from statsmodels.genmod.generalized_linear_model import GLM

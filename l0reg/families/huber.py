@@ -129,7 +129,9 @@ class Huber(RowFamily):
         squares = float(weights @ np.clip(y - eta[0], -threshold, threshold) ** 2) / (n - df)
         return max(factor * squares / inside, self.least_scale**2), n - df
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.robust.robust_linear_model import RLM
         from statsmodels.robust.scale import HuberScale
 

@@ -42,6 +42,10 @@ class LogLink(RowFamily):
     exponential_mean = True
 
     @property
+    def weights_note(self) -> str:
+        return "The weights are taken as frequencies, not as exposures: a weight of 2 is the row twice."
+
+    @property
     def newton_reach(self) -> float:
         return 1.0  # no row's third derivative exceeds its second
 

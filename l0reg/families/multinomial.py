@@ -90,7 +90,9 @@ class Multinomial(ManyClasses):
             -2 * scipy.special.log_softmax(self.by_label(eta), axis=0)[y.astype(np.intp), np.arange(len(y))]
         )
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.discrete.discrete_model import MNLogit
 
         rows = repeated_rows(weights, "MNLogit")

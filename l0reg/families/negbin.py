@@ -58,7 +58,9 @@ class FixedNegativeBinomial(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return draw_counts(rng, self.mean(eta) * rng.gamma(self.theta, 1 / self.theta, eta.shape[1]))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
         family = families.NegativeBinomial(alpha=1 / self.theta)
@@ -107,7 +109,9 @@ class NegativeBinomial(FixedNegativeBinomial):
         cross = z @ (weights * (mean / (mean + self.theta)) * ((y - mean) / (mean + self.theta)))
         return information - np.outer(cross, cross) / curvature
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.discrete.discrete_model import NegativeBinomial as Model
 
         rows = repeated_rows(weights, "NegativeBinomial")

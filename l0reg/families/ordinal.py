@@ -136,7 +136,9 @@ class Ordinal(ManyClasses):
         of_edges[classes + 1, rows], of_edges[classes, rows] = above + odds[classes], -below - odds[classes]
         return weights * np.vstack([z * (below - above), of_edges[1:-1]])
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.miscmodels.ordinal_model import OrderedModel
 
         rows = repeated_rows(weights, "OrderedModel")

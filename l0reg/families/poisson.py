@@ -19,7 +19,7 @@ _ROUNDED_COUNT = 0.05
 
 @dataclass(frozen=True)
 class Poisson(Rates):
-    """The weights are exposures if they turn a response that is not whole into counts."""
+    """The weights are exposures if they turn the response into counts, and either of the two is not whole."""
 
     name = "poisson"
     if_overdispersed: ClassVar[tuple[str, ...]] = ("negbin", "quasipoisson")
@@ -28,7 +28,7 @@ class Poisson(Rates):
         super().learn(response, weights)
         rows = weights > 0
         y, weights = self.read(response)[rows], weights[rows]
-        rates = not are_whole(y) and bool((weights != 1).any())
+        rates = not (are_whole(y) and are_whole(weights)) and bool((weights != 1).any())
         return replace(self, exposures=rates and are_whole(y * weights, _ROUNDED_COUNT))
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> PoissonLoss:
@@ -52,10 +52,14 @@ class Poisson(Rates):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return draw_counts(rng, self.mean(eta))
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
-        return fit_glm(families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
+        return fit_glm(
+            families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self, start
+        )
 
 
 @dataclass(frozen=True)

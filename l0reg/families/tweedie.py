@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from l0reg.exceptions import DataWarning, warn
 from l0reg.families.glm import fit_glm
 from l0reg.families.log_link import Rates, draw_counts, exponential
 from l0reg.families.log_losses import TweedieLoss
@@ -18,8 +17,6 @@ from l0reg.utils.arrays import Floats
 
 # The terms of the density's series that are summed on either side of the largest.
 _TERMS = 40
-# Amounts are continuous, so a positive one is seldom met this many times.
-_UNLIKELY_COPIES = 10
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,7 @@ class Tweedie(Dispersed, Rates):
     """
 
     name = "tweedie"
+    takes_amounts = True
 
     power: float = 1.5
 
@@ -42,13 +40,6 @@ class Tweedie(Dispersed, Rates):
 
     def learn(self, response: Any, weights: Floats) -> Self:
         family = replace(super().learn(response, weights), exposures=not are_whole(weights))
-        copies = weights[(self.read(response) > 0) & (weights > 0)].mean()
-        if not family.exposures and copies >= _UNLIKELY_COPIES:
-            warn(
-                DataWarning,
-                f"The weights are whole numbers, so each positive amount is taken as {copies:.3g} equal rows "
-                "on average. If they are exposures, give them as fractions, such as days / 365.25.",
-            )
         return family.with_null_scale(response, weights)
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> TweedieLoss:
@@ -96,7 +87,9 @@ class Tweedie(Dispersed, Rates):
         unit = dispersion * (self.power - 1) * exponential((self.power - 1) * eta[0])
         return unit * rng.standard_gamma(count * self._gamma_shape)
 
-    def refit(self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any) -> Any:
+    def refit(
+        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
+    ) -> Any:
         from statsmodels.genmod import families
 
         family = families.Tweedie(var_power=self.power)

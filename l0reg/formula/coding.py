@@ -139,6 +139,15 @@ class FormulaCoding(Coding):
         refuse_infinity(design, self.names, columns)
         return design, table.index
 
+    def levels(self, columns: Ints) -> list[Any] | None:
+        owner = self.owners[columns[0]]
+        if owner < 0 or (self.owners[columns] != owner).any() or self.terms[owner].dummies != (True,):
+            return None
+        (variable,), cells = self.terms[owner].variables, self.terms[owner].cells[:, 0].tolist()
+        assert variable.levels is not None
+        reference = min(set(range(len(variable.levels))).difference(cells), default=None)
+        return [None if code is None else variable.levels[code] for code in (reference, *cells)]
+
     def strata(self, new: Any) -> np.ndarray | None:
         if not self.stratifiers:
             return None

@@ -36,6 +36,10 @@ class Coding(ABC):
         With ``unknown="nan"``, a level that the training rows lacked counts as missing.
         """
 
+    def levels(self, columns: Ints) -> list[Any] | None:
+        """If `columns` are the dummies of one factor: its reference level, and then the level of each."""
+        return None
+
     def strata(self, new: Any) -> np.ndarray | None:
         """The label of each new row's stratum (None if it is missing), if a formula names the strata."""
         return None

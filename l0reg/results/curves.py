@@ -37,7 +37,9 @@ def stratum_codes(predictor: Predictor, new: Any, n_rows: int, given: Any, unkno
 def review_follow_up(last: float, codes: Floats, ends: tuple[float, ...], labels: tuple[Any, ...]) -> None:
     """Warn if the time `last` lies beyond the follow-up of any of the strata `codes`."""
     present = np.unique(codes[~np.isnan(codes)]).astype(np.intp).tolist() if ends else []
-    if passed := [code for code in present if last > ends[code] and not np.isclose(last, ends[code], 1e-7, 0)]:
+    if passed := [
+        code for code in present if last > ends[code] and not np.isclose(last, ends[code], 1e-7, 0)
+    ]:
         first = min(passed, key=lambda code: ends[code])
         place = f" in the stratum {labels[first]!r}" if labels else ""
         warn(

@@ -17,6 +17,8 @@ from l0reg.utils.labels import as_index
 _DRAWS = 4000
 _ROWS_AT_ONCE = 256
 _DIFFERENCE = 1e-5
+# A free direction that moves a row by less than this does not reach it.
+_MOVED = 1e-4
 
 
 def interval_table(lower: Floats, upper: Floats, index: pd.Index, labels: Any) -> pd.DataFrame:
@@ -37,15 +39,13 @@ def prediction_interval(
     if kind == "observation":
         family.sample(np.random.default_rng(0), np.zeros((m, 1)))  # a family that cannot, says so
     x = np.vstack([np.ones((int(predictor.has_intercept), x.shape[1])), x])
-    covariance = wald.covariance.copy()
-    covariance[list(statistics.at_bound)] = covariance[:, list(statistics.at_bound)] = 0
     if family.classes and family.mean_labels:
-        log_odds, errors = _log_odds_and_errors(family, x, eta, covariance)
+        log_odds, errors = _log_odds_and_errors(family, x, eta, statistics)
         return scipy.special.expit(log_odds - critical * errors), scipy.special.expit(
             log_odds + critical * errors
         )
     blocks = (slice(c * len(x), (c + 1) * len(x)) for c in range(m))
-    errors = np.array([_errors(x, covariance[own, own]) for own in blocks])
+    errors = np.array([_errors(x, statistics, own) for own in blocks])
     if kind == "observation" and not family.least_squares:
         return _simulated(family, eta, errors, dispersion, wald.df, alpha)
     if kind == "observation":
@@ -53,16 +53,25 @@ def prediction_interval(
     return family.mean(eta - critical * errors), family.mean(eta + critical * errors)
 
 
-def _errors(gradients: Floats, covariance: Floats) -> Floats:
-    """For each column of `gradients`; NaN where it involves a parameter that the data do not determine."""
-    variances = (np.nan_to_num(covariance) @ gradients * gradients).sum(axis=0)
-    undetermined = (gradients[np.isnan(covariance.diagonal())] != 0).any(axis=0)
-    return np.where(undetermined, np.nan, np.sqrt(np.maximum(variances, 0)))
+def _errors(gradients: Floats, statistics: Statistics, own: slice = slice(None)) -> Floats:
+    """For each column of `gradients` in the parameters `own`; NaN where the data do not determine it."""
+    if statistics.root is not None and statistics.free is not None:
+        undetermined = (np.abs(statistics.free[own].T @ gradients) > _MOVED).any(axis=0)
+        return np.where(undetermined, np.nan, np.linalg.norm(statistics.root[own].T @ gradients, axis=0))
+    assert statistics.covariance is not None
+    unknown = np.isnan(statistics.covariance.diagonal())
+    unknown[list(statistics.at_bound)] = False
+    variances = (np.nan_to_num(statistics.covariance[own, own]) @ gradients * gradients).sum(axis=0)
+    return np.where((gradients[unknown[own]] != 0).any(axis=0), np.nan, np.sqrt(np.maximum(variances, 0)))
 
 
-def _log_odds_and_errors(family: Family, x: Floats, eta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+def _log_odds_and_errors(
+    family: Family, x: Floats, eta: Floats, statistics: Statistics
+) -> tuple[Floats, Floats]:
     """Of each class against the rest, by the delta method."""
     m, cuts = len(eta), np.array(list(family.profile.values()))
+    if len(cuts):  # a column far from zero makes both so large that the differences below would be lost
+        eta, cuts = eta - cuts[0], cuts - cuts[0]
     from_params = np.linalg.inv(family.as_params(np.eye(m)))
 
     def log_odds(move: Floats) -> Floats:
@@ -72,8 +81,10 @@ def _log_odds_and_errors(family: Family, x: Floats, eta: Floats, covariance: Flo
 
     moves = _DIFFERENCE * np.eye(m + len(cuts))
     slopes = np.array([log_odds(move) - log_odds(-move) for move in moves]) / (2 * _DIFFERENCE)
+    if len(cuts):  # exactly, since the two cancel
+        slopes[0] = -slopes[1:].sum(axis=0)
     errors = [
-        _errors(np.vstack([*(slope * x for slope in own[:m]), own[m:]]), covariance)
+        _errors(np.vstack([*(slope * x for slope in own[:m]), own[m:]]), statistics)
         for own in slopes.transpose(2, 0, 1)
     ]
     return log_odds(0 * moves[0]), np.transpose(errors)

@@ -1,5 +1,6 @@
 """A model with its training rows, in the caller's names."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,10 @@ import pandas as pd
 from l0reg.core.model import Model
 from l0reg.estimation.training import Training
 from l0reg.inputs.complex import join_halves
+from l0reg.results.few_rows import few_rows_notes
 from l0reg.results.predictor import Predictor, labelled
 from l0reg.results.record import Record, Search
+from l0reg.utils.parallel import threads
 
 
 class Reported(Training):
@@ -22,7 +25,7 @@ class Reported(Training):
         return Predictor(coding, model.family, model.columns, model.coef, model.intercept, has_intercept)
 
     def record(self) -> Record:
-        return Record(self.predictor, self.search, self.statistics, self.path)
+        return Record(self.predictor, self.reviewed_search, self.statistics, self.path)
 
     def _selected(self, model: Model) -> list[Any]:
         return self.term_names(self.dataset.problem.terms.columns_of(model.terms))
@@ -56,6 +59,12 @@ class Reported(Training):
         )
 
     @cached_property
+    def reviewed_search(self) -> Search:
+        """With the notes that need the training rows."""
+        with threads(self.settings.n_jobs):
+            return replace(self.search, notes=(*self.search.notes, *few_rows_notes(self, self.predictor)))
+
+    @cached_property
     def path(self) -> pd.DataFrame:
         selection, models = self.selection, list(self.selection.models)
         table: dict[str, Any] = {
@@ -84,6 +93,8 @@ class Reported(Training):
         """`kind` names the family's method."""
         problem, family = self.dataset.problem, self.model.family
         values = getattr(family, kind)(problem.y, problem.weights, self.eta)
+        if kind != "resid_response" and not family.weights_are_counts:  # they divide the row's variance
+            values = values * np.sqrt(problem.weights)
         return labelled(
             join_halves(values, 0) if self.dataset.is_complex else values, self.index, family.mean_labels
         )

@@ -12,7 +12,7 @@ from l0reg.estimation.aliasing import review_aliasing
 from l0reg.estimation.clusters import review_clusters
 from l0reg.estimation.dispersion import review_dispersion
 from l0reg.estimation.training import find_position
-from l0reg.exceptions import collected_warnings
+from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.inference.splitting import split_inference
 from l0reg.inference.stability import selection_shares
@@ -27,7 +27,7 @@ from l0reg.results.posterior import Posterior
 from l0reg.results.predictor import check_row_options
 from l0reg.results.record import Record
 from l0reg.results.reported import Reported
-from l0reg.results.summary import summarise
+from l0reg.results.summary import leverage_note, summarise
 from l0reg.results.wald import Wald
 from l0reg.utils.labels import listed
 
@@ -303,13 +303,17 @@ class L0Results:
             ``n / (n - k)``. For a row of leverage h, "HC2" divides its squared score by ``1 - h``, and "HC3"
             by the square of that. A whole-number weight is so many rows. For a GLM with clusters, these two
             are those of its last weighted least-squares step, and differ slightly from ``vcovCL``'s.
+            A coefficient that rests on a row or a cluster of leverage 1 has the standard error NaN.
 
         References
         ----------
         MacKinnon and White (1985), "Some heteroskedasticity-consistent covariance matrix estimators with
         improved finite sample properties".
         """
-        return L0Results(self._training("robust()").robust(kind))
+        training = self._training("robust()").robust(kind)
+        if training.statistics.lone:
+            warn(DataWarning, leverage_note(training.predictor, training.statistics))
+        return L0Results(training)
 
     def summary(self, alpha: float = 0.05, *, inference: pd.DataFrame | bool | None = None) -> Summary:
         """The fit as tables, with ``as_text()``, ``as_html()`` and ``as_latex()``.
@@ -324,7 +328,8 @@ class L0Results:
         source = self._source
         if isinstance(inference, bool | np.bool_):
             inference = self.inference(alpha=alpha) if inference else None
-        return summarise(source.predictor, source.search, source.statistics, alpha, inference)
+        search = source.search if isinstance(source, Record) else source.reviewed_search
+        return summarise(source.predictor, search, source.statistics, alpha, inference)
 
     def posterior(self, draws: int | None = None, expected_size: float | None = None) -> Posterior:
         """The probability that each term matters, credible sets, and predictions averaged over subsets.
@@ -492,12 +497,12 @@ class L0Results:
 
     @property
     def resid_pearson(self) -> Any:
-        """`resid_response` over the square root of the family's variance function."""
+        """`resid_response` over the square root of the family's variance function, at the row's exposure."""
         return self._training("resid_pearson").residuals("resid_pearson")
 
     @property
     def resid_deviance(self) -> Any:
-        """The signed square root of each row's deviance."""
+        """The signed square root of each row's deviance, at its exposure or trials."""
         return self._training("resid_deviance").residuals("resid_deviance")
 
     def _wald(self) -> Wald:

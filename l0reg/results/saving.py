@@ -177,9 +177,14 @@ def _statistics(data: Any, predictor: Predictor) -> Statistics:
     }
     places = {
         name: tuple(range(count)[place] for place in data[name])
-        for name in {"diverging", "at_bound"} & data.keys()
+        for name in {"diverging", "at_bound", "lone"} & data.keys()
     }
-    lists: dict[str, Any] = numbers | places
+    matrices = {
+        name: array(data[name], count, len(data[name][0]) if count else 0)
+        for name in ("root", "free")
+        if data.get("root") is not None
+    }
+    lists: dict[str, Any] = numbers | places | matrices
     return Statistics(
         covariance=None if covariance is None else array(covariance, count, count),
         extras={name: expect(from_json(value), float, int) for name, value in data["extras"].items()},

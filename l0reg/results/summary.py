@@ -170,6 +170,19 @@ def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list
     ]
 
 
+def _named(predictor: Predictor, places: Any) -> str:
+    names = predictor.param_list()
+    return listed([names[j] for j in sorted({place % len(names) for place in places})])
+
+
+def leverage_note(predictor: Predictor, statistics: Statistics) -> str:
+    unit = "cluster" if statistics.n_clusters else "row"
+    return (
+        f"No sandwich standard error exists for {_named(predictor, statistics.lone)}: each rests on one "
+        f"{unit} of leverage 1, whose residuals say nothing of its variance. Merge such levels with others."
+    )
+
+
 def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: Wald | None) -> list[str]:
     notes = []
     if not search.size:
@@ -189,31 +202,29 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     if wald is None:
         return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
 
-    def named(places: Any) -> list[Any]:
-        names = predictor.param_list() if len(places) else []
-        return [names[j] for j in sorted({place % len(names) for place in places})]
-
     if statistics.diverging:
         notes.append(
             f"The responses are separated: the likelihood rises for ever as the coefficients of "
-            f"{listed(named(statistics.diverging))} grow, so those values are arbitrary and have no "
+            f"{_named(predictor, statistics.diverging)} grow, so those values are arbitrary and have no "
             "standard errors. The others are at their limits."
         )
     if statistics.at_bound:
         notes.append(
-            f"At a bound, and so without a standard error: {listed(named(statistics.at_bound))}. The other "
+            f"At a bound, and so without a standard error: {_named(predictor, statistics.at_bound)}. The other "
             "standard errors take that as fixed."
         )
     if 0 < statistics.n_clusters < _FEW_CLUSTERS and statistics.sandwich in ("HC0", "HC1"):
         notes.append(
             "With so few clusters the standard errors tend to be too small; robust() corrects for that."
         )
-    explained = [*statistics.diverging, *statistics.at_bound]
-    aliased = named(set(np.flatnonzero(np.isnan(wald.errors)).tolist()).difference(explained))
-    if aliased:
+    if statistics.lone:
+        notes.append(leverage_note(predictor, statistics))
+    explained = [*statistics.diverging, *statistics.at_bound, *statistics.lone]
+    if aliased := set(np.flatnonzero(np.isnan(wald.errors)).tolist()).difference(explained):
         notes.append(
-            f"The data do not determine the coefficients of {listed(aliased)}: these columns are aliased "
-            "(linearly dependent). Other values would fit as well, so they have no standard errors."
+            f"The data do not determine the coefficients of {_named(predictor, aliased)}: these columns "
+            "are aliased (linearly dependent). Other values would fit as well, so they have no standard "
+            "errors."
         )
     if predictor.family.ratio_name and wald.estimates.size:
         notes.append(f"The intervals are for the {predictor.family.ratio_name}s.")

@@ -80,7 +80,9 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     _warn_of_edges(settings, traced, sizes, values, chosen)
     _polish(tuner, fits[chosen], settings)
     blurred = nearly_aliased(problem, *tuner.moments)
-    for row, fit in enumerate(fits) if len(blurred) else ():  # a proof is of the columns as the search saw them
+    for row, fit in (
+        enumerate(fits) if len(blurred) else ()
+    ):  # a proof is of the columns as the search saw them
         held = np.append(problem.terms.kept, problem.terms.columns_of(fit.terms))
         if len(fit.terms) and not np.isin(blurred, held).all():
             fits[row] = replace(fit, optimal=False, lower_bound=math.nan)

@@ -62,7 +62,8 @@ def test_it_appears_during_one_long_step_and_goes_after_an_error(monkeypatch):
     bars = []
     with pytest.raises(KeyboardInterrupt):
         interrupted()
-    assert not bars[0].clock.is_alive()
+    bars[0].join()
+    assert bars[0].finished.is_set()
     assert "Working" in sys.stderr.getvalue()
     assert not sys.stderr.getvalue().split("\r")[-2].strip()
 
