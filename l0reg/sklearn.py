@@ -1,20 +1,29 @@
 """`l0fit` as scikit-learn estimators, which also serve as feature selectors."""
 
+from collections.abc import Mapping
 from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from l0reg.api import l0fit
+from l0reg.api import l0fit, l0glm
+from l0reg.exceptions import DataWarning, warn
 from l0reg.families import Family, resolve_family
-from l0reg.inputs.tables import sparse_table
+from l0reg.formula.every_column import factor_columns, with_formula
+from l0reg.inputs.columnar import columnar_series, columnar_table
+from l0reg.inputs.names import PositionalNames, is_integer, listed
+from l0reg.inputs.rows import aligned, as_response, read_grouping
+from l0reg.inputs.tables import Kind, kinds_of, sparse_table
 from l0reg.options.checks import check_flag
+from l0reg.options.criteria import Holdout
 from l0reg.utils.arrays import Bools, Floats
 
 __all__ = ["L0Classifier", "L0Regressor"]
@@ -39,14 +48,17 @@ _SHARED_DOC = """
     posterior_ : Posterior
         With `average`.
     coef_, intercept_ : ndarray
-        In the shapes of scikit-learn's linear models.
+        In the shapes of scikit-learn's linear models. A table's text and categorical columns are factors,
+        and `coef_` then has an entry for each dummy, as ``results_.coef`` does.
     support_ : ndarray of bool
-        The model's columns, those in `keep` among them.
+        The columns of X that the model uses, those in `keep` among them.
     n_iter_, n_features_in_, feature_names_in_
     """
 
 
 class _L0Estimator(SelectorMixin, BaseEstimator):
+    _factors: Bools | None = None  # over the columns of X, if it had any
+
     def __init__(
         self,
         family: Any = "auto",
@@ -93,27 +105,91 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         defaults = {name: part.default for name, part in signature(type(self)).parameters.items()}
         super().__setstate__(defaults | state)
 
-    def _fit(self, X: Any, y: Any, family: Any, weights: Any, offset: Any, **rows: Any) -> None:
+    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+        """X as an array, or as a table if it has factors."""
+        table = _as_frame(X)
+        self._factors = None
+        if table is None or not (factors := factor_columns(table)).any():
+            X = X if table is None else table
+            return validate_data(self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2, **checks)
+        y = validate_data(self, y=y, **checks)
+        validate_data(self, table, skip_check_array=True)
+        self._factors = factors
+        return self._with_factors(table), y
+
+    def _with_factors(self, X: Any) -> pd.DataFrame:
+        """Under the names that the fit gave the columns."""
+        assert self._factors is not None
+        table = (
+            X
+            if isinstance(X, pd.DataFrame)
+            else pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False))
+        )
+        names = getattr(self, "feature_names_in_", None)
+        table = table.set_axis(
+            list(PositionalNames(range(table.shape[1])) if names is None else names), axis=1
+        )
+        table = table.reset_index(drop=True)
+        spelt = (kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT) & ~self._factors
+        table = table.astype(dict.fromkeys(table.columns[spelt], float)) if spelt.any() else table
+        if (gaps := table.isna().any()).any():
+            raise ValueError(f"Input X contains NaN, in the column {listed(gaps.index[gaps].tolist())}.")
+        return table
+
+    def _fit(self, X: Any, y: Any, family: Any, weights: Any, offset: Any, **groupings: Any) -> None:
         options = {name: getattr(self, name) for name in signature(_L0Estimator).parameters}
         average = check_flag("average", options.pop("average"))
+        intercept = check_flag("fit_intercept", options.pop("fit_intercept"))
         options["alpha" if self.penalty == "subset" else "size"] = None
         if options["size"] is not None or options["alpha"] is not None:
             options["max_size"] = None
-        options |= {"family": family, "intercept": options.pop("fit_intercept")}
-        if hasattr(self, "feature_names_in_"):
-            X = _frame(X, self.feature_names_in_)
         if weights is not None and np.ndim(weights := np.asarray(weights)) == 0:
             weights = np.full(X.shape[0], weights)
-        rows = {name: _by_position(values) for name, values in (rows | {"offset": offset}).items()}
-        self.results_ = l0fit(X, y, weights=weights, **rows, **options)
+        options |= {"family": family, "weights": weights, "offset": _by_position(offset)}
+        groupings = {name: _by_position(values) for name, values in groupings.items()}
+        if self._factors is None:
+            X = _frame(X, self.feature_names_in_) if hasattr(self, "feature_names_in_") else X
+            self.results_ = l0fit(X, y, intercept=intercept, **groupings, **options)
+        else:
+            options |= self._for_formula(X, groupings)
+            self.results_ = l0glm(*with_formula(X, y, groupings, intercept), missing="raise", **options)
         self.__dict__.pop("posterior_", None)
         if average:
             self.posterior_ = self.results_.posterior()
         self.coef_, intercept = self._model.coef.to_numpy(copy=True).T, self._model.intercept
         self.intercept_ = intercept.to_numpy(copy=True) if isinstance(intercept, pd.Series) else intercept
+        predictor = self.results_._source.predictor
         self.support_ = np.zeros(X.shape[1], bool)
-        self.support_[self.results_._source.predictor.columns] = True
+        if self._factors is None:
+            self.support_[predictor.columns] = True
+        else:
+            self.support_[X.columns.get_indexer(predictor.coding.term_names(predictor.columns))] = True
         self.n_iter_ = max(self.results_.n_iter, 1)  # scikit-learn counts a direct solution as one
+
+    def _for_formula(self, X: pd.DataFrame, groupings: dict[str, Any]) -> dict[str, Any]:
+        """The options that `l0glm` takes in another form than `l0fit`."""
+        options = {}
+        if not hasattr(self, "feature_names_in_"):
+            options = {name: _named(getattr(self, name)) for name in ("bounds", "penalty_factor")}
+            options["keep"] = None if self.keep is None else _names(self.keep)
+            if isinstance(self.groups, Mapping):
+                options["groups"] = {name: _names(members) for name, members in self.groups.items()}
+        if isinstance(held := self.criterion, Holdout):
+            if (
+                not isinstance(held.data, tuple | list)
+                or len(held.data) != 2
+                or groupings.get("strata") is not None
+            ):
+                raise ValueError("In an estimator, Holdout takes a pair (X, y), and no strata.")
+            table = with_formula(self._new_rows(held.data[0]), np.asarray(held.data[1]), {}, True)[1]
+            options["criterion"] = Holdout(table, _by_position(held.weights), _by_position(held.offset))
+        return options
+
+    def _new_rows(self, X: Any) -> Any:
+        X = X if (table := _as_frame(X)) is None else table
+        if self._factors is None:
+            return validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+        return self._with_factors(validate_data(self, X, skip_check_array=True, reset=False))
 
     @property
     def _model(self) -> Any:
@@ -128,8 +204,13 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
     def _predict(self, X: Any, which: str, offset: Any) -> Any:
         check_is_fitted(self, "results_")
-        X = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
-        return self._model.predict(X, which, _by_position(offset)).to_numpy(copy=True)
+        return self._model.predict(self._new_rows(X), which, _by_position(offset)).to_numpy(copy=True)
+
+    def transform(self, X: Any) -> Any:
+        """The columns of X that the model uses."""
+        # scikit-learn keeps the columns' types only for pandas.
+        table = None if self._factors is None else _as_frame(X)
+        return super().transform(X if table is None else table)
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self, "results_")
@@ -140,6 +221,21 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _as_frame(X: Any) -> pd.DataFrame | None:
+    return X if isinstance(X, pd.DataFrame) else columnar_table(X)
+
+
+def _names(columns: Any) -> list[Any]:
+    """Positions as the names that columns without any are given."""
+    return [
+        f"x{own}" if is_integer(own) else own for own in (columns if is_list_like(columns) else [columns])
+    ]
+
+
+def _named(option: Any) -> Any:
+    return dict(zip(_names(option), option.values(), strict=True)) if isinstance(option, Mapping) else option
 
 
 def _frame(X: Any, columns: Any) -> pd.DataFrame:
@@ -187,9 +283,7 @@ class L0Regressor(RegressorMixin, _L0Estimator):
         family = resolve_family("gaussian" if _is_auto(self.family) else self.family)
         if family.takes_labels and not family.takes_proportions:
             raise ValueError(f"family={self.family!r} is for classes; use L0Classifier.")
-        X, y = validate_data(
-            self, X, y, accept_sparse=_SPARSE, multi_output=True, y_numeric=True, ensure_min_samples=2
-        )
+        X, y = self._validated(X, y, multi_output=True, y_numeric=True)
         if y.shape[1:] == (1,) and not self.__sklearn_tags__().target_tags.multi_output:
             y = column_or_1d(y, warn=True)
         self._fit(X, y, family, sample_weight, offset, strata=strata, cluster=cluster)
@@ -203,17 +297,28 @@ class L0Regressor(RegressorMixin, _L0Estimator):
         mean = self._predict(X, "mean", offset)
         return mean[:, None] if self._column_y else mean
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, strata: Any = None) -> float:
-        """R squared; for "cox", Harrell's concordance, within any `strata`."""
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> float:
+        """R squared; for "cox", Harrell's concordance, within any `strata`. `offset` is as in `predict`."""
         family = self._family
         if not family.takes_survival:
-            return float(super().score(X, y, sample_weight))
-        risk, y = self._predict(X, "linear", None), pd.DataFrame(y)
+            return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        risk = self._predict(X, "linear", offset)
         weights = np.ones(len(risk)) if sample_weight is None else np.array(sample_weight, float)
-        codes = np.zeros(len(risk), np.intp) if strata is None else pd.factorize(np.asarray(strata))[0]
-        if not risk.shape == (len(y),) == weights.shape == codes.shape:
-            raise ValueError("X, y, sample_weight and strata must have the same number of rows.")
-        return family.fit_measures(family.read_stratified(y, codes), weights, risk[None])["Concordance"]
+        if weights.shape != risk.shape:
+            raise ValueError("X and sample_weight must have the same number of rows.")
+        if strata is None and family.stratum_labels:
+            warn(
+                DataWarning,
+                "The model has strata, but score() was given none, so it compares rows of different baseline "
+                "hazards, and this is not the model's concordance. Pass strata=; in a search, route it with "
+                "set_score_request(strata=True).",
+            )
+        grouping = read_grouping(strata, len(risk), None, "strata")
+        codes = np.zeros(len(risk), np.intp) if grouping is None else grouping.codes
+        y = family.read_stratified(as_response(aligned(y, len(risk), None, "y")), codes)
+        return family.fit_measures(y, weights, risk[None])["Concordance"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -237,9 +342,10 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, cluster: Any = None
     ) -> Self:
         """Select and fit. Weights are frequencies; `offset` and `cluster` are as in `l0fit`."""
+        y = y if (series := columnar_series(y)) is None else series
         dtype = getattr(y, "dtype", None)
         order = dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
-        X, y = validate_data(self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2)
+        X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         automatic = "multinomial" if len(self.classes_) > 2 else "binomial"
@@ -296,6 +402,10 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
         """The likeliest class of each row."""
         scores = self.decision_function(X, offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The share of rows whose class is predicted. `offset` is as in `predict`."""
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -25,6 +25,8 @@ FILES = {
     "splice": ("", 60),
     "splice.t": ("", 60),
 }
+# A compressed file shows that it was cut short. A plain one does not, so its lines are counted.
+PLAIN_ROWS = {"madelon": 2000, "madelon.t": 600, "splice": 1000, "splice.t": 2175}
 SUFFIXES = ("", ".bz2", ".gz", ".xz")
 PATIENCE = 30  # seconds of silence before a download is given up
 
@@ -86,6 +88,8 @@ def _cached(name: str) -> Path:
             pooch.HTTPDownloader(timeout=PATIENCE)(url, str(download), None)
             # LIBSVM publishes no checksums, and a proxy's log-in page must not be cached as the data.
             read_libsvm(download, width, sparse=True)
+            if not suffix and (rows := download.read_bytes().count(b"\n")) < PLAIN_ROWS[name]:
+                raise ValueError(f"it was cut short, after {rows:,} of {PLAIN_ROWS[name]:,} rows.")
             download.replace(target)
     except (OSError, ValueError) as error:
         raise OSError(

@@ -13,7 +13,7 @@ from l0reg.families.base import Family
 from l0reg.formula.coding import PLAIN, FormulaCoding, Placed, assemble, require_table
 from l0reg.formula.expand import RightSide, Term, expand
 from l0reg.formula.frame import Frame, model_frame
-from l0reg.formula.misread import review_candidates
+from l0reg.formula.misread import review_candidates, tracing_text
 from l0reg.formula.missing import Gaps
 from l0reg.formula.products import Budget, CodedTerm, choose_codings, code_term
 from l0reg.formula.response import check_event_codes, joined_response, response_parts, training_part
@@ -92,23 +92,26 @@ def dataset_from_formula(
     variables = dict.fromkeys(v for t in others for v in right.terms[t])
     sources = {v: scope.column(v) if v >= 0 else right.expressions[~v] for v in variables}
     essential = parts + right.offsets + right.strata
-    frame = model_frame(
-        scope, plain, kinds[is_plain], essential, [*sources.values()], right.clusters, weights, gaps
-    )
-    used = gaps.used
-    index = table.index if used.all() else table.index[used]
+    with tracing_text(gaps):
+        frame = model_frame(
+            scope, plain, kinds[is_plain], essential, [*sources.values()], right.clusters, weights, gaps
+        )
+        used = gaps.used
+        index = table.index if used.all() else table.index[used]
 
-    frequencies = np.ones(len(index)) if weights is None else weights[used]
-    evaluated = [frame.evaluated[part.key] for part in parts]
-    values = [training_part(part.label, found, request, family) for part, found, request in evaluated]
-    intercept = right.intercept and family.has_intercept
-    coded = code_terms(right.terms, others, sources, frame, right.intercept or not family.has_intercept)
-    response = joined_response([part.label for part in parts], values, index)
-    if family.takes_survival:
-        check_event_codes(*evaluated[-1][:2], scope.table)
-    strata = _grouping(right.strata, frame)
-    family, y = learn_response(family, response, frequencies, strata)
-    offsets, offset = _total_offset(right.offsets, frame, None if offset is None else offset[used], family)
+        frequencies = np.ones(len(index)) if weights is None else weights[used]
+        evaluated = [frame.evaluated[part.key] for part in parts]
+        values = [training_part(part.label, found, request, family) for part, found, request in evaluated]
+        intercept = right.intercept and family.has_intercept
+        coded = code_terms(right.terms, others, sources, frame, right.intercept or not family.has_intercept)
+        response = joined_response([part.label for part in parts], values, index)
+        if family.takes_survival:
+            check_event_codes(*evaluated[-1][:2], scope.table)
+        strata = _grouping(right.strata, frame)
+        family, y = learn_response(family, response, frequencies, strata)
+        offsets, offset = _total_offset(
+            right.offsets, frame, None if offset is None else offset[used], family
+        )
 
     labels = [scope.labels[j] if j >= 0 else None for j in firsts.tolist()]
     widths = np.ones(len(labels), np.intp)

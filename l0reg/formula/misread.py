@@ -1,6 +1,8 @@
 """Signs that a table or a formula is not what was meant, and what to tell the caller."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,10 @@ import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
 from l0reg.formula.functions import OURS
+from l0reg.formula.missing import Gaps
 from l0reg.inputs.levels import review_spellings
 from l0reg.inputs.names import listed, shown, suggestion
+from l0reg.inputs.tables import Kind, example_of, kinds_of
 
 _NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\W\d_]{1,4}").fullmatch
@@ -28,6 +32,12 @@ _MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
 FEW_LEVELS = 10
 LONGEST_BAND = 40  # characters
 _SKIP_SPACES = "read the file with skipinitialspace=True."
+_SEPARATOR_OPTIONS = {
+    r"[-+]?[1-9]\d{0,2},\d{3}": "thousands=',' (or decimal=',' if the comma is a decimal point)",
+    r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?": "thousands=','",
+    r"[-+]?\d*,\d+([eE][-+]?\d+)?": "decimal=','",
+    r"[-+]?\d{1,3}(\.\d{3})*(,\d+)?": "thousands='.' and decimal=','",
+}
 _SMOOTH = "Use ns(x, df=4), which is selected whole and not penalised."
 _COLUMN = "Compute it as a column beforehand."
 #: Functions of R and of its best-known packages, with what to do in their place.
@@ -115,6 +125,27 @@ def review_candidates(labels: list[Any], empty: list[Any], table: pd.DataFrame) 
         warn(DataWarning, f"Column {listed(empty)} has no values, and is left out of the search.{cause}")
 
 
+@contextmanager
+def tracing_text(gaps: Gaps) -> Iterator[None]:
+    """Explain an error about a column of numbers that was read as text, from all of its rows.
+
+    The value to blame may be in a row that was dropped, as a row of units usually is.
+    """
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        table = gaps.table
+        for j in np.flatnonzero(kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT).tolist():
+            label, column = table.columns[j], table.iloc[:, j]
+            if str(label) in str(error) and example_of(column[gaps.used]) in str(error):
+                codes, found = pd.factorize(column.dropna().astype(str))
+                try:
+                    refuse_numbers_as_text(label, found.tolist(), np.bincount(codes))
+                except ValueError as cause:
+                    raise type(error)(*cause.args) from None
+        raise
+
+
 def review_text(label: Any, levels: list[Any], counts: np.ndarray) -> None:
     """Refuse a text column that is no factor. `counts` are the rows of each level."""
     refuse_numbers_as_text(label, levels, counts)
@@ -145,24 +176,32 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
         return
     odd = [text for text in numbers if not _is_float(text)]
     if not numeric.all():
-        value = levels[int(np.argmin(numeric))]
+        # Words come before blanks, which may stand among the numbers as well.
+        stray = int(np.argmax(~numeric & ~blank if (~numeric & ~blank).any() else ~numeric))
+        value = levels[stray]
         advice = f"If that marks a missing value, read the file with na_values=[{shown(value)}]."
         if str(value).strip() == str(label):
             advice = "The file seems to repeat its header; drop those rows."
         elif all(str(level).startswith(" ") for level in levels):
             advice = f"Every value starts with a space: {_SKIP_SPACES} {advice}"
+        elif stray == 0 and counts[0] == 1:
+            advice = f"If that is a row of units under the header, read the file with skiprows=[1]. {advice}"
     elif not odd:
-        value, advice = levels[0], "Convert it with pd.to_numeric, or skip any row of units in the file."
-    elif re.fullmatch(r"-?[\d.]*,\d+([eE][-+]?\d+)?", value := odd[0]):
-        advice = "Read the file with decimal=',' (or thousands=',' if the comma groups digits)."
-    elif re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d*)?", value):
-        advice = "Read the file with thousands=','."
+        value, advice = levels[0], "Convert it with pd.to_numeric."
     else:
-        advice = "Remove the symbols or separators, and convert it with pd.to_numeric."
+        value, advice = _separator_advice(odd)
     raise ValueError(
         f"Column {shown(label)} looks like numbers read as text, because of values such as {shown(value)}. "
         f"{advice} If these are categories, use factor()."
     )
+
+
+def _separator_advice(odd: list[str]) -> tuple[str, str]:
+    """A value to show, and the option of ``read_csv`` under which all of `odd` are numbers."""
+    for pattern, advice in _SEPARATOR_OPTIONS.items():
+        if all(re.fullmatch(pattern, text) for text in odd):
+            return odd[0], f"Read the file with {advice}."
+    return odd[0], "Remove the symbols or separators, and convert it with pd.to_numeric."
 
 
 def _is_float(text: str) -> bool:

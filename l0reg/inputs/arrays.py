@@ -10,7 +10,7 @@ from l0reg.core.problem import Problem
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding, Dataset
 from l0reg.inputs.complex import complex_dataset
-from l0reg.inputs.grouping import Grouping, group_rows, with_groupings
+from l0reg.inputs.grouping import with_groupings
 from l0reg.inputs.knowledge import with_knowledge
 from l0reg.inputs.matrix import Matrix, MatrixCoding, read_matrix
 from l0reg.inputs.names import shown
@@ -21,6 +21,7 @@ from l0reg.inputs.rows import (
     checked_weights,
     learn_response,
     offset_numbers,
+    read_grouping,
     response_name,
     review_rows,
     row_numbers,
@@ -54,7 +55,8 @@ def dataset_from_arrays(
     table = matrix.values if matrix.index is not None else None
     index = response.index if matrix.index is None else matrix.index
 
-    stratified, clusters = _grouping(strata, matrix, y, "strata"), _grouping(cluster, matrix, y, "cluster")
+    stratified = read_grouping(strata, len(index), _index_for(strata, matrix, y), "strata")
+    clusters = read_grouping(cluster, len(index), _index_for(cluster, matrix, y), "cluster")
 
     coding: Coding
     if doubled := isinstance(design, np.ndarray) or is_complex(response):
@@ -87,19 +89,6 @@ def dataset_from_arrays(
     return Dataset(
         problem, coding, index, None, layout.unit_labels, doubled, table, table is not None, stratified
     )
-
-
-def _grouping(labels: Any, matrix: Matrix, y: Any, argument: str) -> Grouping | None:
-    if labels is None:
-        return None
-    if isinstance(labels, str):
-        raise TypeError(f"{argument} must be a label for each row, not the name {shown(labels)}.")
-    given = aligned(labels, matrix.values.shape[0], _index_for(labels, matrix, y), argument)
-    table = pd.DataFrame(as_response(given, argument))
-    grouping = group_rows(table.columns, [column for _, column in table.items()])
-    if (grouping.codes < 0).any():
-        raise ValueError(f"{argument} has missing values (NaN). Drop those rows.")
-    return grouping
 
 
 def _index_for(values: Any, matrix: Matrix, y: Any) -> pd.Index | None:

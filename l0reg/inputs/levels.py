@@ -18,13 +18,17 @@ def review_spellings(label: Any, levels: Iterable[Any]) -> None:
                 pair += f" ({pair.encode('ascii', 'backslashreplace').decode()})"
             warn(
                 DataWarning,
-                f"{shown(label)} has the levels {pair}, which differ only by case, spaces, type, or Unicode "
-                "form or width. They are fitted as different levels.",
+                f"{shown(label)} has the levels {pair}, which differ only by case, spaces, a full stop, "
+                "control characters, type, or Unicode form or width. They are fitted as different levels.",
             )
             return
 
 
 def _folded(text: str) -> str:
-    if not text.isascii():  # the category Cf holds invisible characters, such as a space of no width
-        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
-    return "".join(text.split()).casefold()
+    # Cc holds the control characters, and Cf invisible ones such as a space of no width.
+    if not (text.isascii() and text.isprintable()):
+        text = "".join(
+            c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) not in ("Cc", "Cf")
+        )
+    text = "".join(text.split()).casefold()
+    return text.rstrip(".。") or text

@@ -10,7 +10,8 @@ from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.families.response import are_whole
 from l0reg.inputs.coding import Dataset
-from l0reg.inputs.grouping import Grouping
+from l0reg.inputs.columnar import columnar_series
+from l0reg.inputs.grouping import Grouping, group_rows
 from l0reg.inputs.levels import review_spellings
 from l0reg.inputs.names import shown, suggestion
 from l0reg.inputs.tables import (
@@ -20,7 +21,6 @@ from l0reg.inputs.tables import (
     example_of,
     is_arrow_dictionary,
     kind_of,
-    library_of,
     numbers_of,
 )
 from l0reg.utils.arrays import Floats
@@ -64,20 +64,20 @@ def _by_position(values: Any, argument: str) -> Any:
         return unmasked(values)
     if (table := as_table(values, argument)) is not None:
         return table
+    if isinstance(values, pd.MultiIndex):
+        return values.to_frame(index=False)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
-    if library_of(values) in ("polars", "pyarrow"):
-        name = getattr(values, "name", None) or None
-        try:
-            return values.to_pandas().rename(name)
-        except ImportError:  # Polars without PyArrow
-            return pd.Series(values.to_numpy(), name=name)
+    if (series := columnar_series(values)) is not None:
+        return series
     if hasattr(values, "toarray"):
         return values.toarray()
     try:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"The rows of {argument} differ in length.") from None
+    if array.ndim == 0 and not np.isscalar(values):
+        raise TypeError(f"{argument} must be an array, a list or a column, not {type(values).__name__}.")
     # NumPy would turn the NaN of ["a", nan] into the text "nan".
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
 
@@ -137,6 +137,18 @@ def checked_weights(weights: np.ndarray) -> Floats:
     if weights.max() > 1e100:
         raise ValueError(f"weights count rows, and {weights.max():g} is too many. {_RESCALE}")
     return weights
+
+
+def read_grouping(labels: Any, n_rows: int, index: pd.Index | None, argument: str) -> Grouping | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str):
+        raise TypeError(f"{argument} must be a label for each row, not the name {shown(labels)}.")
+    table = pd.DataFrame(as_response(aligned(labels, n_rows, index, argument), argument))
+    grouping = group_rows(table.columns, [column for _, column in table.items()])
+    if (grouping.codes < 0).any():
+        raise ValueError(f"{argument} has missing values (NaN). Drop those rows.")
+    return grouping
 
 
 def learn_response(

@@ -12,6 +12,7 @@ from pandas.api import types
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.stacked import StackedDesign
+from l0reg.inputs.columnar import columnar_series, columnar_table
 from l0reg.inputs.names import listed, shown
 from l0reg.utils.arrays import Ints
 
@@ -50,14 +51,18 @@ def as_table(data: Any, argument: str) -> pd.DataFrame | None:
         if data.dtype.names is None:
             return None
         table = pd.DataFrame(data)
-    elif isinstance(data, Mapping):
+    elif isinstance(data, Mapping) and not hasattr(data, "tocsc"):  # SciPy's dok formats are dicts
         one_row = len(data) > 0 and all(np.ndim(value) == 0 for value in data.values())
         try:
-            table = pd.DataFrame([dict(data)] if one_row else dict(data))
-        except ValueError as error:
+            columns = {
+                name: own if (part := columnar_series(own)) is None else part.array
+                for name, own in data.items()
+            }
+            table = pd.DataFrame([columns] if one_row else columns)
+        except (TypeError, ValueError) as error:
             raise ValueError(f"{argument} cannot be made a table: {error}.") from None
-    elif library_of(data) in ("polars", "pyarrow") and hasattr(data, "schema"):
-        table = _from_arrow_kin(data.collect() if hasattr(data, "collect") else data)
+    elif (converted := columnar_table(data)) is not None:
+        table = converted
     elif library_of(data).startswith("dask") and hasattr(data, "columns"):
         raise TypeError(
             f"{argument} is a Dask DataFrame. Pass {argument}.compute(), or give l0fit "
@@ -69,13 +74,6 @@ def as_table(data: Any, argument: str) -> pd.DataFrame | None:
         twice = table.columns[table.columns.duplicated()].unique().tolist()
         raise ValueError(f"{argument} has more than one column named {listed(twice)}. Rename or drop one.")
     return table
-
-
-def _from_arrow_kin(table: Any) -> pd.DataFrame:
-    try:
-        return table.to_pandas()
-    except ImportError:  # Polars without PyArrow
-        return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
 
 
 def is_arrow_dictionary(dtype: Any) -> bool:
