@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from family_cases import draw
 from logistic import logistic_regression
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -17,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 from statsmodels.genmod import families
 
-from l0reg import l0fit
+from l0reg import DataWarning, Holdout, l0fit, l0glm
 from l0reg.sklearn import L0Classifier, L0Regressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::l0reg.L0Warning", "ignore:No features were selected")
@@ -126,3 +127,59 @@ def test_the_wrong_estimator_for_a_family():
         L0Regressor("multinomial").fit(X, Y > 0)
     with pytest.raises(ValueError, match="use L0Regressor"):
         L0Classifier("poisson").fit(X, Y > 0)
+
+
+TABLE = pd.DataFrame(
+    {"y": X[:, 3], "idle": X[:, 0], "text": np.array(list("cab"))[np.arange(150) % 3]}, FRAME.index
+).assign(region=pd.Categorical(RNG.integers(1, 4, 150)))
+AMOUNT = (2 * TABLE.y + 3 * (TABLE.region == 2) + RNG.normal(size=150)).to_numpy()
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_text_and_categories_are_factors_as_in_l0glm(library, intercept):
+    table = TABLE.assign(region=TABLE.region.cat.rename_categories(str)).reset_index(drop=True)
+    fit = l0glm("amount ~ ." + " - 1" * (not intercept), table.assign(amount=AMOUNT))
+    if library != "pandas":
+        module = pytest.importorskip(library)
+        table = module.from_pandas(table) if library == "polars" else module.table(table)
+    ours = pickle.loads(pickle.dumps(L0Regressor(fit_intercept=intercept).fit(table, AMOUNT)))
+    assert_allclose(ours.coef_, fit.coef)
+    assert_allclose(ours.predict(table), fit.fittedvalues)
+    assert ours.get_feature_names_out().tolist() == fit.selected
+    assert ours.set_output(transform="pandas").transform(table).region.dtype == "category"
+
+
+def test_factors_with_the_other_options():
+    ours = L0Classifier(
+        keep=[2], criterion=Holdout((TABLE.set_axis(range(4), axis=1), AMOUNT > 1)), size=[1, 2]
+    )
+    ours.fit(TABLE.set_axis(range(4), axis=1), AMOUNT > 1, cluster=np.arange(150) // 2)
+    assert ours.get_support().tolist() == [True, False, True, True]
+    assert ours.coef_.shape == (1, 6)
+    assert ours.score(TABLE.to_numpy(), AMOUNT > 1) > 0.8
+    y = pd.DataFrame({"time": np.exp(-AMOUNT), "event": 1})
+    cox = L0Regressor("cox").fit(TABLE, y, strata=TABLE.text)
+    expected = l0glm("Surv(time, event) ~ . + strata(text)", TABLE.reset_index(drop=True).join(y), "cox")
+    assert_allclose(cox.results_.params, expected.params)
+    with pytest.raises(ValueError, match="NaN, in the column 'text'"):
+        cox.predict(TABLE.assign(text=None))
+
+
+def test_text_that_spells_numbers_is_still_numbers():
+    with pytest.warns(DataWarning, match="spells numbers"):
+        ours = L0Regressor().fit(spelt := TABLE.astype({"y": str}), AMOUNT)
+    assert_allclose(ours.predict(spelt), L0Regressor().fit(TABLE, AMOUNT).predict(TABLE))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "cox"])
+def test_a_search_routes_the_offset_to_score(family):
+    offset = Y / 3
+    y = draw(family, np.random.default_rng(0), X[:, 0] - X[:, 1] + offset)
+    estimator = (L0Classifier if family == "binomial" else L0Regressor)(family)
+    with sklearn.config_context(enable_metadata_routing=True):
+        estimator.set_fit_request(offset=True).set_score_request(offset=True)
+        search = GridSearchCV(estimator, {"size": [0, 2]}, cv=3, error_score="raise").fit(X, y, offset=offset)
+    best = search.best_estimator_
+    assert best.get_support(indices=True).tolist() == [0, 1]
+    assert best.score(X, y, offset=offset) > best.score(X, y, offset=-offset)

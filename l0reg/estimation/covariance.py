@@ -107,7 +107,7 @@ class Basis:
         root = standard[:, informed] / np.sqrt(values[informed])
         if scores is not None and root.size:
             whitened = scores.T @ (directions[:, informed] / np.sqrt(values[informed]))
-            root = root @ np.linalg.qr(whitened, mode="r").T
+            root = root @ np.transpose(np.linalg.qr(whitened, mode="r"))
         root = units @ root
         aliases = kron(np.eye(m), self.aliases, n_cuts)[:, : m * self.aliases.shape[1]]
         free = np.hstack([aliases, standard[:, ~informed]])
@@ -115,7 +115,7 @@ class Basis:
 
     def in_callers_units(self, directions: Floats, m: int, n_cuts: int) -> tuple[Bools, Floats]:
         """The coefficients that move, and how, for directions of one predictor and any cut points."""
-        standard = np.kron(np.eye(m), kron(np.eye(1), self.rotation, n_cuts) @ directions)
+        standard = kron(np.eye(m), kron(np.eye(1), self.rotation, n_cuts) @ directions)
         units = to_callers_units(self.units, self.shift, m, n_cuts)
         return moved_by(units, standard), units @ standard
 

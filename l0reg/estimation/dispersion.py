@@ -1,4 +1,4 @@
-"""Overdispersion, which a family with a fixed dispersion takes for signal."""
+"""Scatter that the model takes for signal: overdispersion, and exposures that were read as counts of rows."""
 
 import math
 
@@ -7,7 +7,12 @@ import numpy as np
 from l0reg.core.model import Model
 from l0reg.estimation.training import Training
 from l0reg.exceptions import DataWarning, warn
+from l0reg.families.response import are_whole
 from l0reg.search.tuning.information import log_subsets
+
+# An amount is seldom met this many times.
+_UNLIKELY_COPIES = 4
+_CLEAR = 2.5  # standard errors
 
 
 def review_dispersion(training: Training) -> None:
@@ -34,6 +39,29 @@ def review_dispersion(training: Training) -> None:
             f"The counts may be overdispersed: around the model of size {len(cautious.terms)} their variance "
             f"is {ratio:.3g} times what the family assumes, and the chosen model of size {len(chosen.terms)} "
             f"improves on it no more than noise of that variance would. {advice} to tell.",
+        )
+
+
+def review_exposures(training: Training) -> None:
+    """Beside amounts or rates, whole weights may be exposures. As counts they overstate the evidence."""
+    problem, family = training.dataset.problem, training.model.family
+    if not (family.exponential_mean and (family.has_dispersion or family.has_nuisance)):
+        return
+    rows = problem.weights > 0
+    y, weights = problem.y[rows], problem.weights[rows]
+    if not (family.weights_are_counts and are_whole(weights) and weights.max() > 1):
+        return
+    if are_whole(y) and not family.takes_amounts:  # a table of counts
+        return
+    with np.errstate(all="ignore"):  # a longer exposure has less scatter, and a repeated row does not
+        scatter = family.unit_deviances(y, weights, training.eta[:, rows])
+        evidence = np.corrcoef(np.sqrt(scatter), 1 / weights)[0, 1] * math.sqrt(len(y))
+    if (copies := weights[y > 0].mean()) >= _UNLIKELY_COPIES or evidence > _CLEAR:
+        warn(
+            DataWarning,
+            f"The weights are whole numbers, so they are taken as counts of equal rows, {copies:.3g} on "
+            "average, and not as exposures. If they are exposures, such as months or numbers of claims, that "
+            "makes noise look real: pass weights / weights.mean().",
         )
 
 

@@ -217,7 +217,8 @@ def _covariance(
         return basis.covariance(information, family.as_params, m).times(dispersion[:1, :1]), none
     scores = unit_scores(family, y, weights, eta, z, problem.clusters, sandwich)
     own = basis.covariance(information, family.as_params, m, scores)
-    directions = lone_directions(problem, family, z, working, dataset.strata and dataset.strata.codes)
+    strata = None if dataset.strata is None else dataset.strata.codes
+    directions = lone_directions(problem, family, z, working, strata)
     moved, free = basis.in_callers_units(directions, m, len(family.profile))
     lone = np.flatnonzero(moved & ~np.isnan(own.matrix.diagonal()))
     return Covariance(blanked(own.matrix, moved), own.root, np.hstack([own.free, free])), lone

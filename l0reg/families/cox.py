@@ -235,7 +235,7 @@ class Cox(Family):
         return np.exp(-exponential(eta[0][:, None] + log_hazard[member]))
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        """Each row's expected number of events. One that fails among ties is at risk for part of that step."""
+        """Each row's expected events. One that fails among ties is at risk for only part of that step."""
         baseline, codes = self.baseline(y, weights, eta), self._codes(y)
         by_stop = _log_hazard_at(y[:, 0], codes, baseline)
         expected = exponential(by_stop + eta[0])

@@ -1,6 +1,6 @@
 """Polars and Arrow columns as pandas would hold the same data.
 
-Their own ``to_pandas`` needs PyArrow, rounds long integers beside nulls, and orders categories as it met them.
+Their own ``to_pandas`` needs PyArrow, rounds long integers beside nulls, and orders categories by chance.
 """
 
 from typing import Any

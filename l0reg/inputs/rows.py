@@ -8,7 +8,6 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
-from l0reg.families.response import are_whole
 from l0reg.inputs.coding import Dataset
 from l0reg.inputs.columnar import columnar_series
 from l0reg.inputs.grouping import Grouping, group_rows
@@ -29,8 +28,6 @@ from l0reg.utils.arrays import Floats
 _WIDE_OFFSET = np.log(100)
 # It is taken for a mistake if the deviance with it is this many times that with its logarithm, or with none.
 _MISFIT_OF_OFFSET = 3.0
-# Fewer copies of each row than this hardly overstate the evidence.
-_MANY_COPIES = 1.2
 _RESCALE = "If they are relative weights, pass weights / weights.mean()."
 
 
@@ -169,26 +166,9 @@ def review_rows(problem: Problem, weighted: bool) -> None:
     """Warn of weights or an offset that are unlikely to be what the caller meant."""
     if weighted and problem.family.weights_are_counts:
         _review_weights(problem.weights)
-        _review_copies(problem.family, problem.y, problem.weights)
     if problem.offset is not None and problem.family.takes_log_offset:
         rows = problem.weights > 0
         _review_offset(problem.family, problem.y[rows], problem.weights[rows], problem.offset.ravel()[rows])
-
-
-def _review_copies(family: Family, y: Floats, weights: Floats) -> None:
-    """Beside amounts or rates whole weights may be exposures, and the dispersion depends on the reading."""
-    if not (
-        family.exponential_mean and (family.has_dispersion or family.has_nuisance) and are_whole(weights)
-    ):
-        return
-    rows = (y > 0) & (weights > 0)
-    if (copies := weights[rows].mean()) >= _MANY_COPIES and (family.takes_amounts or not are_whole(y[rows])):
-        warn(
-            DataWarning,
-            f"The weights are whole numbers, so they are taken as counts of equal rows, {copies:.3g} on "
-            "average, and not as exposures. If they are exposures, such as months or numbers of claims, that "
-            "makes noise look real: pass weights / weights.mean().",
-        )
 
 
 def _review_offset(family: Family, y: Floats, weights: Floats, offset: Floats) -> None:

@@ -32,7 +32,7 @@ def _on_term(training: Training, fragile: Fragile) -> str:
         where += f", at the level {quoted([levels[code] for code in codes])}"
     return (
         f"The evidence for {listed(training.term_names(columns))} rests on "
-        f"{'one row' if count == 1 else 'two rows'} (index {where}): without {'it' if count == 1 else 'them'}, "
+        f"{_rows(count)} (index {where}): without {'it' if count == 1 else 'them'}, "
         f"the likelihood-ratio statistic falls from {fragile.statistic:.1f} to {fragile.remaining:.1f}."
     )
 
@@ -45,7 +45,7 @@ def _on_levels(training: Training, predictor: Predictor, spans: list[Ints]) -> l
     counts = np.where(np.isclose(variance, mean * (1 - mean), 1e-9, 0), (mean * copies.sum()).round(), np.nan)
     significant = np.zeros(len(mean), bool)
     if statistics.covariance is not None:
-        significant = (Wald.of(predictor, statistics).pvalues[:, predictor.slopes] < LEVEL).any(axis=0)
+        significant |= (Wald.of(predictor, statistics).pvalues[:, predictor.slopes] < LEVEL).any(axis=0)
     notes, rare = [], dict[int, list[Any]]()
     for own in spans:
         columns = model.columns[own]

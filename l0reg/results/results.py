@@ -10,7 +10,7 @@ import pandas as pd
 from l0reg.core.model import Selection
 from l0reg.estimation.aliasing import review_aliasing
 from l0reg.estimation.clusters import review_clusters
-from l0reg.estimation.dispersion import review_dispersion
+from l0reg.estimation.dispersion import review_dispersion, review_exposures
 from l0reg.estimation.training import find_position
 from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.inference.posterior.run import PosteriorRun
@@ -36,6 +36,7 @@ def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> 
     """The results for the model that the criterion chose."""
     training = Reported(dataset, settings, selection, selection.chosen)
     review_dispersion(training)
+    review_exposures(training)
     review_clusters(training)
     review_aliasing(training)
     return L0Results(training)

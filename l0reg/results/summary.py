@@ -210,8 +210,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
         )
     if statistics.at_bound:
         notes.append(
-            f"At a bound, and so without a standard error: {_named(predictor, statistics.at_bound)}. The other "
-            "standard errors take that as fixed."
+            f"At a bound, and so without a standard error: {_named(predictor, statistics.at_bound)}. The "
+            "other standard errors take that as fixed."
         )
     if 0 < statistics.n_clusters < _FEW_CLUSTERS and statistics.sandwich in ("HC0", "HC1"):
         notes.append(

@@ -196,13 +196,26 @@ def test_the_local_folder_comes_first_under_any_compression(server, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fault", [{"status": 404}, {"lost": 50, "body": CLEAN.encode()}, {"body": b"<html>Log in</html>"}]
+    "fault",
+    [
+        {"status": 404},
+        {"body": CLEAN.encode()},
+        {"body": (b"1 1:0.25\n" * 2000)[:-2]},
+        {"lost": 50, "body": CLEAN.encode()},
+        {"body": b"<html>Log in</html>"},
+    ],
 )
 def test_a_failed_download_leaves_nothing_and_says_what_to_do(server, fault):
     vars(server).update(fault)
     with pytest.raises(OSError, match=r"save it as .*madelon.*L0REG_DATA"):
         fetch_libsvm("madelon")
     assert list(server.cache.glob("*")) == []
+
+
+def test_a_whole_plain_file_is_kept(server):
+    server.body = b"1 1:0.25\n" * 2000
+    assert fetch_libsvm("madelon").shape == (2000, 501)
+    assert [path.name for path in server.cache.glob("*")] == ["madelon"]
 
 
 def test_a_wrong_name_gets_a_suggestion(server):

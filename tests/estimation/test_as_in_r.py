@@ -75,6 +75,30 @@ def test_coxph(name, terms, size):
         assert_allclose(curves, R[name]["survival"], 1e-6)
 
 
+def test_times_with_rounding_error_are_tied_as_by_timefix():
+    data = HEART.assign(**{name: (HEART.age + HEART[name] / 10) - HEART.age for name in ("start", "stop")})
+    assert data.stop.nunique() > HEART.stop.nunique()
+    fit = l0glm("Surv(start, stop, event) ~ age + year + surgery + transplant", data, "cox", size=4)
+    assert_as_in_r(fit, "heart rounded")
+    assert_allclose(fit.resid_response[:12], R["heart rounded"]["martingale"], 1e-5)
+    assert_allclose(
+        fit.predict_survival(data[:1], [0.55, 4.05, 10.05]).iloc[0], R["heart rounded"]["survival"], 1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
+@pytest.mark.parametrize(
+    ("family", "left", "weights"),
+    [("poisson", "count / z", "z"), ("quasipoisson", "count / z", "z"), ("binomial", "hits / 6", "six")],
+)
+def test_residuals_allow_for_exposures_and_trials(family, left, weights):
+    fit = l0glm(f"I({left}) ~ x", MADE.assign(six=6), family, weights=weights, size=1)
+    expected = R[f"{family.removeprefix('quasi')} exposed"]
+    assert_allclose(fit.resid_pearson[:6], expected["pearson"], 1e-5)
+    assert_allclose(fit.resid_deviance[:6], expected["deviance"], 1e-5)
+    assert np.square(fit.resid_deviance).sum() == pytest.approx(fit.deviance)
+
+
 def test_clogit():
     data = MADE.assign(time=np.ones(len(MADE)))
     assert_as_in_r(l0glm("Surv(time, case) ~ x + z + g + strata(set)", data, "cox", size=3), "matched")

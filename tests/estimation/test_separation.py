@@ -177,3 +177,20 @@ def test_the_name_of_a_level_that_separates_does_not_matter(data, family):
     with pytest.warns(SeparationWarning):
         last, first = (l0glm("y ~ g", own, family, size=1) for own in (table, table.replace("rare", "a")))
     assert_allclose(first.predict(), last.predict(), atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "multinomial"])
+@pytest.mark.parametrize("kept", [False, True])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_aliased_dummies_are_not_called_separating(family, kept, shift):
+    rng = np.random.default_rng(0)
+    g, flag = rng.integers(0, 3, N), np.arange(N) < 15
+    X = pd.get_dummies(g, prefix="g").astype(float).assign(flag=flag ^ bool(shift), x=rng.normal(size=N))
+    y = rng.integers(0, 3 if family == "multinomial" else 2, N) * ~flag
+    options = {"keep": X.columns} if kept else {"groups": list("gggfx"), "size": 3}
+    fit, message = warned(X, y, family, **options)
+    assert "responses (flag)" in message
+    notes = " ".join(fit.summary().as_text().split())
+    assert f"the coefficients of {'Intercept, ' * shift}flag grow" in notes
+    assert "g_0, g_1, g_2: these columns are aliased" in notes
+    assert (fit.predict_interval().isna().all(axis=1) == flag).all() or family == "multinomial"

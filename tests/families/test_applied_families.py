@@ -12,6 +12,7 @@ from family_cases import CASES, draw
 from numpy.testing import assert_allclose
 from statsmodels.discrete.conditional_models import ConditionalLogit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
+from transcriptions import efron_hazard
 
 from l0reg import CV, DataWarning, Holdout, l0fit, l0glm, load
 from l0reg.sklearn import L0Classifier, L0Regressor
@@ -56,7 +57,7 @@ class TestCox:
         start, stop, event, g = (data[name].to_numpy() for name in ("start", "stop", "event", "g"))
         risk = fit.predict().to_numpy()
         at_risk = (start < stop[:, None]) & (stop[:, None] <= stop) & (g == g[:, None])
-        hazard = (g == g[:, None]) @ (event * (stop <= 1.5) / (at_risk @ risk))
+        hazard = np.array([efron_hazard(start, stop, event & (g == h), risk * (g == h), 1.5) for h in g])
         fit.save(tmp_path / "cox.json")
         for curves in (
             fit.predict_survival(times=1.5),
@@ -295,3 +296,16 @@ def test_overdispersed_trials_point_to_quasibinomial(rng, X, most):
             with pytest.warns(DataWarning, match="'quasibinomial'") if spread else nullcontext():
                 l0fit(X, y, "binomial", size=3, weights=weights)
             l0fit(X, y, "quasibinomial", size=3, weights=weights)
+
+
+@pytest.mark.parametrize("family", ["tweedie", "quasipoisson", "gamma"])
+def test_whole_weights_that_behave_as_exposures_draw_a_warning(family):
+    rng = np.random.default_rng(0)
+    x, units = rng.normal(size=(600, 5)), rng.integers(1, 5, 600)
+    amounts = rng.gamma(2 * units, np.exp(x[:, 0] / 2)) / units
+    with pytest.warns(DataWarning, match="taken as counts of equal rows.*not as exposures"):
+        assert "not as exposures" in " ".join(str(l0fit(x, amounts, family, weights=units).summary()).split())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        l0fit(x, amounts, family, weights=rng.permutation(units))
+        assert l0fit(x, amounts, family, weights=units / units.mean()).selected == ["x0"]

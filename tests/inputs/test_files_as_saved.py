@@ -45,7 +45,17 @@ def test_a_limit_among_measurements_is_not_a_band():
 
 
 @pytest.mark.parametrize(
-    "twin", [unicodedata.normalize("NFD", "Nîmes"), "\uff2eîmes", "Nîmes\u200b", "NÎMES", "Nîmes\xa0"]
+    "twin",
+    [
+        unicodedata.normalize("NFD", "Nîmes"),
+        "\uff2eîmes",
+        "Nîmes\u200b",
+        "NÎMES",
+        "Nîmes\xa0",
+        "Nîmes.",
+        "Nîmes\x1a",
+        "\x00Nîmes",
+    ],
 )
 def test_levels_that_print_alike(twin):
     data = with_levels(["Lille", "Nîmes", twin])
@@ -86,3 +96,27 @@ def test_sources_that_were_never_built(tmp_path):
         shutil.copy(Path(l0reg.__file__).with_name(name), tmp_path / "l0reg")
     run = subprocess.run([sys.executable, "-c", "import l0reg"], cwd=tmp_path, capture_output=True, text=True)
     assert "not built" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("values", "advice"),
+    [
+        (["2,699", "850", "1,200"], r"with thousands=',' \(or decimal"),
+        (["2,699", "1,200,000"], r"with thousands=','\. "),
+        (["2,699", "12,50"], r"with decimal=','\. "),
+        (["0,699", "1,250"], r"with decimal=','\. "),
+        (["850,5", "2.699,50"], r"with thousands='\.' and decimal=','"),
+    ],
+)
+@pytest.mark.parametrize("formula", ["y ~ g", "y ~ log(g)", "g ~ y"])
+def test_the_advice_on_separators_fits_every_value(formula, values, advice):
+    with pytest.raises(ValueError, match=advice):
+        from_formula(formula, with_levels(values))
+
+
+@pytest.mark.parametrize("units", ["kg,cm,", ",cm,", "kg,,"])
+@pytest.mark.parametrize("formula", ["y ~ .", "log(y) ~ sqrt(a) + b"])
+def test_a_row_of_units_is_blamed_even_if_it_was_dropped(formula, units):
+    text = f"y,a,b\n{units}\n" + "".join(f"{k}.5,{k * k}.25,{k}\n" for k in range(30))
+    with pytest.raises(ValueError, match=r"such as '(kg|cm)'.*row of units.*skiprows=\[1\]"):
+        from_formula(formula, pd.read_csv(io.StringIO(text)))

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from family_cases import CASES, draw
 from numpy.testing import assert_allclose
+from transcriptions import efron_hazard
 
 from l0reg import l0fit
 
@@ -97,7 +98,7 @@ def test_cox(case, plain):
     assert_allclose(fit.bic - fit.aic, 2 * (np.log(event.sum()) - 2))
 
     risk = np.exp(exog @ reference.params + (0 if offset is None else offset))
-    hazard = sum(1 / risk[time >= when].sum() for when in time[(event > 0) & (time <= 0.7)])
+    hazard = efron_hazard(0 * time - 1, time, event > 0, risk, 0.7)
     curves = fit.predict_survival(pd.DataFrame(exog, columns=SIGNALS), [0.7], offset)
     assert_allclose(curves[0.7], np.exp(-hazard * risk), rtol=1e-4)
 

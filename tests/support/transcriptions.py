@@ -106,3 +106,13 @@ def slow_kill_steps(family, X, y, q, T=100, eta0=50.0, squeeze=True):
         if squeeze and int(np.log2(p / count)) > level:
             level, alive = int(np.log2(p / count)), np.r_[1, b[1:] != 0]
         yield b, rho
+
+
+def efron_hazard(start, stop, event, risk, until):
+    """The cumulative hazard when each of d tied events takes a d-th of their risk out of the risk set."""
+    total = 0.0
+    for time in np.unique(stop[event & (stop <= until)]):
+        failing, at_risk = event & (stop == time), (start < time) & (time <= stop)
+        gone = np.arange(failing.sum()) / failing.sum()
+        total += np.sum(1 / (risk[at_risk].sum() - gone * risk[failing].sum()))
+    return total

@@ -15,6 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from l0reg import CV, l0fit
+from l0reg.utils.parallel import thread_map
 
 _HUNG = 120  # seconds; only so that a failure ends
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and fork")
@@ -120,3 +121,14 @@ def test_under_a_cap_on_memory_errors_are_clear_and_the_next_fit_works(tmp_path)
         assert line.startswith(kind)
         assert words in line
     assert last == "x2 x5"
+
+
+def test_threads_leave_no_callback_in_which_a_ctrl_c_would_be_discarded():
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add(os.path.basename(frame.f_code.co_filename)))
+    try:
+        assert thread_map(abs, [-1, -2, -3], 3) == [1, 2, 3]
+    finally:
+        sys.setprofile(None)
+    assert "parallel.py" in called
+    assert "_weakrefset.py" not in called

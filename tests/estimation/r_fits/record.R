@@ -59,8 +59,20 @@ cox <- function(name, model, ...) keep(name, model, llf = model$loglik[2], conco
 cox("heart", coxph(Surv(start, stop, event) ~ age + year + surgery + transplant, heart))
 cox("heart cluster", coxph(Surv(start, stop, event) ~ age + year + surgery + transplant + cluster(id), heart))
 model <- coxph(Surv(start, stop, event) ~ age + year + transplant + strata(surgery), heart)
-curves <- sapply(c(1, 3, 172), function(row) summary(survfit(model, heart[row, ], ctype = 1), c(30, 100, 300))$surv)
+curves <- sapply(c(1, 3, 172), function(row) summary(survfit(model, heart[row, ]), c(30, 100, 300))$surv)
 cox("heart strata", model, survival = t(curves))
+rounded <- transform(heart, start = (age + start / 10) - age, stop = (age + stop / 10) - age)
+model <- coxph(Surv(start, stop, event) ~ age + year + surgery + transplant, rounded)
+cox("heart rounded", model, martingale = unname(residuals(model)[1:12]),
+    survival = summary(survfit(model, rounded[1, ]), c(0.55, 4.05, 10.05))$surv)
+exposed <- list(
+  poisson = glm(I(count / z) ~ x, quasipoisson, made, z, control = tight),
+  binomial = glm(I(hits / 6) ~ x, binomial, made, rep(6, n), control = tight)
+)
+for (name in names(exposed)) {
+  model <- exposed[[name]]
+  keep(paste(name, "exposed"), model, pearson = unname(residuals(model, "pearson")[1:6]), deviance = unname(residuals(model)[1:6]))
+}
 cox("matched", clogit(case ~ x + z + g + strata(set), made, method = "efron"))
 
 lines <- sapply(fits, jsonlite::toJSON, digits = I(8), auto_unbox = TRUE)
