@@ -1,11 +1,12 @@
 """A checked regression problem: all that the search knows of the caller's data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from l0reg.design.base import Design
+from l0reg.design.view import ColumnView
 from l0reg.families.base import Family
 from l0reg.utils.arrays import Floats, Ints, ranges
 
@@ -32,6 +33,11 @@ class Terms:
 
     def kept_by_term(self) -> list[Ints]:
         return np.split(self.kept, [] if self.kept_starts is None else self.kept_starts[1:])
+
+    def spans(self) -> list[Ints]:
+        """The columns of every term, kept or not, in the order of their first columns."""
+        spans = [*self.kept_by_term(), *np.split(self.columns, self.starts[1:-1])]
+        return sorted((own for own in spans if len(own)), key=lambda own: own[0])
 
     def positions_of(self, terms: Ints) -> Ints:
         """Where the columns of `terms` stand in `columns`."""
@@ -96,6 +102,13 @@ class Problem:
         )
         bounds = None if self.bounds is None else self.bounds[:, columns]
         return replace(self, design=design, terms=own, bounds=bounds, penalty_factors=None, parents=None)
+
+    def of_spans(self, spans: Sequence[Ints]) -> "Problem":
+        """The problem of just these `Terms.spans`, laid end to end, and none of them kept."""
+        order = np.concatenate([np.arange(0), *spans])
+        terms = Terms(np.arange(len(order)), np.cumsum([0, *map(len, spans)]), order[:0])
+        bounds = None if self.bounds is None else self.bounds[:, order]
+        return replace(self, design=ColumnView(self.design, order), terms=terms, bounds=bounds)
 
 
 class NonFiniteColumnError(ValueError):

@@ -11,9 +11,8 @@ import numpy as np
 import scipy  # which loads scipy.special on first use
 
 from l0reg.core.model import linear_predictor
-from l0reg.core.problem import Problem, Terms
+from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
-from l0reg.design.view import ColumnView
 from l0reg.estimation.refit import fit_unpenalised
 from l0reg.estimation.training import Training
 from l0reg.exceptions import muted_warnings
@@ -45,17 +44,15 @@ def observations(problem: Problem) -> Floats:
     return np.sign(problem.weights) if counts is None else counts.sum(axis=1)
 
 
-def term_spans(training: Training) -> list[Ints]:
-    """Each of the model's terms, kept or selected, as places among its columns."""
-    terms, model = training.dataset.problem.terms, training.model
-    spans = [*terms.kept_by_term(), *(terms.columns_of(term) for term in model.terms[:, None])]
-    return sorted((np.searchsorted(model.columns, own) for own in spans if len(own)), key=lambda own: own[0])
-
-
-def fragile_terms(training: Training, spans: list[Ints]) -> list[Fragile]:
-    """The few worst among `spans`, which `term_spans` gave."""
+def own_problem(training: Training) -> Problem:
+    """That of the model's columns alone."""
     model, whole = training.model, training.dataset.problem
-    problem = replace(whole.restricted(model.terms, model.columns, training.columns()), family=model.family)
+    return replace(whole.restricted(model.terms, model.columns, training.columns()), family=model.family)
+
+
+def fragile_terms(training: Training, problem: Problem) -> list[Fragile]:
+    """The few worst. `problem` is the `own_problem`."""
+    model, whole, spans = training.model, training.dataset.problem, problem.terms.spans()
     family, copies, factors = model.family, observations(whole), wide_factors(problem)
     n_dense = len(model.columns) - sum(len(factor.columns) for factor in factors)
     if copies.sum() - len(model.columns) <= _LEAST_SPARE_ROWS or n_dense * len(copies) > _MOST_ENTRIES:
@@ -209,12 +206,8 @@ class _Refits:
         return self._misfit([one for one in self.spans if one is not own], weights) - self._whole[key]
 
     def _misfit(self, spans: list[Ints], weights: Floats) -> float:
-        problem, order = self.problem, np.concatenate([np.arange(0), *spans])
-        terms = Terms(np.arange(len(order)), np.cumsum([0, *map(len, spans)]), order[:0])
-        bounds = None if problem.bounds is None else problem.bounds[:, order]
-        design, family = ColumnView(problem.design, order), problem.family
-        model = fit_unpenalised(
-            replace(problem, design=design, terms=terms, weights=weights, bounds=bounds), True, False
-        )[0]
-        eta = np.where(weights > 0, linear_predictor(design, model.coef, model.intercept, problem.offset), 0)
+        problem, family = replace(self.problem.of_spans(spans), weights=weights), self.problem.family
+        model = fit_unpenalised(problem, True, False)[0]
+        eta = linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
+        eta[:, weights == 0] = 0
         return family.misfit(problem.y, weights, family.deviance(problem.y, weights, eta), eta)

@@ -16,11 +16,11 @@ from l0reg.estimation.newton import minimise
 from l0reg.estimation.separation import Separation, find_separation
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
 from l0reg.families.base import Family
+from l0reg.families.gaussian import Gaussian
 from l0reg.families.nuisance import alternate
 from l0reg.options.penalised import L0, MCP, SCAD
 from l0reg.options.settings import Settings
 from l0reg.search.tuning.ridges import guard_ridge
-from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.bulk import heavy_tailed
 from l0reg.solvers.state.compression import compress
 from l0reg.solvers.state.factors import wide_factors
@@ -235,6 +235,9 @@ def fit_unpenalised(
     if not last.in_doubt or not (family.has_likelihood or last.lossless):
         return model, None
     earlier = as_model(workspace, last.rough) if last.drifted else None
+    enough = 2 * workspace.total * _NO_LOSS * workspace.loss.value_at(0 * problem.offsets())
+    if diagnose and earlier and factors and model.deviance > enough:
+        earlier = _by_fewest_terms(problem, model, earlier)
     separation = find_separation(problem, model, earlier, bool(factors)) if diagnose else None
     if separation is None:
         stuck = last.fit.singular or last.drifted or not last.fit.converged
@@ -243,12 +246,12 @@ def fit_unpenalised(
         ) if stuck and not factors and problem.bounds is None else model, None
     if not separation.total and last.fit.loss < np.inf:
         return model, separation
-    guarded = workspace.with_every_term(guard_ridge(workspace.total)).fitted(True).snapshot()
-    if last.lossless and not factors:
-        terms = _fewest_that_separate(workspace, guarded)
-        columns = np.union1d(problem.terms.kept, problem.terms.columns_of(terms))
-        separation = replace(separation, columns=columns)
-    return as_model(workspace, guarded), separation
+    guarded = as_model(
+        workspace, workspace.with_every_term(guard_ridge(workspace.total)).fitted(True).snapshot()
+    )
+    if model.deviance <= enough:
+        separation = replace(separation, columns=_fewest_that_separate(problem, guarded, enough))
+    return guarded, separation
 
 
 def with_profile(problem: Problem, model: Model) -> Model:
@@ -262,22 +265,39 @@ def _eta(problem: Problem, model: Model) -> Floats:
     return linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
 
 
-def _fewest_that_separate(workspace: Workspace, fit: Fit) -> Ints:
-    """The strongest of the fit's terms, as many as it takes to leave no loss."""
-    if len(fit.terms) < 2:
-        return fit.terms
-    terms = fit.terms[np.argsort(-workspace.term_squares(fit), kind="stable")]
+def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints:
+    """The columns of the model's strongest terms, as many as it takes to bring the deviance to `enough`."""
+
+    def strength(own: Ints) -> float:
+        part = ColumnView(problem.design, own).times(model.coef[:, own])
+        return float(part[:, problem.weights > 0].var(axis=1).sum() / len(own))
 
     def separate(count: int) -> bool:
-        return (
-            Active(workspace, 0.0).with_terms(terms[:count]).fitted().objective
-            <= _NO_LOSS * workspace.null.loss
-        )
+        return fit_unpenalised(problem.of_spans(spans[:count]), True, False)[0].deviance <= enough
 
+    spans = sorted(problem.terms.spans(), key=strength, reverse=True)
     # A criterion seldom selects more than it takes, so that is tried first.
-    return (
-        terms[: bisect_left(range(len(terms) - 1), True, key=separate)] if separate(len(terms) - 1) else terms
-    )
+    if len(spans) > 1 and separate(len(spans) - 1):
+        spans = spans[: bisect_left(range(len(spans) - 1), True, key=separate)]
+    return np.sort(np.concatenate([np.arange(0), *spans]))
+
+
+def _by_fewest_terms(problem: Problem, model: Model, earlier: Model) -> Model:
+    """`earlier`, in a coding in which no term has drifted only because it is aliased with one that did."""
+    drift = model.coef - earlier.coef
+    spans = [own for own in problem.terms.spans() if np.abs(drift[:, own]).max() > _DRIFT]
+    for idle in sorted(spans, key=len, reverse=True) if len(spans) > 1 else ():
+        others = [own for own in spans if own is not idle]
+        moved = np.zeros_like(drift)
+        moved[:, np.concatenate(spans)] = drift[:, np.concatenate(spans)]
+        linear = replace(problem.of_spans(others), family=Gaussian(), offset=None, intercept=problem.centred)
+        fits = [fit_unpenalised(replace(linear, y=y), True)[0] for y in problem.design.times(moved)]
+        if others and sum(fit.deviance for fit in fits) < _DRIFT**2:
+            drift[:, idle], spans = 0, others
+            drift[:, np.concatenate(others)] = np.vstack([fit.coef for fit in fits])
+            shift = np.concatenate([fit.intercept for fit in fits]) * problem.intercept
+            earlier = replace(earlier, coef=model.coef - drift, intercept=earlier.intercept - shift)
+    return earlier
 
 
 def _past_far_values(problem: Problem, model: Model) -> Model:

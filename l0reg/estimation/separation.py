@@ -83,21 +83,15 @@ def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separ
     # The directions of recession span what leaves every other constraint at zero. So do aliased columns.
     directions, aliases = _null_space(constraints[~strict]), _null_space(constraints)
     total = directions.shape[1] >= m * k
-    if aliases.size:
-        places = (np.arange(m)[:, None] * (k + first) + first + own for own in _spans(problem))
+    if aliases.size:  # whole terms are left out first, and then single columns
+        spans = [*sorted(problem.terms.spans(), key=len, reverse=True), *np.arange(k)[:, None]]
+        places = (np.arange(m)[:, None] * (k + first) + first + own for own in spans)
         directions = _without_aliases(directions, aliases, [own.ravel() for own in places])
     moving = np.linalg.norm(directions, axis=1) > 10 * _MARGIN
     columns = np.flatnonzero(moving[: m * (k + first)].reshape(m, -1)[:, first:].any(axis=0))
     coding = kron(family.as_params(np.eye(m)), np.eye(k + first), n_cuts)
     units = to_callers_units(standard_units(centre, scale, problem.intercept), centre / scale, m, n_cuts)
     return Separation(columns, moved_by(units, coding @ directions), total, units @ coding @ directions)
-
-
-def _spans(problem: Problem) -> list[Ints]:
-    """The columns of each term, and then each column alone."""
-    terms = problem.terms
-    spans = [*terms.kept_by_term(), *np.split(terms.columns, terms.starts[1:-1])]
-    return spans + list(np.arange(problem.design.shape[1])[:, None])
 
 
 def _without_aliases(directions: Floats, aliases: Floats, spans: list[Ints]) -> Floats:

@@ -238,10 +238,11 @@ class Cox(Family):
         """Each row's expected events. One that fails among ties is at risk for only part of that step."""
         baseline, codes = self.baseline(y, weights, eta), self._codes(y)
         by_stop = _log_hazard_at(y[:, 0], codes, baseline)
-        expected = exponential(by_stop + eta[0])
         if self.has_entry:
             by_start = _log_hazard_at(y[:, 2], codes, baseline)
-            expected *= -np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop))
+            with np.errstate(divide="ignore"):
+                by_stop = by_stop + np.log(-np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop)))
+        expected = exponential(by_stop + eta[0])
         return np.divide(self.working_weights(y, weights, eta), weights, out=expected, where=weights > 0)
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:

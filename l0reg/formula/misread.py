@@ -184,7 +184,7 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
             advice = "The file seems to repeat its header; drop those rows."
         elif all(str(level).startswith(" ") for level in levels):
             advice = f"Every value starts with a space: {_SKIP_SPACES} {advice}"
-        elif stray == 0 and counts[0] == 1:
+        elif stray == 0 and counts[0] == 1 and not blank[0]:
             advice = f"If that is a row of units under the header, read the file with skiprows=[1]. {advice}"
     elif not odd:
         value, advice = levels[0], "Convert it with pd.to_numeric."

@@ -1,11 +1,14 @@
 """Levels that a reader would take for one."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.names import shown
+
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 
 
 def review_spellings(label: Any, levels: Iterable[Any]) -> None:
@@ -27,6 +30,7 @@ def review_spellings(label: Any, levels: Iterable[Any]) -> None:
 def _folded(text: str) -> str:
     # Cc holds the control characters, and Cf invisible ones such as a space of no width.
     if not (text.isascii() and text.isprintable()):
+        text = _COLOUR_CODE.sub("", text)
         text = "".join(
             c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) not in ("Cc", "Cf")
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from l0reg.estimation.influence import FEW_ROWS, LEVEL, Fragile, fragile_terms, observations, term_spans
+from l0reg.estimation.influence import FEW_ROWS, LEVEL, Fragile, fragile_terms, observations, own_problem
 from l0reg.estimation.training import Training
 from l0reg.inputs.names import listed as quoted
 from l0reg.results.predictor import Predictor
@@ -14,9 +14,10 @@ from l0reg.utils.labels import listed
 
 
 def few_rows_notes(training: Training, predictor: Predictor) -> list[str]:
-    if training.dataset.is_complex or not (spans := term_spans(training)):
+    if training.dataset.is_complex or not len(training.model.columns):
         return []
-    fragile = fragile_terms(training, spans)
+    problem = own_problem(training)
+    fragile, spans = fragile_terms(training, problem), problem.terms.spans()
     explained = {int(one.columns[0]) for one in fragile if len(one.columns) == 1}
     others = [own for own in spans if own[0] not in explained]
     return [*(_on_term(training, one) for one in fragile), *_on_levels(training, predictor, others)]

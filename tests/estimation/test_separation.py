@@ -194,3 +194,15 @@ def test_aliased_dummies_are_not_called_separating(family, kept, shift):
     assert f"the coefficients of {'Intercept, ' * shift}flag grow" in notes
     assert "g_0, g_1, g_2: these columns are aliased" in notes
     assert (fit.predict_interval().isna().all(axis=1) == flag).all() or family == "multinomial"
+
+
+@pytest.mark.parametrize(("rows", "levels"), [(300, 6), (6000, 150)])
+@pytest.mark.parametrize("cause", ["city", "x"])
+def test_nor_is_a_factor_that_another_is_nested_in(rows, levels, cause):
+    rng = np.random.default_rng(0)
+    city, x = rng.integers(0, levels, rows), rng.normal(size=rows)
+    y = x > 0 if cause == "x" else (rng.random(rows) < 0.5) & (city != 4)
+    data = pd.DataFrame({"city": pd.Categorical(city), "region": pd.Categorical(city % 3), "x": x, "y": y})
+    with pytest.warns(SeparationWarning, match=rf"responses \({cause}\)"):
+        fit = l0glm("y ~ .", data, "binomial", keep=["city", "region"], size=1)
+    assert cause == "x" or "coefficients of city[T.4] grow" in " ".join(fit.summary().as_text().split())

@@ -53,6 +53,7 @@ def test_a_limit_among_measurements_is_not_a_band():
         "NÎMES",
         "Nîmes\xa0",
         "Nîmes.",
+        "\x1b[31mNîmes\x1b[0m",
         "Nîmes\x1a",
         "\x00Nîmes",
     ],
