@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from l0reg.core.problem import Problem
 from l0reg.estimation.influence import FEW_ROWS, LEVEL, Fragile, fragile_terms, observations, own_problem
 from l0reg.estimation.training import Training
 from l0reg.inputs.names import listed as quoted
@@ -20,16 +21,17 @@ def few_rows_notes(training: Training, predictor: Predictor) -> list[str]:
     fragile, spans = fragile_terms(training, problem), problem.terms.spans()
     explained = {int(one.columns[0]) for one in fragile if len(one.columns) == 1}
     others = [own for own in spans if own[0] not in explained]
-    return [*(_on_term(training, one) for one in fragile), *_on_levels(training, predictor, others)]
+    notes = [_on_term(training, problem, one) for one in fragile]
+    return notes + _on_levels(training, problem, predictor, others)
 
 
-def _on_term(training: Training, fragile: Fragile) -> str:
+def _on_term(training: Training, problem: Problem, fragile: Fragile) -> str:
     columns, rows = training.model.columns[fragile.columns], np.sort(fragile.rows)
-    count, where = observations(training.dataset.problem)[rows].sum(), quoted(training.index[rows].tolist())
+    count, where = observations(problem)[rows].sum(), quoted(training.index[rows].tolist())
     if levels := training.dataset.coding.levels(columns):
         numbers = np.zeros((1, len(training.model.columns)))
         numbers[0, fragile.columns] = np.arange(1, len(levels))
-        codes = np.unique(training.columns().times(numbers)[0, rows].round()).astype(np.intp)
+        codes = np.unique(problem.design.times(numbers)[0, rows].round()).astype(np.intp)
         where += f", at the level {quoted([levels[code] for code in codes])}"
     return (
         f"The evidence for {listed(training.term_names(columns))} rests on "
@@ -38,11 +40,11 @@ def _on_term(training: Training, fragile: Fragile) -> str:
     )
 
 
-def _on_levels(training: Training, predictor: Predictor, spans: list[Ints]) -> list[str]:
+def _on_levels(training: Training, problem: Problem, predictor: Predictor, spans: list[Ints]) -> list[str]:
     """Dummies of so few rows that are significant or selected alone, and reference levels of so few."""
     coding, model, statistics = training.dataset.coding, training.model, training.statistics
-    copies = observations(training.dataset.problem)
-    (mean,), (variance,) = training.columns().moments(copies[None] / copies.sum())
+    copies = observations(problem)
+    (mean,), (variance,) = problem.design.moments(copies[None] / copies.sum())
     counts = np.where(np.isclose(variance, mean * (1 - mean), 1e-9, 0), (mean * copies.sum()).round(), np.nan)
     significant = np.zeros(len(mean), bool)
     if statistics.covariance is not None:
@@ -50,7 +52,7 @@ def _on_levels(training: Training, predictor: Predictor, spans: list[Ints]) -> l
     notes, rare = [], dict[int, list[Any]]()
     for own in spans:
         columns = model.columns[own]
-        selected_alone = len(own) == 1 and columns[0] not in training.dataset.problem.terms.kept
+        selected_alone = len(own) == 1 and own[0] not in problem.terms.kept
         for j in own[(counts[own] > 0) & (counts[own] <= FEW_ROWS) & (significant[own] | selected_alone)]:
             rare.setdefault(int(counts[j]), []).append(coding.column_names[model.columns[j]])
         left = copies.sum() - counts[own].sum()

@@ -84,3 +84,10 @@ def test_intervals_far_from_zero_beside_a_factor_of_many_levels(family):
         for own in (data.assign(u=data.u + 1.7e9), data)
     )
     assert_allclose(far, near, rtol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["slowkill", "iht"])
+def test_without_a_penalty_a_rescaled_copy_is_still_a_duplicate(solver):
+    X, y = with_a_copy(2)
+    fit = l0fit(X, y > 0, "binomial", size=3, ridge=0, standardize=False, solver=solver)
+    assert len({"x0", "x1"} & set(fit.selected)) == 1

@@ -96,7 +96,10 @@ class Tuner:
 
         def prepare(i: int) -> Workspace:
             part = replace(parts[i], design=design)
-            return workspace_for(part, (means[i], variances[i]), standardize, bulk, self.factors, small)
+            workspace = workspace_for(part, (means[i], variances[i]), standardize, bulk, self.factors, small)
+            if settings.penalty is None and not any(settings.ridges or ()):  # nothing charges for a scale
+                workspace.twins.any_scale = True
+            return workspace
 
         self.workspaces = self.map(prepare, range(len(weights)))
         self.full = full = self.workspaces[0]

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from l0reg.utils.arrays import Floats, Ints
 
 class Twins:
-    def __init__(self, share: Floats, standardised: bool) -> None: ...
+    any_scale: bool
+    def __init__(self, share: Floats, any_scale: bool) -> None: ...
     def first_of_their_kind(
         self, terms: Ints, widths: Ints, block: Floats, held: Callable[[int], Floats | None]
     ) -> NDArray[np.uint8]: ...

@@ -36,10 +36,10 @@ cdef class Twins:
     cdef object share
     cdef const double[::1] direction
     cdef dict buckets
-    cdef bint standardised
+    cdef public bint any_scale  # whether a rescaled copy is a twin too
 
-    def __init__(self, share, bint standardised):
-        self.share, self.buckets, self.standardised = share, {}, standardised
+    def __init__(self, share, bint any_scale):
+        self.share, self.buckets, self.any_scale = share, {}, any_scale
         self.direction = np.sqrt(share) * _random_vector(len(share))
 
     def first_of_their_kind(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, block, held):
@@ -86,6 +86,6 @@ cdef class Twins:
             return False
         weighted = first * self.share
         one, other = np.vdot(weighted, first), np.vdot(second * self.share, second)
-        if not self.standardised and abs(one - other) > SAME_SCALE * one:
+        if not self.any_scale and abs(one - other) > SAME_SCALE * one:
             return False  # a penalty charges the larger copy less for the same effect
         return np.square(weighted @ second.T).sum() > one * other / len(first) * (1 - TOLERANCE)

@@ -64,7 +64,7 @@ class Workspace:
         self.admitted = np.zeros(len(self.usable), bool)
         #: Counts the times that the working set's terms have changed places.
         self.numbering = 0
-        self._twins = Twins(self.share, standardize)
+        self.twins = Twins(self.share, standardize)
         self.log_scale = family.free_scale
         self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
         self.negligible = self.null_objective = 0.0
@@ -166,7 +166,7 @@ class Workspace:
         # Copies of a column are not interchangeable if they may differ in bounds, penalty or parents.
         wanted = np.ones(len(new), np.uint8)
         if self.limits is None and self.problem.parents is None:
-            wanted = self._twins.first_of_their_kind(new, widths, block, self.working.held)
+            wanted = self.twins.first_of_their_kind(new, widths, block, self.working.held)
         if self.problem.family.stratum_labels:  # a term that is constant in every stratum can explain nothing
             wanted = wanted & np.logical_or.reduceat(
                 block[:, self.share > 0].any(axis=1), widths.cumsum() - widths
