@@ -20,7 +20,7 @@ from l0reg.families.gaussian import Gaussian
 from l0reg.families.nuisance import alternate
 from l0reg.options.penalised import L0, MCP, SCAD
 from l0reg.options.settings import Settings
-from l0reg.search.tuning.ridges import guard_ridge
+from l0reg.search.tuning.ridges import guard_ridge, least_tuned_ridge
 from l0reg.solvers.state.bulk import heavy_tailed
 from l0reg.solvers.state.compression import compress
 from l0reg.solvers.state.factors import wide_factors
@@ -58,7 +58,12 @@ def report(
     penalised = penalty is not None and penalty.shrinks and (bool(model.alpha) or isinstance(penalty, L0))
     shrunken = len(model.terms) > 0 and (penalised or (model.ridge > 0 and not guarded))
     own, separation = _restricted(problem, model, columns), None
-    if shrunken:
+    # Counts and events are tuned from a slight ridge if any candidate needs it, which this model may not.
+    spare = settings.ridges is None and model.ridge == least_tuned_ridge(family, total)
+    spare = spare and shrunken and not (penalised or family.separable)
+    if spare and (refitted := _unpenalised(own, settings, model))[1] is None:
+        model, shrunken = refitted[0], False
+    elif shrunken:
         model = with_profile(own, model)
     elif model.polished and family.least_squares:
         model = replace(model, unpenalised=True, ridge=0.0)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,11 @@ class Reported(Training):
     def predictor(self) -> Predictor:
         model, coding, has_intercept = self.model, self.dataset.coding, self.dataset.problem.intercept
         return Predictor(coding, model.family, model.columns, model.coef, model.intercept, has_intercept)
+
+    def robust(self, kind: str) -> Self:
+        other = super().robust(kind)
+        vars(other).pop("reviewed_search", None)  # its notes go by the p-values
+        return other
 
     def record(self) -> Record:
         return Record(self.predictor, self.reviewed_search, self.statistics, self.path)

@@ -206,3 +206,13 @@ def test_nor_is_a_factor_that_another_is_nested_in(rows, levels, cause):
     with pytest.warns(SeparationWarning, match=rf"responses \({cause}\)"):
         fit = l0glm("y ~ .", data, "binomial", keep=["city", "region"], size=1)
     assert cause == "x" or "coefficients of city[T.4] grow" in " ".join(fit.summary().as_text().split())
+
+
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "cox"])
+def test_an_idle_level_without_events_does_not_cost_a_tuned_fit_its_standard_errors(family):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=N), np.arange(N) == 0])
+    y = draw(family, rng, X[:, 0] - 9 * X[:, 1])
+    fit = l0fit(X, y, family, criterion="cv", size=1)
+    assert fit.path.ridge.min() > 0 == fit.ridge
+    assert_allclose(fit.bse, l0fit(X, y, family, size=1).bse, 1e-6)

@@ -14,7 +14,7 @@ from scipy import sparse
 from l0reg import Holdout, l0fit, l0glm
 
 pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
-pytestmark = pytest.mark.filterwarnings("ignore::l0reg.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::l0reg.L0Warning")
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=120)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from l0reg.families.base import Family
 from l0reg.search.tuning.tuner import Tuner
 
 # For up to 200 rows. A ridge is a prior, so with more rows the grid falls as 1 / N. It is also
@@ -22,6 +23,11 @@ def guard_ridge(total_weight: float) -> float:
     return 0.1 / total_weight
 
 
+def least_tuned_ridge(family: Family, total_weight: float) -> float:
+    """Under the guard alone a separated fit is so confident that one held-out error is ruinous."""
+    return 5 * guard_ridge(total_weight) * family.deviance_unit
+
+
 def automatic_ridges(tuner: Tuner, tuned: bool) -> tuple[float, ...]:
     """The ridges for a size limit or the L0 penalty."""
     workspace, family = tuner.full, tuner.problem.family
@@ -31,8 +37,7 @@ def automatic_ridges(tuner: Tuner, tuned: bool) -> tuple[float, ...]:
         # Cover: random classes are separable only by at least half as many columns as there are rows.
         ample = 2 * problem.design.shape[1] < problem.family.sample_size(problem.y, problem.weights)
         return (guard_ridge(total) * (_WITH_AMPLE_ROWS if ample else 1) if separable else 0.0,)
-    # Under the guard alone a separated fit is so confident that one held-out error is ruinous.
-    least = 5 * guard_ridge(total) * family.deviance_unit if separable or _lacks_events(tuner) else 0.0
+    least = least_tuned_ridge(family, total) if separable or _lacks_events(tuner) else 0.0
     unit = workspace.curvature * min(1, _FEW_ROWS / total)
     many = total >= _VERY_MANY_ROWS or total >= max(_MANY_ROWS, workspace.problem.design.shape[1])
     grid = [float(f"{ridge * unit:.2g}") for ridge in _TUNED[many:]]
