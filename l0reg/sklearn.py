@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families import Family, resolve_family
-from l0reg.formula.every_column import factor_columns, with_formula
 from l0reg.inputs.columnar import columnar_series, columnar_table
+from l0reg.inputs.every_column import factor_columns, with_formula
 from l0reg.inputs.names import PositionalNames, is_integer, listed
 from l0reg.inputs.rows import aligned, as_response, read_grouping
 from l0reg.inputs.tables import Kind, kinds_of, sparse_table

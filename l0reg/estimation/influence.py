@@ -13,7 +13,10 @@ import scipy  # which loads scipy.special on first use
 from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
+from l0reg.design.view import ColumnView
+from l0reg.estimation.covariance import Basis
 from l0reg.estimation.refit import fit_unpenalised
+from l0reg.estimation.sandwich import inflation
 from l0reg.estimation.training import Training
 from l0reg.exceptions import muted_warnings
 from l0reg.solvers.state.factors import wide_factors
@@ -44,16 +47,10 @@ def observations(problem: Problem) -> Floats:
     return np.sign(problem.weights) if counts is None else counts.sum(axis=1)
 
 
-def own_problem(training: Training) -> Problem:
-    """That of the model's columns alone."""
+def fragile_terms(training: Training, problem: Problem, spans: list[Ints], copies: Floats) -> list[Fragile]:
+    """The few worst. `problem` has the model's columns alone, with these `spans` and `observations`."""
     model, whole = training.model, training.dataset.problem
-    return replace(whole.restricted(model.terms, model.columns, training.columns()), family=model.family)
-
-
-def fragile_terms(training: Training, problem: Problem) -> list[Fragile]:
-    """The few worst. `problem` is the `own_problem`."""
-    model, whole, spans = training.model, training.dataset.problem, problem.terms.spans()
-    family, copies, factors = model.family, observations(whole), wide_factors(problem)
+    family, factors = model.family, wide_factors(problem)
     n_dense = len(model.columns) - sum(len(factor.columns) for factor in factors)
     if copies.sum() - len(model.columns) <= _LEAST_SPARE_ROWS or n_dense * len(copies) > _MOST_ENTRIES:
         return []
@@ -92,32 +89,24 @@ class _LastStep:
         factors: list[Factor],
         copies: Floats,
     ) -> None:
-        self.problem, self.coef, self.working, self.factors, self.copies = (
-            problem,
-            coef,
-            working,
-            factors,
-            copies,
-        )
+        self.problem, self.coef, self.working = problem, coef, working
+        self.factors, self.copies = factors, copies
         y, weights, root = problem.y, problem.weights, np.sqrt(working)
         self.dense = np.ones(coef.shape[1], bool)
         for factor in factors:
             self.dense[factor.columns] = False
-        z = problem.design.columns(np.flatnonzero(self.dense))
-        z -= (z @ working / working.sum() * problem.centred)[:, None]
-        z *= root
+        columns = ColumnView(problem.design, np.flatnonzero(self.dense)) if factors else problem.design
+        basis = Basis(columns, working, problem.centred, problem.centred, True)
+        assert basis.vectors is not None
+        #: Orthonormal rows, and what takes their coefficients to those of the standardised columns.
+        self.basis = basis.vectors * (root / math.sqrt(working.sum()))
+        self.to_coef = basis.rotation[int(problem.centred) :]
         pull = -weights.sum() * problem.family.loss(y, weights, eta).derivatives_at(0 * eta)[1]
-        response = coef[:, self.dense] @ z + np.divide(pull, root, out=0 * pull, where=root > 0)
-        gram = z @ z.T
-        unit = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        values, directions = np.linalg.eigh(gram * unit * unit[:, None])
-        #: From the coefficients of `basis`, which is orthonormal, to those of the standardised columns.
-        self.to_coef = directions[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
-        self.basis = (self.to_coef.T * unit) @ z
-        self.constant = root / math.sqrt(working.sum()) * problem.centred
+        response = columns.times(coef[:, self.dense]) * root
+        response += np.divide(pull, root, out=0 * pull, where=root > 0)
         self.fit = response @ self.basis.T
         self.residuals = response - self.fit @ self.basis
-        self.leverage = np.einsum("ji,ji->i", self.basis, self.basis) + self.constant**2
+        self.leverage = np.einsum("ji,ji->i", self.basis, self.basis)
 
     def _axes(self, own: Ints) -> Floats:
         """Orthonormal rows that span what a term adds to the others."""
@@ -144,9 +133,8 @@ class _LastStep:
                 part, effect = axes @ basis, self.fit @ axes.T
                 among, gain, information = rows, np.square(effect).sum(), np.square(part).sum(axis=0)
                 lost = _deleted(residuals + effect @ part, leverage - information) - alone[rows]
-                if (
-                    not family.least_squares
-                ):  # the step says little of a row that holds most of the information
+                # The step says little of a row that holds most of the information.
+                if not family.least_squares:
                     lost = np.maximum(lost, gain * information / len(own))
             else:
                 continue
@@ -168,8 +156,8 @@ class _LastStep:
     def statistic(self, own: Ints, rows: Ints) -> float:
         """For least squares, a term's likelihood ratio without `rows`."""
         problem, axes = self.problem, self._axes(own)
-        near = np.vstack([self.basis[:, rows], self.constant[rows]])
-        part, effect, spare = axes @ near[:-1], self.fit @ axes.T, np.eye(len(rows)) - near.T @ near
+        near = self.basis[:, rows]
+        part, effect, spare = axes @ near, self.fit @ axes.T, np.eye(len(rows)) - near.T @ near
         weights = problem.weights.copy()
         weights[rows] = 0
 
@@ -185,7 +173,7 @@ class _LastStep:
 
 def _deleted(residuals: Floats, leverage: Floats) -> Floats:
     """What the residual sum of squares loses with each row."""
-    return np.where(leverage < 1 - 1e-8, np.square(residuals).sum(axis=0) / (1 - leverage), 0)
+    return np.square(residuals).sum(axis=0) * inflation(leverage, 1)
 
 
 class _Refits:

@@ -57,7 +57,7 @@ def report(
     penalty = settings.penalty
     penalised = penalty is not None and penalty.shrinks and (bool(model.alpha) or isinstance(penalty, L0))
     shrunken = len(model.terms) > 0 and (penalised or (model.ridge > 0 and not guarded))
-    own, separation = _restricted(problem, model, columns), None
+    own, separation = restricted_to(problem, model, columns), None
     # Counts and events are tuned from a slight ridge if any candidate needs it, which this model may not.
     spare = settings.ridges is None and model.ridge == least_tuned_ridge(family, total)
     spare = spare and shrunken and not (penalised or family.separable)
@@ -115,7 +115,9 @@ def _review_separation(
         """The design's columns that separate, among the kept ones and those of `terms`."""
         own = np.union1d(problem.terms.kept, problem.terms.columns_of(terms))
         view = ColumnView(columns, np.searchsorted(model.columns, own))
-        found = fit_unpenalised(_restricted(problem, replace(model, terms=terms, columns=own), view), True)[1]
+        found = fit_unpenalised(restricted_to(problem, replace(model, terms=terms, columns=own), view), True)[
+            1
+        ]
         return None if found is None else own[found.columns]
 
     def opening(kind: str, own: Ints) -> str:
@@ -168,7 +170,7 @@ def _unshrunken(problem: Problem, settings: Settings, model: Model, columns: Des
     return model.terms[flat]
 
 
-def _restricted(problem: Problem, model: Model, columns: Design) -> Problem:
+def restricted_to(problem: Problem, model: Model, columns: Design) -> Problem:
     """The problem that has only the model's terms."""
     return replace(problem.restricted(model.terms, model.columns, columns), family=model.family)
 
@@ -273,6 +275,8 @@ def _eta(problem: Problem, model: Model) -> Floats:
 def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints:
     """The columns of the model's strongest terms, as many as it takes to bring the deviance to `enough`."""
 
+    spans = problem.terms.spans()
+
     def strength(own: Ints) -> float:
         part = ColumnView(problem.design, own).times(model.coef[:, own])
         return float(part[:, problem.weights > 0].var(axis=1).sum() / len(own))
@@ -280,10 +284,10 @@ def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints
     def separate(count: int) -> bool:
         return fit_unpenalised(problem.of_spans(spans[:count]), True, False)[0].deviance <= enough
 
-    spans = sorted(problem.terms.spans(), key=strength, reverse=True)
-    # A criterion seldom selects more than it takes, so that is tried first.
-    if len(spans) > 1 and separate(len(spans) - 1):
-        spans = spans[: bisect_left(range(len(spans) - 1), True, key=separate)]
+    if len(spans) > 1:
+        spans.sort(key=strength, reverse=True)
+        if separate(len(spans) - 1):  # a criterion seldom selects more than it takes
+            spans = spans[: bisect_left(range(len(spans) - 1), True, key=separate)]
     return np.sort(np.concatenate([np.arange(0), *spans]))
 
 
@@ -291,13 +295,14 @@ def _by_fewest_terms(problem: Problem, model: Model, earlier: Model) -> Model:
     """`earlier`, in a coding in which no term has drifted only because it is aliased with one that did."""
     drift = model.coef - earlier.coef
     spans = [own for own in problem.terms.spans() if np.abs(drift[:, own]).max() > _DRIFT]
-    for idle in sorted(spans, key=len, reverse=True) if len(spans) > 1 else ():
-        others = [own for own in spans if own is not idle]
+    for idle in sorted(spans, key=len, reverse=True):
+        if not (others := [own for own in spans if own is not idle]):
+            break
         moved = np.zeros_like(drift)
         moved[:, np.concatenate(spans)] = drift[:, np.concatenate(spans)]
         linear = replace(problem.of_spans(others), family=Gaussian(), offset=None, intercept=problem.centred)
         fits = [fit_unpenalised(replace(linear, y=y), True)[0] for y in problem.design.times(moved)]
-        if others and sum(fit.deviance for fit in fits) < _DRIFT**2:
+        if sum(fit.deviance for fit in fits) < _DRIFT**2:
             drift[:, idle], spans = 0, others
             drift[:, np.concatenate(others)] = np.vstack([fit.coef for fit in fits])
             shift = np.concatenate([fit.intercept for fit in fits]) * problem.intercept

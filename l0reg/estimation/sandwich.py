@@ -39,7 +39,7 @@ def unit_scores(
     if clusters is None:
         copies = np.maximum(copies, 1)
         if power:
-            scores = scores * _inflation(np.square(rooted).sum(axis=0) / copies, power)
+            scores = scores * inflation(np.square(rooted).sum(axis=0) / copies, power)
         return scores / np.sqrt(copies) * math.sqrt(n / spare if kind == "HC1" else 1)
 
     rows = np.flatnonzero(weights)
@@ -99,7 +99,8 @@ def _shared(family: Family) -> int:
     return family.n_predictors if family.takes_several_responses else 1
 
 
-def _inflation(leverage: Floats, power: float) -> Floats:
+def inflation(leverage: Floats, power: float) -> Floats:
+    """``(1 - leverage) ** -power``, and 0 for a unit that is fitted exactly."""
     return np.where(leverage < 1 - _FITTED_EXACTLY, np.maximum(1 - leverage, _FITTED_EXACTLY) ** -power, 0)
 
 
@@ -112,6 +113,4 @@ def _inflate_clusters(sums: Floats, rooted: Floats, member: Ints, power: float) 
         _, values, axes = np.linalg.svd(
             rooted[order[starts[own, None] + np.arange(size)]], full_matrices=False
         )
-        sums[own] += (
-            sums[own] @ axes.transpose(0, 2, 1) * (_inflation(values**2, power) - 1)[:, None]
-        ) @ axes
+        sums[own] += (sums[own] @ axes.transpose(0, 2, 1) * (inflation(values**2, power) - 1)[:, None]) @ axes

@@ -12,7 +12,7 @@ from l0reg.core.model import Model, Selection, linear_predictor
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
-from l0reg.estimation.refit import fit_unpenalised, report
+from l0reg.estimation.refit import fit_unpenalised, report, restricted_to
 from l0reg.estimation.sandwich import KINDS
 from l0reg.estimation.statistics import Statistics, compute_statistics, held_at_bounds, onto_bounds
 from l0reg.exceptions import ConvergenceWarning, warn
@@ -153,8 +153,8 @@ class Training:
             block = np.vstack([np.ones(len(rows)), block])
         model, separation = self.model, None
         if not (model.unpenalised or model.separated):
-            own = problem.restricted(model.terms, model.columns, self.columns())
-            model, separation = fit_unpenalised(replace(own, family=model.family, bounds=None), True)
+            own = replace(restricted_to(problem, model, self.columns()), bounds=None)
+            model, separation = fit_unpenalised(own, True)
         family = model.family
         coef = np.column_stack([model.intercept, model.coef]) if problem.intercept else model.coef
         results = family.refit(

@@ -23,6 +23,7 @@ from l0reg.utils.arrays import Bools, Floats, Ints, ranges
 # From this many strata, each of at most so many rows on average, the strata are matched sets.
 _MANY_SETS = 20
 _SMALL_SET = 20
+# Enough that the first and the last event of every fold are likely to be among them.
 _OUTER_EVENTS = 5
 # Beyond this, exp() overflows or loses its digits.
 _LARGEST_EXPONENT = 700
@@ -236,14 +237,16 @@ class Cox(Family):
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Each row's expected events. One that fails among ties is at risk for only part of that step."""
-        baseline, codes = self.baseline(y, weights, eta), self._codes(y)
+        expected = self.working_weights(y, weights, eta)
+        if weights.all():
+            return expected / weights
+        baseline, codes = self.baseline(y, weights, eta), self._codes(y)  # for the rows outside the fit
         by_stop = _log_hazard_at(y[:, 0], codes, baseline)
         if self.has_entry:
             by_start = _log_hazard_at(y[:, 2], codes, baseline)
             with np.errstate(divide="ignore"):
                 by_stop = by_stop + np.log(-np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop)))
-        expected = exponential(by_stop + eta[0])
-        return np.divide(self.working_weights(y, weights, eta), weights, out=expected, where=weights > 0)
+        return np.divide(expected, weights, out=exponential(by_stop + eta[0]), where=weights > 0)
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Martingale residuals."""

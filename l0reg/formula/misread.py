@@ -11,7 +11,7 @@ import pandas as pd
 from l0reg.exceptions import DataWarning, warn
 from l0reg.formula.functions import OURS
 from l0reg.formula.missing import Gaps
-from l0reg.inputs.levels import review_spellings
+from l0reg.inputs.levels import FEW_LEVELS, review_spellings
 from l0reg.inputs.names import listed, shown, suggestion
 from l0reg.inputs.tables import Kind, example_of, kinds_of
 
@@ -29,7 +29,6 @@ _DATE = re.compile(
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "missing", "nd", "n.d."}
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
-FEW_LEVELS = 10
 LONGEST_BAND = 40  # characters
 _SKIP_SPACES = "read the file with skipinitialspace=True."
 _SEPARATOR_OPTIONS = {

@@ -8,6 +8,7 @@ from typing import Any
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.names import shown
 
+FEW_LEVELS = 10
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 
 

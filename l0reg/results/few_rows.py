@@ -5,29 +5,31 @@ from typing import Any
 import numpy as np
 
 from l0reg.core.problem import Problem
-from l0reg.estimation.influence import FEW_ROWS, LEVEL, Fragile, fragile_terms, observations, own_problem
+from l0reg.estimation.influence import FEW_ROWS, LEVEL, Fragile, fragile_terms, observations
+from l0reg.estimation.refit import restricted_to
 from l0reg.estimation.training import Training
 from l0reg.inputs.names import listed as quoted
 from l0reg.results.predictor import Predictor
 from l0reg.results.wald import Wald
-from l0reg.utils.arrays import Ints
+from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import listed
 
 
 def few_rows_notes(training: Training, predictor: Predictor) -> list[str]:
     if training.dataset.is_complex or not len(training.model.columns):
         return []
-    problem = own_problem(training)
-    fragile, spans = fragile_terms(training, problem), problem.terms.spans()
+    problem = restricted_to(training.dataset.problem, training.model, training.columns())
+    spans, copies = problem.terms.spans(), observations(problem)
+    fragile = fragile_terms(training, problem, spans, copies)
     explained = {int(one.columns[0]) for one in fragile if len(one.columns) == 1}
     others = [own for own in spans if own[0] not in explained]
-    notes = [_on_term(training, problem, one) for one in fragile]
-    return notes + _on_levels(training, problem, predictor, others)
+    notes = [_on_term(training, problem, copies, one) for one in fragile]
+    return notes + _on_levels(training, problem, copies, predictor, others)
 
 
-def _on_term(training: Training, problem: Problem, fragile: Fragile) -> str:
+def _on_term(training: Training, problem: Problem, copies: Floats, fragile: Fragile) -> str:
     columns, rows = training.model.columns[fragile.columns], np.sort(fragile.rows)
-    count, where = observations(problem)[rows].sum(), quoted(training.index[rows].tolist())
+    count, where = copies[rows].sum(), quoted(training.index[rows].tolist())
     if levels := training.dataset.coding.levels(columns):
         numbers = np.zeros((1, len(training.model.columns)))
         numbers[0, fragile.columns] = np.arange(1, len(levels))
@@ -40,10 +42,11 @@ def _on_term(training: Training, problem: Problem, fragile: Fragile) -> str:
     )
 
 
-def _on_levels(training: Training, problem: Problem, predictor: Predictor, spans: list[Ints]) -> list[str]:
+def _on_levels(
+    training: Training, problem: Problem, copies: Floats, predictor: Predictor, spans: list[Ints]
+) -> list[str]:
     """Dummies of so few rows that are significant or selected alone, and reference levels of so few."""
     coding, model, statistics = training.dataset.coding, training.model, training.statistics
-    copies = observations(problem)
     (mean,), (variance,) = problem.design.moments(copies[None] / copies.sum())
     counts = np.where(np.isclose(variance, mean * (1 - mean), 1e-9, 0), (mean * copies.sum()).round(), np.nan)
     significant = np.zeros(len(mean), bool)

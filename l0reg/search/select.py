@@ -22,7 +22,7 @@ from l0reg.search.tuning.tuner import Traced, Tuner
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Units
 from l0reg.utils import progress
-from l0reg.utils.arrays import Floats, distinct
+from l0reg.utils.arrays import Floats, Ints, distinct
 
 # A scale that is right to this share changes few choices.
 _NUISANCE_TOLERANCE = 0.1
@@ -80,12 +80,8 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     _warn_of_edges(settings, traced, sizes, values, chosen)
     _polish(tuner, fits[chosen], settings)
     blurred = nearly_aliased(problem, *tuner.moments)
-    for row, fit in (
-        enumerate(fits) if len(blurred) else ()
-    ):  # a proof is of the columns as the search saw them
-        held = np.append(problem.terms.kept, problem.terms.columns_of(fit.terms))
-        if len(fit.terms) and not np.isin(blurred, held).all():
-            fits[row] = replace(fit, optimal=False, lower_bound=math.nan)
+    if len(blurred):
+        fits = [_unproved_without(blurred, problem, fit) for fit in fits]
     terms = distinct(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
@@ -102,6 +98,14 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
         traced.notes,
         tuple(blurred.tolist()),
     )
+
+
+def _unproved_without(columns: Ints, problem: Problem, fit: Fit) -> Fit:
+    """A proof is of nearly aliased `columns` as the search saw them, so it fails a fit that lacks some."""
+    held = np.append(problem.terms.kept, problem.terms.columns_of(fit.terms))
+    if not len(fit.terms) or np.isin(columns, held).all():
+        return fit
+    return replace(fit, optimal=False, lower_bound=math.nan)
 
 
 def _polish(tuner: Tuner, fit: Fit, settings: Settings) -> None:

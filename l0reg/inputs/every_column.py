@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.formula.misread import FEW_LEVELS
+from l0reg.inputs.levels import FEW_LEVELS
 from l0reg.inputs.names import listed
 from l0reg.inputs.rows import aligned, as_response
 from l0reg.inputs.tables import FACTOR_KINDS, Kind, kinds_of
