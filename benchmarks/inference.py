@@ -23,6 +23,8 @@ SCENARIOS = {
     "correlated": ("gaussian", 5, 1.0, 0.75, 100),
     "very-correlated": ("gaussian", 5, 1.0, 0.9, 100),
 }
+#: The rows, and the confounders' coefficients in the response and in a kept treatment.
+KEPT = [(100, 0.3, 0.0), (100, 0.2, 1.0), (100, 0.3, 0.3)]
 LEVEL = 0.05
 
 
@@ -50,6 +52,16 @@ def run(family, size, coef, rho, seed):
     }
 
 
+def run_kept(rows, on_response, on_treatment, seed):
+    """Whether an idle kept treatment is significant, when three of 200 columns bear on it and on y."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(rows, 200))
+    confounders = X[:, 1:4].sum(axis=1)
+    X[:, 0] = on_treatment * confounders + rng.normal(size=rows) > 0
+    fit = l0fit(X, on_response * confounders + X[:, 5] + rng.normal(size=rows), keep=[0], n_jobs=1)
+    return fit.inference(1)["pvalue"]["x0"] < LEVEL, fit.pvalues["x0"] < LEVEL
+
+
 def time_riboflavin(path):
     fit = l0glm("y ~ .", pd.read_csv(path), n_jobs=1, progress=False)
     for member in (fit.inference, fit.stability):
@@ -71,6 +83,9 @@ def main():
         runs = pd.DataFrame([run(*scenario, seed) for seed in range(count)], dtype=float)
         figures = (f"{name} {runs[name].mean():.3f} (of {runs[name].count()})" for name in runs)
         print(*scenario, *figures, sep=" | ", flush=True)
+    for scenario in KEPT:
+        errors, naive = np.mean([run_kept(*scenario, seed) for seed in range(400)], axis=0)
+        print("kept", *scenario, f"error {errors:.3f}", f"naive error {naive:.3f}", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ SECTIONS = {
     "scikit-learn": ("l0reg.sklearn",),
 }
 LISTS = ("Parameters", "Attributes", "Returns", "Raises", "See Also")
-RETURNED_ONLY = (l0reg.L0Results, l0reg.datasets.Simulation)
+RETURNED_ONLY = (l0reg.L0Results, l0reg.Posterior, l0reg.Validation, l0reg.datasets.Simulation)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:

@@ -10,7 +10,7 @@ from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, Separat
 from l0reg.options.criteria import CV, EBIC, PIC, Holdout
 from l0reg.options.penalised import AG, CD, L0, MCP, NSPG, SCAD
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill, Thorough
-from l0reg.results import L0Results, Posterior, load
+from l0reg.results import L0Results, Posterior, Validation, load
 
 if TYPE_CHECKING:
     from l0reg import datasets
@@ -39,6 +39,7 @@ __all__ = [
     "SlowKill",
     "Thorough",
     "TuningWarning",
+    "Validation",
     "datasets",
     "l0fit",
     "l0glm",

@@ -103,6 +103,20 @@ class Problem:
         bounds = None if self.bounds is None else self.bounds[:, columns]
         return replace(self, design=design, terms=own, bounds=bounds, penalty_factors=None, parents=None)
 
+    def on_rows(self, rows: Ints, design: Design) -> "Problem":
+        """The problem of just these `rows`, which `design` holds."""
+        return replace(
+            self,
+            design=design,
+            y=self.y[rows],
+            weights=self.weights[rows],
+            offset=None if self.offset is None else self.offset.take(rows, axis=-1),
+            row_groups=None if self.row_groups is None else self.row_groups[rows],
+            clusters=None
+            if self.clusters is None
+            else np.unique(self.clusters[rows], return_inverse=True)[1],
+        )
+
     def of_spans(self, spans: Sequence[Ints]) -> "Problem":
         """The problem of just these `Terms.spans`, laid end to end, and none of them kept."""
         order = np.concatenate([np.arange(0), *spans])

@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy  # which loads scipy.special on first use
 
-from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
 from l0reg.design.view import ColumnView
 from l0reg.estimation.covariance import Basis
-from l0reg.estimation.refit import fit_unpenalised
+from l0reg.estimation.refit import eta_on, fit_unpenalised
 from l0reg.estimation.sandwich import inflation
 from l0reg.estimation.training import Training
 from l0reg.exceptions import muted_warnings
@@ -195,7 +194,5 @@ class _Refits:
 
     def _misfit(self, spans: list[Ints], weights: Floats) -> float:
         problem, family = replace(self.problem.of_spans(spans), weights=weights), self.problem.family
-        model = fit_unpenalised(problem, True, False)[0]
-        eta = linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
-        eta[:, weights == 0] = 0
+        eta = eta_on(problem, fit_unpenalised(problem, True, False)[0])
         return family.misfit(problem.y, weights, family.deviance(problem.y, weights, eta), eta)

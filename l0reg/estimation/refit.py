@@ -194,12 +194,13 @@ class _Attempt:
 
 
 def fit_unpenalised(
-    problem: Problem, standardize: bool, diagnose: bool = True
+    problem: Problem, standardize: bool, diagnose: bool = True, reestimate: bool = True
 ) -> tuple[Model, Separation | None]:
     """The model of all the problem's terms, with a coefficient for every column of its design.
 
     Under separation, the coefficients that have a limit are at it. If it is total, a slight ridge is used.
-    Without `diagnose` no separation is sought, which leaves the deviance as it is.
+    Without `diagnose` no separation is sought, which leaves the deviance as it is. Without `reestimate`
+    the family keeps its nuisance parameter.
     """
     n, k = problem.design.shape
     factors = wide_factors(problem)
@@ -233,9 +234,9 @@ def fit_unpenalised(
         return with_profile(problem, replace(model, columns=np.arange(k), coef=coef))
 
     def measure(last: _Attempt) -> tuple[Floats, int]:
-        return _eta(problem, as_model(last.workspace, last.fit)), k + problem.intercept
+        return eta_on(problem, as_model(last.workspace, last.fit)), k + problem.intercept
 
-    family, limits = problem.family, (_NUISANCE_TOLERANCE, _MOST_NUISANCE_ROUNDS)
+    family, limits = problem.family, (_NUISANCE_TOLERANCE, _MOST_NUISANCE_ROUNDS if reestimate else 1)
     last = alternate(family, problem.y, problem.weights, attempt, measure, *limits)
     workspace, model = last.workspace, as_model(last.workspace, last.fit)
     # A loss that is no likelihood reaches its minimum, but the hinge reaches zero in many places.
@@ -265,11 +266,13 @@ def with_profile(problem: Problem, model: Model) -> Model:
     """With the cut points that go with its coefficients. The problem's design has just its columns."""
     if not model.family.has_profile:
         return model
-    return replace(model, family=model.family.profiled(problem.y, problem.weights, _eta(problem, model)))
+    return replace(model, family=model.family.profiled(problem.y, problem.weights, eta_on(problem, model)))
 
 
-def _eta(problem: Problem, model: Model) -> Floats:
-    return linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
+def eta_on(problem: Problem, model: Model) -> Floats:
+    """For a problem whose design has just the model's columns. A row that does not count gets 0."""
+    eta = linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
+    return np.where(problem.weights > 0, eta, 0)
 
 
 def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints:
@@ -315,7 +318,7 @@ def _past_far_values(problem: Problem, model: Model) -> Model:
     family, y, weights, first = model.family, problem.y, problem.weights, int(problem.intercept)
     x = problem.design.columns(model.columns)
     for _ in range(_RESCALINGS):
-        eta = np.where(weights > 0, _eta(problem, model), 0)
+        eta = eta_on(problem, model)
         working = family.working_weights(y, weights, eta)
         if not 0 < working.sum() < np.inf:
             break

@@ -25,7 +25,7 @@ def unit_scores(
     Leverage is that of least squares on `z` under the working weights.
     """
     scores, power = family.scores(y, weights, eta, z), KINDS[kind]
-    copies = _copies(family, weights)
+    copies = row_copies(family, weights)
     n, spare = copies.sum(), max(copies.sum() - len(scores) / _shared(family), 1)
     if power:
         rooted = z * np.sqrt(family.working_weights(y, weights, eta))
@@ -68,7 +68,7 @@ def lone_directions(
     share, n = working / working.sum(), len(working)
     member = np.arange(n) if problem.clusters is None else problem.clusters
     if problem.clusters is None:
-        share = share * (_copies(family, problem.weights) == 1)
+        share = share * (row_copies(family, problem.weights) == 1)
     rooted, owner = (z * np.sqrt(share)).T, member
     if not family.has_intercept:  # a unit also takes with it its part in the mean that each stratum absorbs
         strata = np.zeros(n, np.intp) if strata is None else strata
@@ -86,7 +86,8 @@ def lone_directions(
     return np.hstack(found)
 
 
-def _copies(family: Family, weights: Floats) -> Floats:
+def row_copies(family: Family, weights: Floats) -> Floats:
+    """How many independent rows each one stands for."""
     return weights if family.weights_are_counts and are_whole(weights, 0) else np.sign(weights)
 
 

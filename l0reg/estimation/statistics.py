@@ -20,7 +20,7 @@ from l0reg.solvers.state.factors import wide_factors
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 # A sandwich, or information that ties the rows together, needs a wide factor's dummies as dense columns.
-_MOST_DENSE_ENTRIES = 2**27
+MOST_DENSE_ENTRIES = 2**27
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Statistics:
     weighted: bool = False
     dispersions: tuple[float, ...] = ()  # of each response, with `has_dispersion`
     spreads: tuple[float, ...] = ()  # the standard deviation of each of the model's columns
+    means: tuple[float, ...] = ()  # and the mean of each
     #: Places in the flat `params`: those that run off under separation, and those held at a bound.
     diverging: tuple[int, ...] = ()
     at_bound: tuple[int, ...] = ()
@@ -67,19 +68,20 @@ def compute_statistics(
     offset = problem.offsets()
     # Complex data has an intercept for its real rows and one for its imaginary rows.
     halves = [slice(i * len(weights) // parts, (i + 1) * len(weights) // parts) for i in range(parts)]
-    null = sum(null_deviance(family, y[half], weights[half], offset[:, half]) for half in halves)
+    rows = ((y[half], weights[half], offset[:, half]) for half in halves)
+    null = sum(family.deviance(*own[:2], null_predictor(family, *own)) for own in rows)
     eta = np.where(weights > 0, eta, 0)  # a row that does not count may hold anything
-    spreads = np.sqrt(columns.moments(weights[None] / weights.sum())[1][0]) if len(model.columns) else ()
+    means, variances = np.zeros((2, 0))
+    if len(model.columns) and not dataset.is_complex:
+        (means,), (variances,) = columns.moments(weights[None] / weights.sum())
 
     n_clusters = 0 if problem.clusters is None else len(np.unique(problem.clusters[weights > 0]))
     if n_clusters and sandwich is None:
         sandwich = "HC1" if family.least_squares else "HC0"  # as in R's vcovCL
     held = held_at_bounds(problem, model)
     columns = ColumnView(columns, np.flatnonzero(~held)) if held.any() else columns
-    basis = _factor_basis(problem, model, columns) or _basis(
-        problem, family, columns, weights, in_memory or not family.least_squares
-    )
-    rank = basis.rank - (isinstance(basis, FactorBasis) and not family.has_intercept)
+    restricted = replace(problem.restricted(model.terms, model.columns, columns), family=family)
+    basis, rank = basis_of(restricted, in_memory or not family.least_squares)
     n_cuts = len(family.profile)
     n = family.sample_size(y, weights) if family.has_dispersion else family.n_observations(weights)
     df_resid = n - n_cuts - rank * (1 if family.takes_several_responses else m)
@@ -122,7 +124,8 @@ def compute_statistics(
         n_clusters=n_clusters,
         weighted=bool((weights[weights > 0] != 1).any()),
         dispersions=tuple(dispersion.diagonal().tolist()) if family.has_dispersion else (),
-        spreads=() if dataset.is_complex else tuple(map(float, spreads)),
+        spreads=tuple(np.sqrt(variances).tolist()),
+        means=tuple(means.tolist()),
         diverging=model.diverging,
         at_bound=tuple(np.flatnonzero(at_bound).tolist()),
     )
@@ -161,14 +164,16 @@ def held_at_bounds(problem: Problem, model: Model) -> Bools:
     return (model.coef == problem.bounds[:, None, model.columns]).sum(axis=(0, 1)) > 0
 
 
-def _factor_basis(problem: Problem, model: Model, columns: Design) -> FactorBasis | None:
-    """None unless the model has wide factors. Only dense columns show what strata take from the rank."""
-    if not len(model.columns) or problem.bounds is not None or model.family.stratum_labels:
-        return None
-    if not (factors := wide_factors(problem.restricted(model.terms, model.columns, columns))):
-        return None
+def basis_of(problem: Problem, hold: bool) -> tuple[Basis | FactorBasis, int]:
+    """Of all the columns, and their rank with any intercept. Only dense ones show what strata take."""
+    family, columns = problem.family, problem.design
+    may_tabulate = columns.shape[1] and problem.bounds is None and not family.stratum_labels
+    if not (may_tabulate and (factors := wide_factors(problem))):
+        dense = _basis(problem, family, columns, problem.weights, hold)
+        return dense, dense.rank
     others = np.setdiff1d(np.arange(columns.shape[1]), np.concatenate([factor.columns for factor in factors]))
-    return FactorBasis(factors, others, columns.columns(others), problem.weights, problem.centred)
+    basis = FactorBasis(factors, others, columns.columns(others), problem.weights, problem.centred)
+    return basis, basis.rank - (not family.has_intercept)
 
 
 def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, hold: bool) -> Basis:
@@ -254,7 +259,7 @@ def _why_no_covariance(
     if wide and model.coef.size > MOST_COEFFICIENTS:
         return f"They are not computed for a model of more than {MOST_COEFFICIENTS:,} coefficients."
     problem = dataset.problem
-    if wide and len(model.columns) * len(problem.weights) > _MOST_DENSE_ENTRIES:
+    if wide and len(model.columns) * len(problem.weights) > MOST_DENSE_ENTRIES:
         if sandwich:
             return "The sandwich is not computed for a factor with so many levels, on so many rows."
         if family.row_information(problem.y, problem.weights, eta) is None:
@@ -262,10 +267,10 @@ def _why_no_covariance(
     return None
 
 
-def null_deviance(family: Family, y: Floats, weights: Floats, offset: Floats) -> float:
-    """Of the offset and an intercept, even for a model without one, as in statsmodels. Cox's has none."""
+def null_predictor(family: Family, y: Floats, weights: Floats, offset: Floats) -> Floats:
+    """The offset and an intercept, even for a model without one, as in statsmodels. Cox's has none."""
     offset = offset + family.start(y, weights, offset)[:, None]
     if family.least_squares or not family.has_intercept:  # then the start is the fit
-        return family.deviance(y, weights, offset)
+        return offset
     loss, ones = family.loss(y, weights, offset), np.ones((1, len(weights)))
-    return family.deviance(y, weights, offset + minimise(loss, ones, np.zeros((len(offset), 1)))[0])
+    return offset + minimise(loss, ones, np.zeros((len(offset), 1)))[0]

@@ -1,5 +1,7 @@
 """One model of a path, with the rows it was fitted to."""
 
+import math
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import Model, Selection, linear_predictor
+from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
@@ -25,6 +28,10 @@ from l0reg.utils.arrays import Floats, Ints
 SMALL = 1 << 21
 # Two fits whose linear predictors differ by less than this share of their range are one.
 _SAME_FIT = 0.01
+_CHANGED = (
+    "This needs the training data, which was not copied and has been changed since the fit. Fit again, or "
+    "fit on a copy."
+)
 
 
 class HeldColumns:
@@ -56,10 +63,7 @@ class HeldColumns:
     def design(self) -> Design:
         """All of X, if it is still what was fitted."""
         if self._design.fingerprint() != self._fingerprint:
-            raise ValueError(
-                "This needs the training data, which was too large to copy and has been changed since "
-                "the fit. Fit again, or fit on a copy."
-            )
+            raise ValueError(_CHANGED)
         return self._design
 
     def view(self, columns: Ints) -> Design:
@@ -134,15 +138,42 @@ class Training:
         index = self.dataset.index
         return index[: len(index) // 2] if self.dataset.is_complex else index
 
-    def refit(self, names: pd.Index) -> Any:
-        """`names` are those of the intercept and the model's columns."""
+    def table(self, columns: Ints) -> pd.DataFrame:
+        """The problem's rows of a formula's table, if they still give these columns of the design."""
+        dataset, counted = self.dataset, self.dataset.problem.weights > 0
+        assert dataset.table is not None
+        probe = np.cos(np.arange(1.0, len(counted) + 1))[None] * counted
+        design = self.held.view(columns)
+        with suppress(ValueError, TypeError):
+            table = dataset.table if dataset.used_rows is None else dataset.table[dataset.used_rows]
+            again = dataset.coding.encode(table if counted.all() else table[counted], columns, "nan")[0]
+            (mean,), (variance,) = design.moments(counted[None] / counted.sum())
+            # A column that had no values is zeros in the design.
+            change = np.nan_to_num(again.crossprod(probe[:, counted])) - design.crossprod(probe)
+            if (np.abs(change) <= 1e-6 * (np.abs(mean) + np.sqrt(variance)) * math.sqrt(counted.sum())).all():
+                return table
+        raise ValueError(_CHANGED)
+
+    def units(self) -> dict[Any, Ints]:
+        """The places among the model's columns of each kept term, and of each selected term or group."""
+        dataset, terms = self.dataset, self.dataset.problem.terms
+        owned = {label: terms.kept[own] for label, own in dataset.coding.by_term(terms.kept).items()}
+        owned |= {dataset.term_labels[t]: terms.columns_of(np.array([t])) for t in self.model.terms.tolist()}
+        ordered = sorted(owned, key=lambda label: owned[label][0])
+        return {label: np.searchsorted(self.model.columns, owned[label]) for label in ordered}
+
+    def unconstrained(self, member: str) -> Problem:
+        """The problem of the model's columns alone, for a `member` that fits them with no penalty."""
         problem = self.dataset.problem
         if held_at_bounds(problem, self.model).any():
-            raise ValueError(
-                "refit() is not available: a coefficient is at its bound, and statsmodels has none."
-            )
+            raise ValueError(f"{member} is not available: a coefficient is at its bound.")
         if self.dataset.is_complex:
-            raise ValueError("refit() is not available: statsmodels has no model for complex data.")
+            raise ValueError(f"{member} is not available for complex data.")
+        return replace(restricted_to(problem, self.model, self.columns()), bounds=None)
+
+    def refit(self, names: pd.Index) -> Any:
+        """`names` are those of the intercept and the model's columns."""
+        problem = self.unconstrained("refit()")
         if not len(names):
             raise ValueError("refit() has nothing to fit: the model has no columns and no intercept.")
         rows = np.flatnonzero(problem.weights)
@@ -153,8 +184,7 @@ class Training:
             block = np.vstack([np.ones(len(rows)), block])
         model, separation = self.model, None
         if not (model.unpenalised or model.separated):
-            own = replace(restricted_to(problem, model, self.columns()), bounds=None)
-            model, separation = fit_unpenalised(own, True)
+            model, separation = fit_unpenalised(problem, True)
         family = model.family
         coef = np.column_stack([model.intercept, model.coef]) if problem.intercept else model.coef
         results = family.refit(

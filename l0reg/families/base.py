@@ -60,8 +60,6 @@ class Family(ABC):
     tests_own_coefficients: ClassVar[bool] = True
     #: `misfit` is about n times the logarithm of a scale that each model estimates from its residuals.
     misfit_is_log_scale: ClassVar[bool] = False
-    #: What exp(coefficient) is called, where it is the usual way to read a coefficient.
-    ratio_name: ClassVar[str | None] = None
     #: What `held_out_score` knows. Every family also has "deviance", by `held_out_deviance`.
     metrics: ClassVar[tuple[str, ...]] = ("mse", "mae")
 
@@ -125,6 +123,10 @@ class Family(ABC):
         """This family with its nuisance parameter estimated at `eta`, a fit of `df` coefficients."""
         return self
 
+    def with_first_estimate(self, y: Floats, weights: Floats) -> Self:
+        """This family with the nuisance parameter that a search of just these rows starts from."""
+        return self
+
     def pilot(self, y: Floats, weights: Floats) -> "tuple[Family, Floats] | None":
         """A family and a response whose search is much cheaper, and gives `reestimate` a good first fit."""
         return None
@@ -176,6 +178,10 @@ class Family(ABC):
         """A code for each row, if folds and resamples must keep the codes' proportions."""
         return None
 
+    def as_seen(self, y: Floats) -> Floats:
+        """A held-out response as it is scored, if the fit's rows may have lacked its class."""
+        return y
+
     def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
         """The deviance under the weights `test` of each of some fits (f x m x n) to the weights `train`."""
         rows = np.flatnonzero(test)
@@ -225,6 +231,11 @@ class Family(ABC):
     # The rest serves the results.
 
     @property
+    def ratio_name(self) -> str | None:
+        """What exp(coefficient) is called, if it has a meaning."""
+        return None
+
+    @property
     def labels(self) -> tuple[Any, ...] | None:
         """The responses or classes, if the results have a column for each."""
         return None
@@ -264,6 +275,10 @@ class Family(ABC):
     def mean(self, eta: Floats) -> Floats:
         """The mean of each row: n, or n x len(mean_labels)."""
 
+    def eta_of(self, mean: Floats) -> Floats | None:
+        """The inverse of `mean`, for a family of one mean that is not eta itself."""
+        return None
+
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         """A new response for each row, shaped as `mean`. `dispersion` may have a value for each response."""
         raise ValueError(
@@ -286,16 +301,12 @@ class Family(ABC):
         return ()
 
     def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...] | None:
-        """With `takes_survival`, what `survival` needs of the training rows."""
+        """With `takes_survival`, what survival curves need of the training rows."""
         return None
 
     def follow_up(self, y: Floats, weights: Floats) -> tuple[float, ...]:
         """With `takes_survival`, the last time at which a row of each stratum was at risk."""
         return ()
-
-    def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
-        """The probability that each row (down) survives beyond each time (across)."""
-        raise NotImplementedError
 
     def fit_measures(self, y: Floats, weights: Floats, eta: Floats) -> dict[str, float]:
         """Further figures for the summary."""

@@ -28,9 +28,10 @@ _PLAIN_OVERDISPERSION = 0.05
 class Link(NamedTuple):
     kernel: type[BinomialLoss]
     lipschitz: float
-    of_mean: Callable[[float], float]
+    of_mean: Callable[[Any], Any]
     mean: Callable[[Floats], Floats]
     in_statsmodels: str
+    ratio_name: str | None
 
 
 def _special(name: str) -> Callable[[Any], Any]:
@@ -38,14 +39,15 @@ def _special(name: str) -> Callable[[Any], Any]:
 
 
 LINKS = {
-    "logit": Link(LogitLoss, 0.25, _special("logit"), _special("expit"), "Logit"),
-    "probit": Link(ProbitLoss, 1.0, _special("ndtri"), _special("ndtr"), "Probit"),
+    "logit": Link(LogitLoss, 0.25, _special("logit"), _special("expit"), "Logit", "odds ratio"),
+    "probit": Link(ProbitLoss, 1.0, _special("ndtri"), _special("ndtr"), "Probit", None),
     "cloglog": Link(
         CloglogLoss,
         math.inf,
-        lambda mean: math.log(-math.log1p(-mean)),
+        lambda mean: np.log(-np.log1p(-mean)),
         lambda eta: -np.expm1(-np.exp(np.minimum(eta, 10))),
         "CLogLog",
+        "hazard ratio",
     ),
 }
 
@@ -74,6 +76,10 @@ class Binomial(TwoClasses):
     @property
     def newton_reach(self) -> float:
         return 1.0 if self.link == "logit" else 0.0
+
+    @property
+    def ratio_name(self) -> str | None:
+        return LINKS[self.link].ratio_name
 
     @property
     def classes(self) -> tuple[Any, ...]:
@@ -153,15 +159,14 @@ class Binomial(TwoClasses):
     def fold_classes(self, y: Floats) -> Ints | None:
         return np.round(self.observed(y)).astype(np.intp)
 
-    def _outcomes(self, y: Floats, weights: Floats) -> Floats:
-        """n x 2: the failures and the successes."""
+    def outcomes(self, y: Floats, weights: Floats) -> Floats:
         proportion, trials = self._split(y)
-        return np.column_stack([1 - proportion, proportion]) * (weights * trials)[:, None]
+        return super().outcomes(proportion, weights * trials)
 
     def counts(self, y: Floats, weights: Floats) -> Floats | None:
         if self.form == "classes":
             return super().counts(y, weights)
-        outcomes = self._outcomes(y, weights)
+        outcomes = self.outcomes(y, weights)
         return np.round(outcomes) if are_whole(outcomes, _ROUNDED_COUNT) else None
 
     def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -175,7 +180,7 @@ class Binomial(TwoClasses):
         return np.column_stack([proportion, y[:, 1]]), taken / np.where(y[:, 1] > 0, y[:, 1], 1)
 
     def class_totals(self, y: Floats, weights: Floats) -> Floats:
-        return self._outcomes(y, weights).sum(axis=0)
+        return self.outcomes(y, weights).sum(axis=0)
 
     def recession(self, y: Floats, weights: Floats) -> Recession | None:
         proportion, trials = self._split(y)
@@ -195,6 +200,9 @@ class Binomial(TwoClasses):
 
     def mean(self, eta: Floats) -> Floats:
         return LINKS[self.link].mean(eta[0])
+
+    def eta_of(self, mean: Floats) -> Floats:
+        return LINKS[self.link].of_mean(np.clip(mean, 1e-15, 1 - 1e-15))[None]
 
     def observed(self, y: Floats) -> Floats:
         return self._split(y)[0]
@@ -284,7 +292,8 @@ class QuasiBinomial(Quasi, Binomial):
     name = "quasibinomial"
 
     def learn(self, response: Any, weights: Floats) -> Self:
-        return super().learn(response, weights).with_null_scale(response, weights)
+        family = super().learn(response, weights)
+        return family.with_first_estimate(family.read(response), weights)
 
     def n_observations(self, weights: Floats) -> float:
         return float(weights.sum() if self.weights_are_counts else np.count_nonzero(weights))

@@ -12,7 +12,7 @@ import scipy  # which loads scipy.special on first use
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.families.concordance import concordance
-from l0reg.families.event_times import tied, time_resolution
+from l0reg.families.event_times import risk_table, tied, time_resolution
 from l0reg.families.glm import fit_by_newton, repeated_rows
 from l0reg.families.log_link import exponential
 from l0reg.families.partial_likelihood import PartialLikelihoodLoss, risk_ranges
@@ -41,7 +41,6 @@ class Cox(Family):
     takes_log_offset = True
     exponential_mean = True
     has_intercept = False
-    ratio_name = "hazard ratio"
     metrics = ("concordance",)
 
     event_code: int = 1  # 2 where the status is coded 1 and 2, as R's Surv allows
@@ -53,6 +52,10 @@ class Cox(Family):
     @property
     def newton_reach(self) -> float:
         return 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
+
+    @property
+    def ratio_name(self) -> str:
+        return "hazard ratio"
 
     @property
     def stratum_labels(self) -> tuple[Any, ...]:
@@ -119,7 +122,7 @@ class Cox(Family):
     def _entry_and_strata(self, y: Floats) -> tuple[Floats | None, Floats | None]:
         return y[:, 2] if self.has_entry else None, y[:, -1] if y.shape[1] > 2 + self.has_entry else None
 
-    def _codes(self, y: Floats) -> Ints:
+    def stratum_codes(self, y: Floats) -> Ints:
         strata = self._entry_and_strata(y)[1]
         return np.zeros(len(y), np.intp) if strata is None else strata.astype(np.intp)
 
@@ -140,12 +143,12 @@ class Cox(Family):
 
     def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
         count = len(self.strata)
-        return self._codes(y) if count >= _MANY_SETS and weights.sum() <= _SMALL_SET * count else None
+        return self.stratum_codes(y) if count >= _MANY_SETS and weights.sum() <= _SMALL_SET * count else None
 
     def centre_columns(self, y: Floats, weights: Floats, block: Floats) -> None:
         if not self.strata:
             return
-        codes = self._codes(y)
+        codes = self.stratum_codes(y)
         totals = np.maximum(np.bincount(codes, weights), 1e-300)
         pivots = np.zeros(len(totals), np.intp)
         pivots[codes[weights > 0]] = np.flatnonzero(weights)
@@ -182,11 +185,16 @@ class Cox(Family):
         part = super().held_out_deviance(y, train, train, eta)
         return whole - np.where(np.isinf(whole), 0, part)
 
-    def _concordance(self, y: Floats, weights: Floats, eta: Floats) -> float:
+    def concordance(self, y: Floats, weights: Floats, eta: Floats) -> tuple[float, Floats]:
+        """Harrell's, within strata; and its slope in each weight."""
         return concordance(y[:, 0], y[:, 1], weights, eta[0], *self._entry_and_strata(y))
 
+    def risk_table(self, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """What Kaplan and Meier's curve of all the strata together is made from."""
+        return risk_table(y[:, 0], y[:, 1], weights, self._entry_and_strata(y)[0])
+
     def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
-        agreement = self._concordance(y, share, eta)
+        agreement = self.concordance(y, share, eta)[0]
         if math.isnan(agreement):
             raise ValueError(
                 "metric='concordance' needs an event that another row outlives in every held-out set; "
@@ -199,7 +207,10 @@ class Cox(Family):
         return lines | ({"Strata": str(len(self.strata))} if self.strata else {})
 
     def fit_measures(self, y: Floats, weights: Floats, eta: Floats) -> dict[str, float]:
-        return {"No. events": self.sample_size(y, weights), "Concordance": self._concordance(y, weights, eta)}
+        return {
+            "No. events": self.sample_size(y, weights),
+            "Concordance": self.concordance(y, weights, eta)[0],
+        }
 
     def mean(self, eta: Floats) -> Floats:
         """The relative risk."""
@@ -210,40 +221,64 @@ class Cox(Family):
             warn(
                 DataWarning,
                 "Some relative risks are beyond the range of a float. They are measured from a row of zeros, "
-                "and some column, such as a calendar year, lies far from zero. Centre it, or use "
+                "and some column, such as a calendar year, lies far from zero. Use reference='mean', "
                 "which='linear' or predict_survival(), which are not affected.",
             )
 
+    def _hazard_steps(self, y: Floats, loss: PartialLikelihoodLoss) -> tuple[Ints, Floats, Ints]:
+        """`hazard_steps` by stratum and then by time, and the order that puts the loss's times so."""
+        rows, steps = loss.hazard_steps(np.zeros((1, len(y))))
+        order = np.lexsort((y[rows, 0], self.stratum_codes(y)[rows]))
+        return rows[order], steps[order], order
+
     def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...]:
         """The event times, the log of Efron's cumulative hazard there at an eta of 0, and any strata."""
-        rows, steps = self.loss(y, weights, eta).hazard_steps(np.zeros(eta.shape))
-        times, codes = y[rows, 0], self._codes(y)[rows]
-        order = np.lexsort((times, codes))
-        by_stratum = np.split(steps[order], np.flatnonzero(np.diff(codes[order])) + 1)
+        rows, steps, _ = self._hazard_steps(y, self.loss(y, weights, eta))
+        times, codes = y[rows, 0], self.stratum_codes(y)[rows]
+        by_stratum = np.split(steps, np.flatnonzero(np.diff(codes)) + 1)
         hazard = np.concatenate([np.logaddexp.accumulate(part) for part in by_stratum])
-        return (times[order], hazard, codes[order].astype(float)) if self.strata else (times[order], hazard)
+        return (times, hazard, codes.astype(float)) if self.strata else (times, hazard)
+
+    def hazard_errors(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+        """Those of the loss, with a column for each time of `baseline`."""
+        loss = self.loss(y, weights, eta)
+        return loss.hazard_errors(np.zeros(eta.shape), z)[:, self._hazard_steps(y, loss)[2]]
 
     def follow_up(self, y: Floats, weights: Floats) -> tuple[float, ...]:
         ends = np.full(max(len(self.strata), 1), -np.inf)
-        np.maximum.at(ends, self._codes(y)[weights > 0], y[weights > 0, 0])
+        np.maximum.at(ends, self.stratum_codes(y)[weights > 0], y[weights > 0, 0])
         return tuple(ends.tolist())
 
-    def survival(self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Any) -> Floats:
-        """`strata` has each row's code, or NaN where that is not known."""
+    def steps_at(self, times: Floats, baseline: tuple[Floats, ...], strata: Floats) -> Ints:
+        """The place in `baseline` for each row's stratum (down) at each time; -1 before its first event."""
         codes, member = np.unique(np.nan_to_num(strata, nan=-1), return_inverse=True)
-        log_hazard = _log_hazard_at(times + self.resolution, codes[:, None], baseline)
-        log_hazard[codes < 0] = np.nan
-        return np.exp(-exponential(eta[0][:, None] + log_hazard[member]))
+        return _steps_at(times + self.resolution, codes[:, None], baseline)[member]
+
+    def hazard_at(self, eta: Floats, steps: Ints, log_hazard: Floats, strata: Floats) -> Floats:
+        """Each row's cumulative hazard at its `steps_at`. `strata` has its code, or NaN if it has none."""
+        return exponential(
+            np.where(np.isnan(strata), np.nan, eta[0])[:, None] + np.append(log_hazard, -np.inf)[steps]
+        )
+
+    def cumulative_hazard(
+        self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Floats
+    ) -> Floats:
+        """Of each row (down) by each time (across)."""
+        return self.hazard_at(eta, self.steps_at(times, baseline, strata), baseline[1], strata)
 
     def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Each row's expected events. One that fails among ties is at risk for only part of that step."""
         expected = self.working_weights(y, weights, eta)
         if weights.all():
             return expected / weights
-        baseline, codes = self.baseline(y, weights, eta), self._codes(y)  # for the rows outside the fit
-        by_stop = _log_hazard_at(y[:, 0], codes, baseline)
+        baseline, codes = (
+            self.baseline(y, weights, eta),
+            self.stratum_codes(y),
+        )  # for the rows outside the fit
+        log_hazard = np.append(baseline[1], -np.inf)
+        by_stop = log_hazard[_steps_at(y[:, 0], codes, baseline)]
         if self.has_entry:
-            by_start = _log_hazard_at(y[:, 2], codes, baseline)
+            by_start = log_hazard[_steps_at(y[:, 2], codes, baseline)]
             with np.errstate(divide="ignore"):
                 by_stop = by_stop + np.log(-np.expm1(by_start - np.where(np.isinf(by_stop), 0, by_stop)))
         return np.divide(expected, weights, out=exponential(by_stop + eta[0]), where=weights > 0)
@@ -282,11 +317,10 @@ class Cox(Family):
         )
 
 
-def _log_hazard_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Floats:
-    """The step functions that `Cox.baseline` describes."""
-    times, log_hazard = baseline[:2]
+def _steps_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Ints:
+    times = baseline[0]
     codes = baseline[2] if len(baseline) > 2 else np.zeros(len(times))
     # Complex numbers sort by their real parts first.
     wanted = strata + 1j * np.minimum(when, np.finfo(float).max)
     steps = np.searchsorted(codes + 1j * times, wanted, side="right") - 1
-    return np.where((steps >= 0) & (codes[steps] == strata), log_hazard[steps], -np.inf)
+    return np.where(codes[steps] == strata, steps, -1)

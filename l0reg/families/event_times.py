@@ -1,4 +1,4 @@
-"""Survival times that differ only by rounding error, as an age at exit less an age at entry does."""
+"""Survival times: their ties, and their distribution."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ _ROUNDING = 1e-12
 
 
 def time_resolution(times: Floats) -> float:
-    """The largest gap that is rounding error. It follows the units, and a far origin hardly widens it."""
+    """The largest gap that is rounding error, as in an age at exit less an age at entry.
+
+    It follows the units, and a far origin hardly widens it.
+    """
     sizes = np.abs(times[times != 0])
     typical = float(np.median(sizes)) if len(sizes) else 0.0
     return max(_TOLERANCE * min(typical, float(np.ptp(times))), _ROUNDING * typical)
@@ -21,3 +24,15 @@ def tied(times: Floats, resolution: float) -> Floats:
     found, places = np.unique(times, return_inverse=True)
     opens = np.diff(found, prepend=-np.inf) > resolution
     return found[opens][np.cumsum(opens) - 1][places].reshape(times.shape)
+
+
+def risk_table(
+    stop: Floats, event: Floats, weights: Floats, start: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """The times of events, the weight at risk at each, and the share of it that fails then."""
+    times, place = np.unique(stop, return_inverse=True)
+    failing, leaving = np.bincount(place, weights * event), np.bincount(place, weights)
+    if start is not None:
+        leaving -= np.bincount(np.searchsorted(times, start, "right"), weights, len(times) + 1)[1:]
+    at_risk, some = np.maximum(np.cumsum(leaving[::-1])[::-1], failing), failing > 0
+    return times[some], at_risk[some], failing[some] / at_risk[some]

@@ -44,7 +44,9 @@ class Huber(RowFamily):
         return self.scale**2
 
     def learn(self, response: Any, weights: Floats) -> Self:
-        y = self.read(response)
+        return self.with_first_estimate(self.read(response), weights)
+
+    def with_first_estimate(self, y: Floats, weights: Floats) -> Self:
         median = weighted_median(y, weights)
         spread = _median_error(y, weights, np.abs(y - median)) or 1.0
         family = replace(self, least_scale=1e-6 * spread)

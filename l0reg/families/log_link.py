@@ -49,6 +49,10 @@ class LogLink(RowFamily):
     def newton_reach(self) -> float:
         return 1.0  # no row's third derivative exceeds its second
 
+    @property
+    def ratio_name(self) -> str:
+        return "mean ratio" if self.takes_amounts else "rate ratio"
+
     def offset_misfit(self, y: Floats, weights: Floats, offset: Floats) -> float:
         """Poisson's deviance serves every family here, since it has no dispersion to absorb the error."""
         eta = offset + math.log(weights @ y / weights.sum()) - log_mean_exp(offset[0], weights)
@@ -59,6 +63,9 @@ class LogLink(RowFamily):
 
     def mean(self, eta: Floats) -> Floats:
         return exponential(eta[0])
+
+    def eta_of(self, mean: Floats) -> Floats:
+        return np.log(np.maximum(mean, 1e-300))[None]
 
 
 @dataclass(frozen=True)

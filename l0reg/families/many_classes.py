@@ -37,6 +37,10 @@ class ManyClasses(Family):
     def mean_labels(self) -> tuple[Any, ...]:
         return self.levels
 
+    @property
+    def ratio_name(self) -> str:
+        return "odds ratio"
+
     def learn(self, response: Any, weights: Floats) -> Self:
         part = only_part(response, self.name)
         levels, idle = learn_levels(part, weights)

@@ -79,9 +79,11 @@ class NegativeBinomial(FixedNegativeBinomial):
         return self.theta
 
     def learn(self, response: Any, weights: Floats) -> Self:
-        super().learn(response, weights)
-        y, zeros = self.read(response), np.zeros((1, len(weights)))
-        return self.reestimate(y, weights, zeros + self.start(y, weights, zeros), 1)
+        return super().learn(response, weights).with_first_estimate(self.read(response), weights)
+
+    def with_first_estimate(self, y: Floats, weights: Floats) -> Self:
+        zeros = np.zeros((1, len(weights)))
+        return replace(self, theta=1.0).reestimate(y, weights, zeros + self.start(y, weights, zeros), 1)
 
     def reestimate(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Self:
         return replace(self, theta=_Profile(y, weights, eta).maximiser(self.theta))

@@ -68,10 +68,14 @@ class Ordinal(ManyClasses):
     def _edges(self) -> Floats:
         return np.array([-np.inf, *self.cuts, np.inf])
 
-    def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
+    def as_seen(self, y: Floats) -> Floats:
         """A class that the fit never saw is scored as a neighbour that it did see."""
-        rows, seen = np.flatnonzero(test), np.flatnonzero(self._edges[1:] > self._edges[:-1])
-        classes = seen[np.minimum(np.searchsorted(seen, y[rows]), len(seen) - 1)].astype(float)
+        seen = np.flatnonzero(self._edges[1:] > self._edges[:-1])
+        return seen[np.minimum(np.searchsorted(seen, y), len(seen) - 1)].astype(float)
+
+    def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
+        rows = np.flatnonzero(test)
+        classes = self.as_seen(y[rows])
         return np.array([self.unit_deviances(classes, test, fit) for fit in eta[:, :, rows]]) @ test[rows]
 
     def recession(self, y: Floats, weights: Floats) -> Recession:

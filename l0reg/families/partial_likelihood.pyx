@@ -146,6 +146,38 @@ cdef class PartialLikelihoodLoss(Loss):
         steps = np.log(self.whole[: self.times])
         return np.asarray(self.order)[self.events], steps - self.top[: self.times]
 
+    def hazard_errors(self, eta, z):
+        """What makes the log of the cumulative hazard uncertain, at each time of `hazard_steps`.
+
+        The first row is its variance at known coefficients. The others are minus its slopes in the
+        coefficients of the rows of `z`: their means over the risk sets so far.
+        """
+        self.derivatives_at(eta)
+        errors = np.empty((1 + len(z), self.times))
+        cdef const double[:, ::1] columns = np.ascontiguousarray(z, dtype=float)
+        cdef double[:, ::1] out = errors
+        cdef double[::1] spare = np.empty(self.used + 1), others = np.ones(self.times), dying = np.zeros(self.times)
+        cdef double hazard, total, at_risk
+        cdef Py_ssize_t g, i, j
+        for j in range(out.shape[0] if self.times else 0):
+            if j:
+                self.sum_column(&columns[j - 1, 0], &spare[0], &others[0], &dying[0])
+            hazard = total = 0
+            for g in range(self.times - 1, -1, -1):
+                hazard += self.whole[g]
+                for i in range(self.nodes[g], self.nodes[g + 1]):
+                    at_risk = self.at_risk(g, i)
+                    total += self.count[i] * (others[g] + self.fraction[i] * dying[g]) / at_risk / at_risk
+                out[j, g] = total / hazard if j else total / hazard / hazard
+                hazard *= self.carry[g]
+                total *= self.carry[g] if j else self.carry[g] * self.carry[g]
+        return errors
+
+    def weigh_times(self, by_row):
+        """Multiply each time's part of the curvatures by the positive value of the rows that fail then."""
+        by_time = by_row[np.asarray(self.order)[self.events]]
+        np.asarray(self.count)[: self.nodes[self.times]] *= np.repeat(by_time, np.diff(self.nodes))
+
     cdef void find_tops(self) noexcept nogil:
         cdef Py_ssize_t g, i
         cdef double top = -INFINITY

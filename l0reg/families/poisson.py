@@ -69,7 +69,7 @@ class QuasiPoisson(Quasi, Poisson):
     def learn(self, response: Any, weights: Floats) -> Self:
         family = super().learn(response, weights)
         family = replace(family, exposures=family.exposures or not are_whole(weights))
-        return family.with_null_scale(response, weights)
+        return family.with_first_estimate(family.read(response), weights)
 
 
 def _overdispersion(y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:

@@ -47,11 +47,13 @@ class Dispersed(RowFamily):
     def deviance_unit(self) -> float:
         return self.scale
 
-    def with_null_scale(self, response: Any, weights: Floats) -> Self:
-        """A first estimate. It errs low, since a large one would hide the signal that inflates it."""
-        y, zeros = self.read(response), np.zeros((1, len(weights)))
+    def with_first_estimate(self, y: Floats, weights: Floats) -> Self:
+        """It errs low, since a large one would hide the signal that inflates it."""
+        zeros = np.zeros((1, len(weights)))
         eta = zeros + self.start(y, weights, zeros)
-        null = self.reestimate(y, weights, eta, 1)
+        null = replace(self, scale=1.0, least_scale=1e-300, scaled_deviance=1.0).reestimate(
+            y, weights, eta, 1
+        )
         informative = max(self.n_observations(weights * (self.observed(y) > 0)), null.scaled_deviance)
         scale = null.scale * null.scaled_deviance / informative
         return replace(self, scale=scale, least_scale=_PERFECT * scale, scaled_deviance=informative)

@@ -40,7 +40,7 @@ class Tweedie(Dispersed, Rates):
 
     def learn(self, response: Any, weights: Floats) -> Self:
         family = replace(super().learn(response, weights), exposures=not are_whole(weights))
-        return family.with_null_scale(response, weights)
+        return family.with_first_estimate(family.read(response), weights)
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> TweedieLoss:
         return TweedieLoss(y, weights / weights.sum(), offset, self.power)

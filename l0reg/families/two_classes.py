@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from l0reg.families.concordance import concordance
 from l0reg.families.glm import RowFamily
 from l0reg.families.recession import Recession
 from l0reg.families.response import (
@@ -52,6 +53,10 @@ class TwoClasses(RowFamily):
     def fold_classes(self, y: Floats) -> Ints | None:
         return y.astype(np.intp)
 
+    def outcomes(self, y: Floats, weights: Floats) -> Floats:
+        """n x 2: each row's weight of the first class, and of the event."""
+        return np.column_stack([1 - y, y]) * weights[:, None]
+
     def recession(self, y: Floats, weights: Floats) -> Recession | None:
         return Recession.of_rows(2 * y - 1, weights)
 
@@ -63,17 +68,18 @@ class TwoClasses(RowFamily):
         if metric == "misclassification":
             return float(np.where(eta[0] > self.boundary(), share - events, events).sum())
         if metric == "auc":
-            return 1 - _area_under_curve(eta[0], events, share - events)
+            area = area_under_curve(eta[0], np.column_stack([share - events, events]))[0]
+            if np.isnan(area):
+                raise ValueError("metric='auc' needs both classes in every held-out set; use fewer folds.")
+            return 1 - area
         return super().score(metric, y, share, eta)
 
     def describe(self) -> dict[str, str]:
         return {"Event": f"{self.levels[1]} (against {self.levels[0]})"}
 
 
-def _area_under_curve(scores: Floats, events: Floats, others: Floats) -> float:
-    pairs = events.sum() * others.sum()
-    if not pairs > 0:
-        raise ValueError("metric='auc' needs both classes in every held-out set; use fewer folds.")
-    ranks = np.unique(scores, return_inverse=True)[1]
-    tied = np.bincount(ranks, others)
-    return float(np.bincount(ranks, events) @ (np.cumsum(tied) - tied / 2) / pairs)
+def area_under_curve(eta: Floats, outcomes: Floats) -> tuple[float, Floats]:
+    """And its slope in each of the `outcomes`. It is the concordance of rows that all have one time."""
+    events = np.tile([0.0, 1.0], len(eta))
+    area, slopes = concordance(np.zeros(len(events)), events, outcomes.ravel(), np.repeat(eta, 2))
+    return area, slopes.reshape(outcomes.shape)

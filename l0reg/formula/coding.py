@@ -14,7 +14,7 @@ from l0reg.formula.products import CodedTerm
 from l0reg.formula.recipes import Call, Outside, Rows, walk
 from l0reg.formula.variables import Variable, as_numbers
 from l0reg.inputs.coding import Coding
-from l0reg.inputs.grouping import group_rows
+from l0reg.inputs.grouping import Grouping, group_rows
 from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
 from l0reg.inputs.names import listed, shown
@@ -91,6 +91,9 @@ class FormulaCoding(Coding):
     required: Sequence[Any] = ()
     missing: str = "drop"
     stratifiers: tuple[Variable, ...] = ()  # the arguments of strata()
+    #: These serve held-out rows too: the arguments of cluster(), and the column that `weights` was.
+    subjects: tuple[Variable, ...] = ()
+    weights_column: Any = None
 
     @property
     def column_names(self) -> Sequence[Any]:
@@ -111,7 +114,7 @@ class FormulaCoding(Coding):
             )
         return owners
 
-    def _parts(self, columns: Ints) -> list[tuple[CodedTerm, Ints]]:
+    def parts(self, columns: Ints) -> list[tuple[CodedTerm, Ints]]:
         """The terms that own some of `columns`, cut down to those, and their places in `columns`."""
         owners, parts = self._owners_of(columns), []
         for owner in np.unique(owners[owners >= 0]).tolist():
@@ -121,7 +124,7 @@ class FormulaCoding(Coding):
         return parts
 
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
-        table, parts = require_table(new, "new"), self._parts(columns)
+        table, parts = require_table(new, "new"), self.parts(columns)
         places = np.flatnonzero(self.owners[columns] == PLAIN)
         labels = [self.names[column] for column in columns[places].tolist()]
         variables = {id(variable): variable for term, _ in parts for variable in term.variables}
@@ -139,6 +142,11 @@ class FormulaCoding(Coding):
         refuse_infinity(design, self.names, columns)
         return design, table.index
 
+    def variables(self, column: int) -> dict[Any, list[Any]]:
+        if (owner := self.owners[column]) < 0:
+            return super().variables(column)
+        return {variable.label: variable.expression.columns for variable in self.terms[owner].variables}
+
     def levels(self, columns: Ints) -> list[Any] | None:
         owner = self.owners[columns[0]]
         if owner < 0 or (self.owners[columns] != owner).any() or self.terms[owner].dummies != (True,):
@@ -149,15 +157,7 @@ class FormulaCoding(Coding):
         return [None if code is None else variable.levels[code] for code in (reference, *cells)]
 
     def strata(self, new: Any) -> np.ndarray | None:
-        if not self.stratifiers:
-            return None
-        table, parts = require_table(new, "new"), []
-        for variable in self.stratifiers:
-            positions_in(table, variable.expression.columns, "the new data")
-            values, present = variable.expression.evaluate(table)
-            parts.append(np.full(len(table), None))
-            parts[-1][present] = values
-        return group_rows([variable.label for variable in self.stratifiers], parts).row_labels()
+        return grouping_of(self.stratifiers, new).row_labels() if self.stratifiers else None
 
     def offset(self, new: Any, given: Any) -> Floats | None:
         """`given` stands for the fit's `offset` argument, or if there was none, for the formula's offsets."""
@@ -193,7 +193,7 @@ class FormulaCoding(Coding):
                 "dummies": list(term.dummies),
                 "cells": term.cells.tolist(),
             }
-            for term, places in self._parts(columns)
+            for term, places in self.parts(columns)
         ]
         return {
             "kind": "formula",
@@ -235,13 +235,23 @@ class FormulaCoding(Coding):
         )
 
     def own_functions(self, columns: Ints) -> dict[str, Any]:
-        variables = [variable for term, _ in self._parts(np.unique(columns)) for variable in term.variables]
+        variables = [variable for term, _ in self.parts(np.unique(columns)) for variable in term.variables]
         return {
             part.function.name: part.function.function
             for variable in (*variables, *self.offsets, *self.stratifiers)
             for part in walk(variable.expression.recipe)
             if isinstance(part, Call) and isinstance(part.function, Outside)
         }
+
+
+def grouping_of(variables: Sequence[Variable], new: Any) -> Grouping:
+    table, parts = require_table(new, "new"), []
+    for variable in variables:
+        positions_in(table, variable.expression.columns, "the new data")
+        values, present = variable.expression.evaluate(table)
+        parts.append(np.full(len(table), None))
+        parts[-1][present] = values
+    return group_rows([variable.label for variable in variables], parts)
 
 
 def _term_from_json(data: Any, functions: Mapping[str, Any]) -> CodedTerm:

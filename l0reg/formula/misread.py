@@ -1,7 +1,7 @@
 """Signs that a table or a formula is not what was meant, and what to tell the caller."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -104,7 +104,7 @@ def _likely_cause(name: str, table: pd.DataFrame) -> str:
     return ""
 
 
-def review_candidates(labels: list[Any], empty: list[Any], table: pd.DataFrame) -> None:
+def review_candidates(labels: Sequence[Any], empty: list[Any], table: pd.DataFrame) -> None:
     """Warn of row numbers among the terms, and of the columns that are `empty`."""
     if labels and is_unnamed(labels[0]) and labels[0] not in empty:
         warn(

@@ -8,17 +8,11 @@ import numpy as np
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
 from l0reg.design.tabulated import Gram
+from l0reg.estimation.deletion import chi_square_tail, residual_squares, wilks_test
 from l0reg.estimation.factors import FactorBasis
 from l0reg.families.base import Family
 from l0reg.families.nuisance import alternate
-from l0reg.inference.term_tests import (
-    NUISANCE_LIMITS,
-    TermTests,
-    chi_square_tail,
-    residual_squares,
-    run_tests,
-    wilks_tail,
-)
+from l0reg.inference.term_tests import NUISANCE_LIMITS, TermTests, run_tests
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.solvers.state.tabulated import Rows, TabulatedModel
 from l0reg.utils.arrays import Bools, Floats, Ints
@@ -102,7 +96,7 @@ class _Model:
         without = self._at(self.coef * ~own[:, None], self.basis.held | own)
         if family.least_squares:
             ratio = np.linalg.solve(self._squares(self.full), self._squares(without.fitted(True)))
-            return wilks_tail(max(np.linalg.slogdet(ratio)[1], 0), m, count, self.df)
+            return wilks_test(max(np.linalg.slogdet(ratio)[1], 0), m, count, self.df)[2]
 
         def tail(fall: float) -> float:
             return chi_square_tail(2 * self.total * fall / self.dispersion, m * count, self.df)

@@ -16,8 +16,9 @@ import scipy  # which loads scipy.special on first use
 from l0reg.core.problem import Problem
 from l0reg.estimation.training import Training
 from l0reg.exceptions import TuningWarning, warn
+from l0reg.inference.controls import chosen_model, controls_for
 from l0reg.inference.factor_tests import run_factor_tests
-from l0reg.inference.halves import over_halves, own_rows
+from l0reg.inference.halves import over_halves, over_parts, own_rows
 from l0reg.inference.term_tests import TermTests
 from l0reg.kernels.ranking import largest
 from l0reg.options.checks import check_integer, check_number
@@ -48,29 +49,41 @@ _ROOM_WITH_RIVALS = 2.5
 
 def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFrame:
     splits, alpha = check_integer("splits", splits, 1), check_number("alpha", alpha, high=1, strict=True)
-    terms, (kept, free) = training.dataset.problem.terms, _kept_terms(training)
-    settings = training.settings
+    problem, settings = replace(training.dataset.problem, design=training.held.design()), training.settings
+    terms = problem.terms
+    kept = {label: terms.kept[own] for label, own in training.dataset.coding.by_term(terms.kept).items()}
     search = replace(settings, penalty=None, solver=Auto(prove=False), criterion="auto", standardize=True)
     search = replace(search, sizes=None, alphas=None, max_size=None, ridges=None, screens=True)
 
     # The caller's own screen saw both halves, so then every term that it looked at counts as tested.
     candidates = getattr(settings.criterion, "candidates", None) or 0
     least_tested = candidates if candidates > len(terms) else 1
-    factors = wide_factors(replace(training.dataset.problem, design=training.held.design()))
+    factors = wide_factors(problem)
 
     def split(first: Problem, second: Problem) -> tuple[Ints, TermTests]:
         first, second = _as_tested(own_rows(first)), _as_tested(second)
         screened, beside = screen(first, second, search)
-        columns = [*(terms.columns_of(screened[[j]]) for j in range(len(screened))), *kept.values()]
-        tested = np.append(screened, len(terms) + np.arange(len(kept)))
-        untested = np.append(free, terms.columns_of(beside))
-        return tested, run_factor_tests(
-            second, factors, columns, untested, 1 / max(len(tested), least_tested)
+        columns = [terms.columns_of(screened[[j]]) for j in range(len(screened))]
+        untested = np.append(terms.kept, terms.columns_of(beside))
+        return screened, run_factor_tests(
+            second, factors, columns, untested, 1 / max(len(screened), least_tested)
         )
 
-    results = over_halves(training, "inference", splits, split)
-    table = combine(results, len(terms) + len(kept), alpha, least_tested)
-    problem = training.dataset.problem
+    def prespecified(own: Ints) -> list[float]:
+        controls = terms.columns_of(controls_for(whole, own, model, search))
+        tests = run_factor_tests(whole, factors, [own], np.append(np.setdiff1d(terms.kept, own), controls), 1)
+        reach = _critical(alpha / 2, np.array(tests.df)) * tests.errors[0] if tests.errors[0] >= 0 else np.inf
+        centre = np.nan_to_num(tests.estimates[0])
+        return [tests.pvalues[0], tests.estimates[0], centre - reach, centre + reach, 1.0]
+
+    table = combine(over_halves(training, "inference", splits, split), len(terms), alpha, least_tested)
+    if kept:
+        whole = _as_tested(problem)
+        (model,) = over_parts(
+            settings, "Inference", " searches", lambda own: chosen_model(own, search), [whole], False
+        )
+        rows = over_parts(settings, "Inference", " kept terms", prespecified, [*kept.values()], False)
+        table = pd.DataFrame(np.vstack([table, rows]), columns=table.columns)
     widths = np.append(np.diff(terms.starts), [len(columns) for columns in kept.values()])
     if not problem.family.tests_own_coefficients or problem.family.n_predictors > 1:
         widths[:] = 0
@@ -87,18 +100,6 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
 def _as_tested(problem: Problem) -> Problem:
     family, y, weights = problem.family.tested_as(problem.y, problem.weights)
     return replace(problem, family=family, y=y, weights=weights)
-
-
-def _kept_terms(training: Training) -> tuple[dict[Any, Ints], Ints]:
-    """Each kept term's columns; and the kept columns of no term, which are a complex intercept."""
-    owned: dict[Any, list[int]] = {}
-    free = []
-    for column in training.dataset.problem.terms.kept.tolist():
-        if names := training.dataset.coding.term_names(np.array([column])):
-            owned.setdefault(names[0], []).append(column)
-        else:
-            free.append(column)
-    return {name: np.array(columns) for name, columns in owned.items()}, np.array(free, np.intp)
 
 
 def combine(
@@ -121,13 +122,7 @@ def combine(
     df = np.array([tests.df for _, tests in results])
     lower, upper = np.full(len(met), -np.inf), np.full(len(met), np.inf)
     for rank, factor in zip(ranks, factors, strict=True):
-        tail = alpha / factor / sizes / 2
-        reach = (
-            -np.where(
-                np.isinf(df), scipy.special.ndtri(tail), scipy.special.stdtrit(np.minimum(df, 1e15), tail)
-            )[:, None]
-            * errors
-        )
+        reach = _critical(alpha / factor / sizes / 2, df)[:, None] * errors
         # NaN sorts last, so a bound needs `rank` splits that gave one.
         lower = np.fmax(lower, -np.sort(reach - estimates, axis=0)[rank - 1])
         upper = np.fmin(upper, np.sort(reach + estimates, axis=0)[rank - 1])
@@ -143,6 +138,12 @@ def combine(
     table = np.tile([1, np.nan, -np.inf, np.inf, 0], (n_terms, 1))
     table[met] = np.column_stack(list(found.values()))
     return pd.DataFrame(table, columns=list(found))
+
+
+def _critical(tail: Any, df: Floats) -> Floats:
+    return -np.where(
+        np.isinf(df), scipy.special.ndtri(tail), scipy.special.stdtrit(np.minimum(df, 1e15), tail)
+    )
 
 
 def _quantile_factors(splits: int) -> tuple[Ints, Floats]:

@@ -1,5 +1,6 @@
 """How often each term is selected in half of the rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,10 @@ import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.estimation.training import Training
-from l0reg.inference.halves import over_halves, own_rows
+from l0reg.inference.halves import over_halves, own_rows, select_within_reach
 from l0reg.options.checks import check_integer
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto, Exact
-from l0reg.search.select import select
 from l0reg.utils.arrays import Ints
 from l0reg.utils.labels import as_index
 
@@ -20,9 +20,14 @@ def selection_shares(training: Training, resamples: int) -> pd.Series:
     resamples = check_integer("resamples", resamples, 1)
     settings, size = _repeated(training)
     found = over_halves(training, "stability", resamples, lambda half, _: _selected(half, settings, size))
+    return shares_of(training, found, "stability")
+
+
+def shares_of(training: Training, found: Sequence[Ints], name: str) -> pd.Series:
+    """Of some selections, the share that has each term, highest first."""
     labels = as_index(training.dataset.term_labels).rename("term")
-    shares = np.bincount(np.concatenate(found), minlength=len(labels)) / resamples
-    return pd.Series(shares, labels, name="stability").iloc[np.argsort(-shares, kind="stable")]
+    shares = np.bincount(np.concatenate(found), minlength=len(labels)) / len(found)
+    return pd.Series(shares, labels, name=name).iloc[np.argsort(-shares, kind="stable")]
 
 
 def _repeated(training: Training) -> tuple[Settings, int | None]:
@@ -47,14 +52,7 @@ def _repeated(training: Training) -> tuple[Settings, int | None]:
 def _selected(half: Problem, settings: Settings, size: int | None) -> Ints:
     if size == 0:
         return np.arange(0)
-    half = own_rows(half)
-    try:
-        selection = select(half, settings)
-    except ValueError:
-        if settings.sizes is None:
-            raise
-        # Half the rows have a lower rank and more constant columns; a path goes as far as they allow.
-        selection = select(half, replace(settings, sizes=None, max_size=settings.sizes[-1]))
+    selection = select_within_reach(own_rows(half), settings)
     if size is None:
         return selection.models[selection.chosen].terms
     return selection.models[int(np.argmax(np.where(selection.sizes <= size, selection.sizes, -1)))].terms

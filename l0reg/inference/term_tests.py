@@ -12,6 +12,7 @@ from l0reg.core.problem import Problem
 from l0reg.design.factor import check_dense_block
 from l0reg.design.kinds import as_design
 from l0reg.estimation.covariance import Basis
+from l0reg.estimation.deletion import chi_square_tail, residual_squares, wilks_test
 from l0reg.estimation.newton import damped_inverse, minimise
 from l0reg.estimation.sandwich import unit_scores
 from l0reg.families.base import Family
@@ -84,29 +85,6 @@ def _own_directions(basis: Basis, own: slice) -> Floats:
     return np.linalg.qr(spanning)[0] if spanning.size else spanning
 
 
-def residual_squares(residuals: Floats, target: Floats, y: Floats, share: Floats) -> Floats:
-    """m x m, with a floor that keeps the rounding errors of a perfect fit from counting as evidence."""
-    floor = 1e-14 * np.square(target) @ share + 1e-28 * np.square(y.T) @ share + 1e-300
-    errors = (residuals * share) @ residuals.T
-    return errors + np.diag(floor + 1e-12 * np.diag(errors))
-
-
-def wilks_tail(log_ratio: float, m: int, q: int, df: float) -> float:
-    """Rao's F for q columns and m responses, given minus the logarithm of Wilks' lambda."""
-    if df < m:
-        return 1.0
-    power = math.sqrt((m * m * q * q - 4) / (m * m + q * q - 5)) if m * q > 2 else 1.0
-    below = (df - (m - q + 1) / 2) * power - (m * q - 2) / 2
-    return float(scipy.special.fdtrc(m * q, below, math.expm1(min(log_ratio / power, 700)) * below / (m * q)))
-
-
-def chi_square_tail(statistic: float, count: int, df: float) -> float:
-    """By the F distribution, if the dispersion was estimated on `df` degrees of freedom."""
-    if df == math.inf:
-        return float(scipy.special.chdtrc(count, max(statistic, 0)))
-    return float(scipy.special.fdtrc(count, df, max(statistic, 0) / count))
-
-
 class _LeastSquares:
     """The F test; for several responses, Rao's F for Wilks' lambda, which lets their errors correlate."""
 
@@ -126,7 +104,7 @@ class _LeastSquares:
             np.linalg.svd(effects, compute_uv=False) ** 2 if len(effects) > 1 else np.square(effects).sum()
         )
         log_ratio = np.log1p(squares).sum()
-        return wilks_tail(log_ratio, len(self.coef), directions.shape[1], self.df)
+        return wilks_test(log_ratio, len(self.coef), directions.shape[1], self.df)[2]
 
 
 class _Likelihood:

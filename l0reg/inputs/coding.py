@@ -1,7 +1,7 @@
 """How the caller's data became columns, and how new rows become the same columns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +36,18 @@ class Coding(ABC):
         With ``unknown="nan"``, a level that the training rows lacked counts as missing.
         """
 
+    def by_term(self, columns: Ints) -> dict[Any, Ints]:
+        """The places in `columns` of each of those terms. A complex intercept belongs to none."""
+        owned: dict[Any, list[int]] = {}
+        for place in range(len(columns)):
+            for label in self.term_names(columns[place : place + 1]):
+                owned.setdefault(label, []).append(place)
+        return {label: np.array(places) for label, places in owned.items()}
+
+    def variables(self, column: int) -> dict[Any, list[Any]]:
+        """What the column's term multiplies, each with the labels of the table's columns that it reads."""
+        return {self.column_names[column]: [self.column_names[column]]}
+
     def levels(self, columns: Ints) -> list[Any] | None:
         """If `columns` are the dummies of one factor: its reference level, and then the level of each."""
         return None
@@ -68,8 +80,11 @@ class Dataset:
     term_labels: Sequence[Any]  # for each of `problem.terms`: the term's label, or the group's
     #: Complex data is fitted as real data with twice the rows and columns; see `l0reg.inputs.complex`.
     is_complex: bool = False
-    #: The caller's table before any row was dropped, if they gave one. Only `row_values` reads it.
+    #: The caller's table before any row was dropped, if they gave one.
     table: pd.DataFrame | None = None
     #: Whether `table` came with its index, so that a Series must align with it.
     indexed: bool = False
     strata: Grouping | None = None
+    #: If columns were learned from the rows: from this dataset and a fold of its problem, the dataset of the
+    #: fold's own rows, with levels, knots and cuts learned from them alone.
+    relearn: Callable[["Dataset", Problem], "Dataset"] | None = None

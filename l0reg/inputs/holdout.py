@@ -1,4 +1,4 @@
-"""The rows of a `Holdout`, coded as the training rows were."""
+"""Rows that a fit never sees, coded as the training rows were."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,18 +21,23 @@ class HeldOut:
     offset: Floats | None  # n, or m x n
     coding: Coding
     rows: Any  # a table or a matrix, without the rows that were dropped
+    clusters: Ints | None = None
 
     def encode(self, columns: Ints) -> Design:
         """Only these columns of the design."""
         return self.coding.encode(self.rows, columns)[0]
 
 
-def held_out_rows(dataset: Dataset, data: Any, weights: Any = None, offset: Any = None) -> HeldOut:
-    """The pair ``(X, y)`` that goes with `l0fit`."""
+def held_out_rows(
+    dataset: Dataset, data: Any, weights: Any = None, offset: Any = None, columns: Ints | None = None
+) -> HeldOut:
+    """The pair ``(X, y)`` that goes with `l0fit`. X may have just the `columns` of one model."""
     assert isinstance(dataset.coding, MatrixCoding | ComplexCoding)
     if dataset.strata is not None:
-        raise ValueError("Holdout cannot take strata= for its rows. Use strata() in l0glm, or CV.")
-    return coded_rows(dataset, *_held_out_arrays(dataset.coding, data, weights, offset))
+        raise ValueError(
+            "Holdout cannot take strata= for its rows, nor can validate(new). Use strata() in l0glm, or folds."
+        )
+    return coded_rows(dataset, *_held_out_arrays(dataset.coding, data, weights, offset, columns))
 
 
 def coded_rows(dataset: Dataset, rows: Any, response: Any, weights: Floats, offset: Any) -> HeldOut:
@@ -53,18 +58,17 @@ def coded_rows(dataset: Dataset, rows: Any, response: Any, weights: Floats, offs
 
 
 def _held_out_arrays(
-    coding: MatrixCoding | ComplexCoding, data: Any, weights: Any, offset: Any
+    coding: MatrixCoding | ComplexCoding, data: Any, weights: Any, offset: Any, columns: Ints | None
 ) -> tuple[Any, Any, Floats, Any]:
     if not isinstance(data, tuple | list) or len(data) != 2:
-        raise TypeError(f"With l0fit, Holdout takes a pair (X, y), not {type(data).__name__}.")
+        raise TypeError(f"With l0fit, the hold-out data is a pair (X, y), not {type(data).__name__}.")
     original = coding.original if isinstance(coding, ComplexCoding) else coding
     if original.has_offset and offset is None:
-        raise ValueError("The model has an offset, so the hold-out rows need one: Holdout(..., offset=).")
+        raise ValueError("The model has an offset, so the hold-out rows need one: pass offset= with them.")
     try:
         matrix = original.read(data[0], "X")
         response, weights, offset = read_rows(matrix, data[1], weights, offset)
-        names = original.column_names
-        design: Any = original.select(matrix, None, "X").numeric("X")
+        design: Any = original.select(matrix, columns, "X").numeric("X")
         if original is coding and (isinstance(design, np.ndarray) or is_complex(response)):
             raise TypeError("It is complex, but the training data is real.")
         with np.errstate(all="ignore"):
@@ -72,7 +76,9 @@ def _held_out_arrays(
             sums = design.sum(axis=0) if dense else design.crossprod(np.ones((1, len(weights))))[0]
         for j in np.flatnonzero(~np.isfinite(sums))[:1]:
             values = design[:, j] if dense else design.columns(np.array([j]))[0]
-            raise column_error(names[j], values, matrix.row_labels)
+            raise column_error(
+                original.column_names[j if columns is None else columns[j]], values, matrix.row_labels
+            )
     except (TypeError, ValueError) as error:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(
             f"In the hold-out data: {error}"

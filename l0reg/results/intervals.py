@@ -45,7 +45,7 @@ def prediction_interval(
             log_odds + critical * errors
         )
     blocks = (slice(c * len(x), (c + 1) * len(x)) for c in range(m))
-    errors = np.array([_errors(x, statistics, own) for own in blocks])
+    errors = np.array([standard_errors(x, statistics, own) for own in blocks])
     if kind == "observation" and not family.least_squares:
         return _simulated(family, eta, errors, dispersion, wald.df, alpha)
     if kind == "observation":
@@ -53,7 +53,7 @@ def prediction_interval(
     return family.mean(eta - critical * errors), family.mean(eta + critical * errors)
 
 
-def _errors(gradients: Floats, statistics: Statistics, own: slice = slice(None)) -> Floats:
+def standard_errors(gradients: Floats, statistics: Statistics, own: slice = slice(None)) -> Floats:
     """For each column of `gradients` in the parameters `own`; NaN where the data do not determine it."""
     if statistics.root is not None and statistics.free is not None:
         undetermined = (np.abs(statistics.free[own].T @ gradients) > _MOVED).any(axis=0)
@@ -84,7 +84,7 @@ def _log_odds_and_errors(
     if len(cuts):  # exactly, since the two cancel
         slopes[0] = -slopes[1:].sum(axis=0)
     errors = [
-        _errors(np.vstack([*(slope * x for slope in own[:m]), own[m:]]), statistics)
+        standard_errors(np.vstack([*(slope * x for slope in own[:m]), own[m:]]), statistics)
         for own in slopes.transpose(2, 0, 1)
     ]
     return log_odds(0 * moves[0]), np.transpose(errors)

@@ -1,6 +1,7 @@
 """Plots of a fit. They stay legible by naming only the strongest terms."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ _GREY = "0.72"
 # Outside the credible sets, so many terms are named if they are at least this likely.
 _MOST_NAMED_POINTS, _WORTH_NAMING = 3, 0.1
 # Names are text: neither a pair of dollar signs nor a LaTeX style may read them as code.
-_AS_TEXT = {"parse_math": False, "usetex": False}
+AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def plot_path(training: Reported, ax: Any) -> Any:
@@ -40,14 +41,14 @@ def plot_path(training: Reported, ax: Any) -> Any:
     for rank, j in enumerate(named[np.argsort(-here[named], kind="stable")].tolist()):
         dashes = "-" if rank < 10 else "--"
         lines += ax.plot(x[rows], values[:, j], dashes, color=f"C{rank}", **style)
-        lines[-1].set_label(_name(training.dataset.term_labels[terms[j]]))
+        lines[-1].set_label(short_name(training.dataset.term_labels[terms[j]]))
     ax.axhline(0, color="black", linewidth=0.6)
     _mark(ax, x[training.position], search)
     several = training.model.family.n_predictors > 1
     ax.set_ylabel("Norm of the standardised coefficients" if several else "Standardised coefficient")
     if lines:
         title = f"{len(lines)} largest of {search.size}" if search.size > len(lines) else None
-        _legend(ax, lines, title if search.size else "Next to enter")
+        add_legend(ax, lines, title if search.size else "Next to enter")
     return ax
 
 
@@ -104,7 +105,7 @@ def plot_criterion(path: pd.DataFrame, search: Search, ax: Any) -> Any:
     _mark(ax, x[search.row], search)
     ax.set_ylabel(search.criterion + (" ± 1 s.e." if "criterion_se" in path else ""))
     if len(lines) > 1:
-        _legend(ax, lines, "Ridge")
+        add_legend(ax, lines, "Ridge")
     return ax
 
 
@@ -154,7 +155,7 @@ def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: A
         if statistics.covariance is not None:
             wald = Wald.of(predictor, statistics)
             lower, upper, strength = (part[:, slopes] for part in (*wald.interval(0.05), wald.ratios))
-            meaning += ", with 95% interval\n(ignoring the selection)"
+            meaning += ", with 95% interval" + "\n(ignoring the selection)" * bool(search.n_candidates)
         order = np.argsort(-np.abs(strength).max(axis=0), kind="stable")
     if (spreads := _spreads(source, names, standardize)) is not None:
         estimates, lower, upper = estimates * spreads, lower * spreads, upper * spreads
@@ -178,12 +179,12 @@ def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: A
             if (off := estimates[c, shown] == side).any():
                 ax.plot(np.full(off.sum(), end), own[off], marker, color=f"C{c}", clip_on=False)
         points += ax.plot(estimates[c, shown], own, "o", color=f"C{c}", markersize=5)
-        points[-1].set_label("" if labels is None else _name(labels[c]))
+        points[-1].set_label("" if labels is None else short_name(labels[c]))
     ax.set(xlim=edges, xlabel=meaning)
     if labels is not None and len(shown):
         ax.hlines(np.arange(1, len(shown)) - 0.5, *edges, color="0.88", linewidth=0.7)
         against = predictor.family.labels
-        _legend(ax, points, f"Against {_name(against[0])}" if against and against != labels else None)
+        add_legend(ax, points, f"Against {short_name(against[0])}" if against and against != labels else None)
     return ax
 
 
@@ -201,7 +202,7 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
             bars.append(ax.barh(places, shares.iloc[shown[places]], color=colour, label=label))
     ax.set(xlim=(0, 1), xlabel="Share of half-samples that select it")
     if bars:
-        _legend(ax, bars, None)
+        add_legend(ax, bars, None)
     return ax
 
 
@@ -213,32 +214,56 @@ def plot_inclusion(chances: Floats, labels: Sequence[Any], sets: list[list[int]]
         if chances[term] >= _WORTH_NAMING:
             right = term > len(chances) / 2
             place = {"xytext": (-4 if right else 4, 2), "ha": "right" if right else "left"}
-            style = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.3", **_AS_TEXT}
-            ax.annotate(_name(labels[term]), (term, chances[term]), **place, **style)
+            style = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.3", **AS_TEXT}
+            ax.annotate(short_name(labels[term]), (term, chances[term]), **place, **style)
     for rank, terms in enumerate(sets):
         colour = f"C{rank % 9 + (rank % 9 >= 7)}"  # the cycle's grey would pass for no set
         ax.vlines(terms, 0, chances[terms], color=colour, linewidth=0.8)
         marks += ax.plot(terms, chances[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
-        marks[-1].set_label(_name(labels[terms[0]]) + f" or {len(terms) - 1} more" * (len(terms) > 1))
+        marks[-1].set_label(short_name(labels[terms[0]]) + f" or {len(terms) - 1} more" * (len(terms) > 1))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(ylim=(-0.03, 1.03), xlabel="Position of the term", ylabel="Probability that it is in the model")
     if sets:
-        _legend(ax, marks[:_MOST_NAMED_LINES], "95% credible sets")
+        add_legend(ax, marks[:_MOST_NAMED_LINES], "95% credible sets")
     else:
         ax.set_title("No 95% credible set", fontsize="medium")
     return ax
 
 
-def _axes(ax: Any, height: float = 4.5) -> Any:
+def plot_calibration(curves: dict[Any, pd.DataFrame], forecast: str, ax: Any) -> Any:
+    """`curves` go by class or response, or by None if there is one."""
+    ax, lines = _axes(ax, 4.5, 6.2 if len(curves) > 1 else 5), []
+    for rank, (label, curve) in enumerate(curves.items()):
+        x, colour = curve["predicted"], f"C{rank}"
+        ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=0.15, linewidth=0)
+        ax.vlines(x, curve["lower"], curve["upper"], color=colour, alpha=0.5, linewidth=0.8)
+        lines += ax.plot(x, curve["observed"], "o-", color=colour, markersize=4, label=short_name(label))
+    low, *_, high = sorted([*ax.get_xlim(), *ax.get_ylim()])
+    ax.plot([low, high], [low, high], color="black", linestyle=":", linewidth=1)
+    ax.set(
+        xlim=(low, high), ylim=(low, high), xlabel=f"Predicted {forecast}", ylabel="Observed, with 95% band"
+    )
+    ax.set_title("Calibration on held-out rows", fontsize="medium")
+    if len(lines) > 1:
+        add_legend(ax, lines, None)
+    return ax
+
+
+def _imported(module: str) -> Any:
     try:
-        from matplotlib.axes import Axes
+        return import_module(module)
     except ImportError:
         raise ImportError("Plots need matplotlib: pip install 'l0reg[plot]'.") from None
-    if ax is None:
-        from matplotlib import pyplot
 
-        return pyplot.subplots(figsize=(7.5, height), layout="constrained")[1]
-    if not isinstance(ax, Axes):
+
+def new_figure(width: float, height: float) -> Any:
+    return _imported("matplotlib.pyplot").figure(figsize=(width, height), layout="constrained")
+
+
+def _axes(ax: Any, height: float = 4.5, width: float = 7.5) -> Any:
+    if ax is None:
+        return new_figure(width, height).subplots()
+    if not isinstance(ax, _imported("matplotlib.axes").Axes):
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
@@ -246,7 +271,7 @@ def _axes(ax: Any, height: float = 4.5) -> Any:
 def _rows(ax: Any, names: Any, count: int, if_empty: str, depth: int = 1) -> Any:
     """Axes with a named row for each of `names`, from the top."""
     ax = _axes(ax, max(2.2, 1.3 + 0.22 * depth * len(names)))
-    ax.set_yticks(range(len(names)), [_name(name) for name in names], fontsize="small", **_AS_TEXT)
+    ax.set_yticks(range(len(names)), [short_name(name) for name in names], fontsize="small", **AS_TEXT)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     if count > len(names):
         ax.set_title(f"The strongest {len(names)} of {count}", fontsize="medium")
@@ -277,16 +302,17 @@ def _mark(ax: Any, x: float, search: Search) -> None:
     ax.set_title(f"{'Chosen' if search.chosen else 'This'} model (dotted): {size}", fontsize="medium")
 
 
-def _legend(ax: Any, handles: list[Any], title: str | None) -> None:
-    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-    legend = ax.legend(handles, ["."] * len(handles), title=title, fontsize="small", frameon=False, **place)
-    legend.get_title().set(**_AS_TEXT)
+def add_legend(ax: Any, handles: list[Any], title: str | None, inside: bool = False) -> None:
+    beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "fontsize": "small"}
+    style = {"fontsize": "x-small", "title_fontsize": "x-small"} if inside else beside
+    legend = ax.legend(handles, ["."] * len(handles), title=title, frameon=False, **style)
+    legend.get_title().set(**AS_TEXT)
     # Set afterwards, since some releases of matplotlib drop a label that starts with an underscore.
     for text, handle in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), **_AS_TEXT)
+        text.set(text=handle.get_label(), **AS_TEXT)
 
 
-def _name(label: Any) -> str:
+def short_name(label: Any, most: int = _LONGEST_NAME) -> str:
     """A long name loses its middle, since names that share a start differ at the end."""
     text = printable(str(label))
-    return text if len(text) <= _LONGEST_NAME else f"{text[:16]}…{text[-15:]}"
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

@@ -15,6 +15,7 @@ from l0reg.inference.posterior.evidence import LEVEL, PURITY, CredibleSet, Evide
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS
 from l0reg.options.checks import check_choice, check_integer, check_number
 from l0reg.results import plots, saving
+from l0reg.results.curves import Curves, require_cox, stratum_codes
 from l0reg.results.intervals import interval_table
 from l0reg.results.layout import Summary, Table
 from l0reg.results.posterior_record import Facts, LivePosterior, PosteriorRecord, from_state, to_state
@@ -25,7 +26,9 @@ from l0reg.utils.labels import listed, shortened
 
 # Failing that level, a set of one of these levels is still worth a line.
 _LEADS = (0.8, 0.5)
-_MOST_TERMS_SHOWN = 10
+_MOST_LEADS = 3
+# The likeliest terms: so many at least, and more if they are likelier than this.
+_FEWEST_TERMS_SHOWN, _MOST_TERMS_SHOWN, _LIKELY = 5, 10, 0.2
 _MEMBERS_WIDTH = 44
 
 
@@ -182,6 +185,30 @@ class Posterior:
         lower, upper = average.scatter.interval(family, eta, design, self._drawn_places, alpha, kind)
         return interval_table(lower, upper, index, family.mean_labels)
 
+    def predict_survival(
+        self,
+        new: Any = None,
+        times: Any = None,
+        offset: Any = None,
+        *,
+        strata: Any = None,
+        unknown: str = "raise",
+    ) -> pd.DataFrame:
+        """As `L0Results.predict_survival`, averaged over up to 250 draws, each with its own baseline."""
+        source, average = self._source, self._source.average
+        family = require_cox(average.predictor, "predict_survival()")
+        if (baselines := source.baselines) is None:
+            raise ValueError(
+                "predict_survival() needs baseline hazards, which an earlier release did not save."
+            )
+        eta, design, index = self._linear(new, offset, unknown)
+        training = source.run.training.dataset.strata if isinstance(source, LivePosterior) else None
+        codes = stratum_codes(average.predictor, new, len(index), strata, unknown, training)
+        curves = Curves.at(times, index, codes, family, baselines.steps[0], baselines.follow_up)
+        scatter = average.scatter.thinned(len(baselines.log_hazards) // 2)
+        etas = scatter.linear(eta, design, self._drawn_places, 1 - average.dense_weight)
+        return curves.across(baselines.survival(family, etas, curves.times, codes))
+
     @property
     def _drawn_places(self) -> Any:
         average = self._source.average
@@ -232,13 +259,14 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     for level in _LEADS:
         shown = {term for own in signals + leads for term in own.terms}
         leads += [lead for lead in evidence.credible_sets(level, PURITY) if shown.isdisjoint(lead.terms)]
+    leads, some = sorted(leads, key=lambda lead: -lead.probability)[:_MOST_LEADS], 1 - evidence.sizes[0]
     low, high = np.searchsorted(evidence.sizes.cumsum(), [0.05, 0.95 - 1e-12])
     left = {"Dep. variable": shortened(facts.response, 60), "Family": facts.family}
     left |= {"Event": facts.event} if facts.event else {}
     left |= {"No. observations": str(facts.nobs), "Terms searched": str(len(facts.labels))}
     prior = "learned" if facts.expected_size is None else f"mean {facts.expected_size:g}"
-    right = {
-        "Signals": str(len(signals)),
+    right = {"Signals": str(len(signals))} if signals else {"Some term matters": _probability(some)}
+    right |= {
         "Terms in the model": f"{evidence.mean_size:.1f} (90%: {low} to {high})",
         "Prior on their number": prior,
         "Draws": f"{evidence.counts.sum():,} in {N_CHAINS} chains",
@@ -247,11 +275,17 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     tables = [
         _sets(title, sets, evidence, facts) for title, sets in (("Signal", signals), ("Lead", leads)) if sets
     ]
-    notes = list(facts.notes)
+    notes = []
     if signals:
         notes.append(
             f"A signal is a term, or a set of terms that the data cannot tell apart, of which at least one "
             f"matters with a probability of {LEVEL:.0%} or more."
+        )
+    elif some >= LEVEL:
+        notes.append(
+            f"Some term almost surely matters (probability {_probability(some)}), although no single one is "
+            f"sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}. The data may still predict "
+            "well; validate(average=True) on the fit says how well."
         )
     else:
         notes.append(f"No term, and no set of correlated terms, matters with a probability of {LEVEL:.0%}.")
@@ -264,7 +298,9 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     notes.append("The effect of a term is its mean coefficient in the models that have it.")
     if facts.kept:
         notes.append(f"Kept in every model: {listed(facts.kept)}.")
-    return Summary("Posterior over Subsets", left, right, [*tables, _terms(evidence, facts)], notes)
+    return Summary(
+        "Posterior over Subsets", left, right, [*tables, _terms(evidence, facts)], notes + facts.notes
+    )
 
 
 def _sets(title: str, sets: list[CredibleSet], evidence: Evidence, facts: Facts) -> Table:
@@ -280,7 +316,8 @@ def _sets(title: str, sets: list[CredibleSet], evidence: Evidence, facts: Facts)
 
 def _terms(evidence: Evidence, facts: Facts) -> Table:
     table = [["Likeliest terms", "probability", "effect"]]
-    for term in np.argsort(-evidence.inclusion, kind="stable")[:_MOST_TERMS_SHOWN].tolist():
+    count = np.clip(np.count_nonzero(evidence.inclusion > _LIKELY), _FEWEST_TERMS_SHOWN, _MOST_TERMS_SHOWN)
+    for term in np.argsort(-evidence.inclusion, kind="stable")[:count].tolist():
         effect = number(evidence.effects[term]) if term in evidence.effects else ""
         table.append([shortened(str(facts.labels[term]), 60), _probability(evidence.inclusion[term]), effect])
     return table

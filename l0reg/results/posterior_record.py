@@ -1,12 +1,14 @@
 """A posterior as plain data, in memory and in a file. docs/saving.md has the format."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from l0reg.families.cox import Cox
 from l0reg.inference.posterior.average import Scatter
+from l0reg.inference.posterior.baselines import Baselines, draw_baselines
 from l0reg.inference.posterior.evidence import Evidence
 from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
@@ -41,6 +43,7 @@ class PosteriorRecord:
     evidence: Evidence
     facts: Facts
     average: Average
+    baselines: Baselines | None = None  # of a Cox model
 
 
 class LivePosterior:
@@ -66,8 +69,16 @@ class LivePosterior:
         fitted = mean.family, mean.columns, mean.coef, mean.intercept
         return Average(Predictor(dataset.coding, *fitted, dataset.problem.intercept), scatter, weight)
 
+    @cached_property
+    def baselines(self) -> Baselines | None:
+        (mean, scatter, weight), training = self.run.average, self.run.training
+        if not isinstance(mean.family, Cox):
+            return None
+        problem = replace(training.dataset.problem, design=training.held.design())
+        return draw_baselines(problem, mean.family, mean.linear(problem), scatter, 1 - weight)
+
     def record(self) -> PosteriorRecord:
-        return PosteriorRecord(self.evidence, self.facts, self.average)
+        return PosteriorRecord(self.evidence, self.facts, self.average, self.baselines)
 
 
 def to_state(record: PosteriorRecord) -> dict[str, Any]:
@@ -92,6 +103,7 @@ def to_state(record: PosteriorRecord) -> dict[str, Any]:
             "columns": scatter.columns.tolist(),
             "entries": [coef.row.tolist(), coef.col.tolist(), coef.data.tolist()],
             **{name: getattr(scatter, name).tolist() for name in ("intercepts", "profiles", "dispersions")},
+            "baselines": None if record.baselines is None else saving.plain_numbers(vars(record.baselines)),
         },
     }
 
@@ -109,7 +121,16 @@ def from_state(state: Any, functions: Any) -> PosteriorRecord:
         average = Average(
             predictor, _scatter(state["path"], predictor), expect(state["path"]["dense_weight"], float)
         )
-        return PosteriorRecord(_evidence(state["statistics"], len(facts.labels)), facts, average)
+        evidence = _evidence(state["statistics"], len(facts.labels))
+        return PosteriorRecord(evidence, facts, average, _baselines(state["path"].get("baselines")))
+
+
+def _baselines(data: Any) -> Baselines | None:
+    if data is None:
+        return None
+    steps, ends = saving.baseline_from(data["steps"]), saving.array(data["follow_up"], len(data["follow_up"]))
+    pairs = max(len(data["log_hazards"]) // 2, 1)
+    return Baselines(steps, saving.array(data["log_hazards"], 2 * pairs, len(steps[0])), tuple(ends.tolist()))
 
 
 def _positions(data: Any, count: int) -> Ints:

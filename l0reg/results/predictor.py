@@ -16,7 +16,7 @@ from l0reg.inputs.complex import ComplexCoding, complex_coefficients, complex_pr
 from l0reg.inputs.names import PositionalNames
 from l0reg.options.checks import check_choice
 from l0reg.utils.arrays import Floats, Ints
-from l0reg.utils.labels import as_index
+from l0reg.utils.labels import as_index, unused_name
 
 
 @lru_cache(maxsize=2)
@@ -35,6 +35,13 @@ def check_row_options(new: Any, offset: Any, unknown: str) -> None:
     check_choice("unknown", unknown, ("raise", "nan"))
     if new is None and offset is not None:
         raise ValueError("offset= goes with new rows; the training rows have their own.")
+
+
+def check_reference(reference: str, family: Family) -> bool:
+    """Whether risks are measured from the training means."""
+    if check_choice("reference", reference, ("zero", "mean")) == "mean" and not family.takes_survival:
+        raise ValueError(f"reference='mean' is for the cox family, not {family.name}.")
+    return reference == "mean"
 
 
 def labelled(values: Any, index: pd.Index, labels: Sequence[Any] | None) -> Any:
@@ -94,10 +101,7 @@ class Predictor:
         own = [*(names[column] for column in columns.tolist()), *self.family.profile]
         if not has_intercept:
             return own
-        intercept, taken = "Intercept", () if isinstance(names, PositionalNames) else names
-        while intercept in taken:
-            intercept = f"({intercept})"
-        return [intercept, *own]
+        return [unused_name("Intercept", () if isinstance(names, PositionalNames) else names), *own]
 
     @property
     def slopes(self) -> slice:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from l0reg.estimation.statistics import Statistics
 from l0reg.results.predictor import Predictor
+from l0reg.utils.arrays import Floats
 
 __all__ = ["Record", "Search", "Statistics"]  # pickles name all three by this module
 
@@ -40,16 +41,19 @@ class Search:
     notes: tuple[str, ...]
     gap: float = math.nan
     constrained: bool = False  # by bounds, penalty factors or hierarchy
+    wald_collapsed: bool = False  # one of `notes` says where
 
 
 @dataclass(frozen=True)
 class Record:
-    """`Reported` has these same four attributes, and computes each when it is first asked for."""
+    """`Reported` has these same attributes, and computes each when it is first asked for."""
 
     predictor: Predictor
     search: Search
     statistics: Statistics
     path: pd.DataFrame
+    #: `Cox.hazard_errors`, of the model's columns less their means.
+    hazard_errors: Floats | None = None
 
     def completed(self) -> "Record":
         """With what older versions did not store: a proof implies a gap of zero."""

@@ -8,16 +8,24 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import Model
-from l0reg.estimation.training import Training
+from l0reg.design.pieces import cuts
+from l0reg.estimation.deletion import collapsed_terms
+from l0reg.estimation.training import SMALL, Training
+from l0reg.families.cox import Cox
 from l0reg.inputs.complex import join_halves
 from l0reg.results.few_rows import few_rows_notes
 from l0reg.results.predictor import Predictor, labelled
 from l0reg.results.record import Record, Search
+from l0reg.results.summary import collapse_note
+from l0reg.utils.arrays import Floats
 from l0reg.utils.parallel import threads
+
+#: A file holds the intervals of survival curves while event times by columns come to no more than this.
+MOST_HAZARD_ERRORS = 10**6
 
 
 class Reported(Training):
-    """It has the four attributes of a `Record`, and works each out when it is first asked for."""
+    """It has the attributes of a `Record`, and works each out when it is first asked for."""
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -30,7 +38,21 @@ class Reported(Training):
         return other
 
     def record(self) -> Record:
-        return Record(self.predictor, self.reviewed_search, self.statistics, self.path)
+        baseline = self.statistics.baseline
+        small = baseline is not None and len(baseline[0]) * len(self.model.columns) <= MOST_HAZARD_ERRORS
+        errors = self.hazard_errors if small else None
+        return Record(self.predictor, self.reviewed_search, self.statistics, self.path, errors)
+
+    @cached_property
+    def hazard_errors(self) -> Floats | None:
+        family, problem, columns = self.model.family, self.dataset.problem, self.columns()
+        if not isinstance(family, Cox) or self.statistics.covariance is None:
+            return None
+        means, parts = np.array(self.statistics.means), []
+        for some in cuts(0, len(means), SMALL // len(problem.weights)):
+            z = columns.columns(np.arange(len(means))[some]) - means[some, None]
+            parts.append(family.hazard_errors(problem.y, problem.weights, self.eta, z))
+        return np.vstack([parts[0][:1], *(part[1:] for part in parts)])
 
     def _selected(self, model: Model) -> list[Any]:
         return self.term_names(self.dataset.problem.terms.columns_of(model.terms))
@@ -67,7 +89,9 @@ class Reported(Training):
     def reviewed_search(self) -> Search:
         """With the notes that need the training rows."""
         with threads(self.settings.n_jobs):
-            return replace(self.search, notes=(*self.search.notes, *few_rows_notes(self, self.predictor)))
+            notes, collapsed = few_rows_notes(self, self.predictor), collapsed_terms(self)
+        notes += [collapse_note(collapsed)] if collapsed else []
+        return replace(self.search, notes=(*self.search.notes, *notes), wald_collapsed=bool(collapsed))
 
     @cached_property
     def path(self) -> pd.DataFrame:
@@ -85,11 +109,6 @@ class Reported(Training):
         table["gap"] = [model.gap for model in models]
         table["selected"] = pd.Series([self._selected(model) for model in models], dtype=object)
         return pd.DataFrame(table)
-
-    @property
-    def stratum_codes(self) -> np.ndarray:
-        assert self.dataset.strata is not None
-        return self.dataset.strata.codes
 
     def linear(self) -> tuple[Any, pd.Index]:
         return join_halves(self.eta) if self.dataset.is_complex else self.eta, self.index

@@ -10,26 +10,34 @@ import pandas as pd
 from l0reg.core.model import Selection
 from l0reg.estimation.aliasing import review_aliasing
 from l0reg.estimation.clusters import review_clusters
+from l0reg.estimation.deletion import drop_each
 from l0reg.estimation.dispersion import review_dispersion, review_exposures
+from l0reg.estimation.hazards import proportionality_tests
 from l0reg.estimation.training import find_position
 from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.inference.splitting import split_inference
 from l0reg.inference.stability import selection_shares
+from l0reg.inference.validation.run import cross_validate, validate_on
 from l0reg.inputs.coding import Dataset
-from l0reg.options.checks import check_choice
+from l0reg.options.checks import check_choice, check_flag
 from l0reg.options.settings import Settings
 from l0reg.results import plots, posterior_record, saving
-from l0reg.results.curves import review_follow_up, stratum_codes
+from l0reg.results.contributions import contributions
+from l0reg.results.curves import Curves, require_cox, stratum_codes
+from l0reg.results.effects import plot_effects
 from l0reg.results.intervals import interval_table, prediction_interval
 from l0reg.results.layout import Summary
 from l0reg.results.posterior import Posterior
-from l0reg.results.predictor import check_row_options
+from l0reg.results.predictor import check_reference, check_row_options
 from l0reg.results.record import Record
-from l0reg.results.reported import Reported
+from l0reg.results.reported import MOST_HAZARD_ERRORS, Reported
 from l0reg.results.summary import leverage_note, summarise
+from l0reg.results.validation import Validation
 from l0reg.results.wald import Wald
+from l0reg.utils.arrays import Floats
 from l0reg.utils.labels import listed
+from l0reg.utils.parallel import threads
 
 
 def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> "L0Results":
@@ -189,7 +197,13 @@ class L0Results:
             return L0Results(training.at(find_position(training.selection, size, alpha)))
 
     def predict(
-        self, new: Any = None, which: str = "mean", offset: Any = None, *, unknown: str = "raise"
+        self,
+        new: Any = None,
+        which: str = "mean",
+        offset: Any = None,
+        *,
+        unknown: str = "raise",
+        reference: str = "zero",
     ) -> Any:
         """Predictions, a row for each row of `new`, with its index.
 
@@ -204,8 +218,14 @@ class L0Results:
             Needed if the fit had an offset that `new` does not supply.
         unknown : {"raise", "nan"}
             What becomes of a row with a level that the training rows lacked.
+        reference : {"zero", "mean"}
+            For Cox's model, the row whose risk is 1: one of zeros, or one with the training mean of every
+            column. Unlike in R, dummies take their means too.
         """
-        return self._source.predictor.predict(*self._linear(new, offset, unknown), which)
+        predictor, (eta, index) = self._source.predictor, self._linear(new, offset, unknown)
+        if check_reference(reference, predictor.family):
+            eta = eta - predictor.coef @ self._means("reference='mean'")
+        return predictor.predict(eta, index, which)
 
     def predict_interval(
         self,
@@ -215,28 +235,41 @@ class L0Results:
         *,
         offset: Any = None,
         unknown: str = "raise",
+        reference: str = "zero",
+        times: Any = None,
+        strata: Any = None,
     ) -> pd.DataFrame:
-        """Intervals around `predict`, from `cov_params`. They ignore the selection.
+        """Intervals around `predict` or `predict_survival`, from `cov_params`. They ignore the selection.
 
         Parameters
         ----------
-        new, offset, unknown : optional
+        new, offset, unknown, reference : optional
             As for `predict`.
         alpha : float
             One less the level.
-        kind : {"mean", "observation"}
+        kind : {"mean", "observation", "survival"}
             For the mean, ``eta +- t se`` goes through the link; a class's probability has its interval on
             the logit scale. For a new response, the interval is exact for gaussian and otherwise comes from
-            a seeded simulation.
+            a seeded simulation. For survival it is ``exp(-H +- z se(H))``, at most 1, as in R's ``survfit``.
+        times, strata : optional
+            For "survival", as for `predict_survival`.
 
         Returns
         -------
         DataFrame
             ``lower`` and ``upper``; with several classes or responses, each has a column for every one.
+            For "survival" it is indexed by row and time.
+
+        References
+        ----------
+        Tsiatis, "A large sample study of Cox's regression model".
         """
-        check_choice("kind", kind, ("mean", "observation"))
         predictor, statistics = self._source.predictor, self._source.statistics
-        self._wald()  # a fit without standard errors says why
+        if check_choice("kind", kind, ("mean", "observation", "survival")) == "survival":
+            family = require_cox(predictor, "kind='survival'")
+        elif times is not None or strata is not None:
+            raise ValueError(f"times= and strata= go with kind='survival', not {kind!r}.")
+        critical = self._wald().critical(alpha)  # a fit without standard errors says why
         check_row_options(new, offset, unknown)
         if new is None:
             training = self._training("A prediction without new rows")
@@ -244,6 +277,20 @@ class L0Results:
         else:
             eta, design, index = predictor.new_rows(new, offset, unknown)
         x = design.columns(np.arange(len(predictor.columns))).reshape(len(predictor.columns), len(index))
+        centred = check_reference(reference, predictor.family)
+        if kind == "survival":
+            if (errors := self._source.hazard_errors) is None:
+                raise ValueError(
+                    "kind='survival' needs what this file lacks: an earlier release wrote it, or its event "
+                    f"times by its columns came to over {MOST_HAZARD_ERRORS:,}. Fit the model again."
+                )
+            curves = self._curves(new, index, times, strata, unknown)
+            return curves.intervals(
+                family, statistics, errors, eta, x - self._means("kind='survival'"), critical
+            )
+        if centred:
+            means = self._means("reference='mean'")
+            eta, x = eta - predictor.coef @ means, x - means
         ends = prediction_interval(predictor, statistics, x, eta, alpha, kind)
         return interval_table(*ends, index, predictor.family.mean_labels)
 
@@ -252,6 +299,26 @@ class L0Results:
         if new is not None:
             return self._source.predictor.linear_for(new, offset, unknown)
         return self._training("A prediction without new rows").linear()
+
+    def _means(self, member: str) -> Floats:
+        """Of the model's columns in training, as k x 1."""
+        predictor, means = self._source.predictor, self._source.statistics.means
+        if predictor.is_complex:
+            raise ValueError(f"{member} is not available for complex data.")
+        if len(means) != len(predictor.columns):
+            raise ValueError(
+                f"{member} needs the training means, which an earlier release did not save. Fit again."
+            )
+        return np.array(means)[:, None]
+
+    def _curves(self, new: Any, index: pd.Index, times: Any, strata: Any, unknown: str) -> Curves:
+        source, statistics = self._source, self._source.statistics
+        assert statistics.baseline is not None
+        training = source.dataset.strata if isinstance(source, Reported) else None
+        codes = stratum_codes(source.predictor, new, len(index), strata, unknown, training)
+        return Curves.at(
+            times, index, codes, source.predictor.family, statistics.baseline[0], statistics.follow_up
+        )
 
     def predict_survival(
         self,
@@ -278,21 +345,75 @@ class L0Results:
         DataFrame
             The probability of surviving beyond each time (columns) for each row.
         """
-        family = self._source.predictor.family
-        baseline = self._source.statistics.baseline if family.takes_survival else None
-        if baseline is None:
-            raise ValueError(f"predict_survival() is for the cox family, not {family.name}.")
-        eta, index = self._linear(new, offset, unknown)
-        when = np.atleast_1d(np.array(np.unique(baseline[0]) if times is None else times))
-        if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= min(baseline[0].min(), 0)).all():
-            raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
-        if new is None and strata is None and family.stratum_labels:
-            codes = self._training("A prediction without new rows").stratum_codes
-        else:
-            codes = stratum_codes(self._source.predictor, new, len(index), strata, unknown)
-        if times is not None and len(when):
-            review_follow_up(when.max(), codes, self._source.statistics.follow_up, family.stratum_labels)
-        return pd.DataFrame(family.survival(eta, when, baseline, codes), index, pd.Index(when, name="time"))
+        family = require_cox(self._source.predictor, "predict_survival()")
+        (eta, index), baseline = self._linear(new, offset, unknown), self._source.statistics.baseline
+        assert baseline is not None
+        curves = self._curves(new, index, times, strata, unknown)
+        return curves.across(np.exp(-family.cumulative_hazard(eta, curves.times, baseline, curves.strata)))
+
+    def contributions(self, new: Any = None, *, unknown: str = "raise") -> pd.DataFrame:
+        """Each term's part of the linear predictor, like R's ``predict(type="terms")``.
+
+        For a term with the columns x and the coefficients b, it is ``(x - training mean of x) b``.
+
+        Parameters
+        ----------
+        new, unknown : optional
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each of the model's terms, and ``Intercept``. A row sums to the linear predictor less
+            the offset. With several classes or responses, each term has a column for every one.
+        """
+        predictor, means = self._source.predictor, self._means("contributions()")
+        check_row_options(new, None, unknown)
+        if new is None:
+            training = self._training("contributions() without new rows")
+            return contributions(predictor, means, training.columns(), training.index)
+        return contributions(predictor, means, *predictor.coding.encode(new, predictor.columns, unknown))
+
+    def drop1(self) -> pd.DataFrame:
+        """Test each whole term, by fitting the model without it, as R's ``drop1``. It ignores the selection.
+
+        The statistic is the rise in deviance D, which is the likelihood ratio. Where a dispersion is
+        estimated it is ``F = (rise / df) / (D / residual df)``; for several responses, Rao's F for Wilks'
+        lambda. The fits have no penalty, and a negative binomial's theta is held, as in R.
+
+        Returns
+        -------
+        DataFrame
+            ``df``, ``statistic`` and ``pvalue`` for each term or group, kept ones too. A term that one of the
+            model's interactions contains has no row.
+        """
+        table = self._tested("drop1()", drop_each)
+        return (
+            table.rename_axis(columns="ignoring the selection") if self._source.search.n_candidates else table
+        )
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Test whether a Cox model's hazard ratios stay the same over time, as R's ``cox.zph``.
+
+        Each is the score test for adding ``x g(t)`` to the unpenalised fit, where g is one less the
+        Kaplan-Meier curve. A small p-value says that the term's effect changes with time.
+
+        Returns
+        -------
+        DataFrame
+            ``df``, ``statistic`` and ``pvalue`` for each term or group, and for all at once (``GLOBAL``).
+
+        References
+        ----------
+        Grambsch and Therneau, "Proportional hazards tests and diagnostics based on weighted residuals".
+        """
+        require_cox(self._source.predictor, "proportional_hazards()")
+        return self._tested("proportional_hazards()", proportionality_tests)
+
+    def _tested(self, member: str, tests: Callable[[Reported], pd.DataFrame]) -> pd.DataFrame:
+        training = self._training(member)
+        with collected_warnings(), threads(training.settings.n_jobs):
+            return tests(training)
 
     def robust(self, kind: str = "HC3") -> "L0Results":
         """The same model with sandwich standard errors, which hold if the variance is not the family's.
@@ -316,7 +437,9 @@ class L0Results:
             warn(DataWarning, leverage_note(training.predictor, training.statistics))
         return L0Results(training)
 
-    def summary(self, alpha: float = 0.05, *, inference: pd.DataFrame | bool | None = None) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, inference: pd.DataFrame | bool | None = None, exponentiate: bool = False
+    ) -> Summary:
         """The fit as tables, with ``as_text()``, ``as_html()`` and ``as_latex()``.
 
         Parameters
@@ -325,12 +448,14 @@ class L0Results:
             One less the level of the intervals.
         inference : DataFrame or True, optional
             What `inference` returned, to show in a table of its own. True runs it.
+        exponentiate : bool, default False
+            Show ``exp(coef)`` and its interval: an odds, rate, mean or hazard ratio. Cox's model always does.
         """
-        source = self._source
+        source, exponentiate = self._source, check_flag("exponentiate", exponentiate)
         if isinstance(inference, bool | np.bool_):
             inference = self.inference(alpha=alpha) if inference else None
         search = source.search if isinstance(source, Record) else source.reviewed_search
-        return summarise(source.predictor, search, source.statistics, alpha, inference)
+        return summarise(source.predictor, search, source.statistics, alpha, inference, exponentiate)
 
     def posterior(self, draws: int | None = None, expected_size: float | None = None) -> Posterior:
         """The probability that each term matters, credible sets, and predictions averaged over subsets.
@@ -378,6 +503,9 @@ class L0Results:
         The chance that any idle term falls below a level is at most that level, provided that the
         screen finds the terms that matter. The p-values do not depend on which model was chosen.
 
+        A term in `keep` was in no search, so its p-value and interval are its own. It is tested on all the
+        rows, beside the candidates that predict either it or the response.
+
         Parameters
         ----------
         splits : int, default 50
@@ -393,7 +521,9 @@ class L0Results:
 
         References
         ----------
-        Meinshausen, Meier and Bühlmann (2009), "P-values for high-dimensional regression".
+        Meinshausen, Meier and Bühlmann (2009), "P-values for high-dimensional regression"; Belloni,
+        Chernozhukov and Hansen (2014), "Inference on treatment effects after selection among
+        high-dimensional controls".
         """
         return split_inference(self._training("inference()"), splits, alpha)
 
@@ -408,6 +538,56 @@ class L0Results:
         Meinshausen and Bühlmann (2010), "Stability selection".
         """
         return selection_shares(self._training("stability()"), resamples)
+
+    def validate(
+        self,
+        new: Any = None,
+        *,
+        folds: Any = 10,
+        repeats: int | None = None,
+        average: bool = False,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> Validation:
+        """How well the model predicts rows that took no part in choosing it.
+
+        Without `new`, each fold repeats the whole call on the other rows: levels, knots and cuts, the
+        search, and the choice of size. The predictions of one repeat are scored together, and the repeats'
+        scores are averaged. A level that the fitted rows lack gets its term's mean contribution.
+
+        Parameters
+        ----------
+        new : DataFrame or (X, y), optional
+            Rows to score this very fit on. They need the response and the model's own columns.
+        folds : int, array-like, column name or splitter, default 10
+            As for `CV`. Random folds keep clusters whole, and deal out counts and classes evenly.
+        repeats : int, optional
+            How many times random folds are dealt. By default enough for 500 predictions, and at most 5.
+        average : bool, default False
+            Score the `posterior`, and not the one subset.
+        weights, offset : array-like or column name, optional
+            Those of `new`, unless they are in the columns that the fit took them from.
+
+        Returns
+        -------
+        Validation
+
+        References
+        ----------
+        Ambroise and McLachlan, "Selection bias in gene extraction on the basis of microarray gene-expression
+        data"; Steyerberg and others, "Assessing the performance of prediction models".
+        """
+        training, average = self._training("validate()"), check_flag("average", average)
+        with collected_warnings():
+            if new is None:
+                if weights is not None or offset is not None:
+                    raise ValueError(
+                        "weights= and offset= go with new rows; the training rows have their own."
+                    )
+                return Validation(training, cross_validate(training, folds, repeats, average))
+            if repeats is not None or not (isinstance(folds, int) and folds == 10):
+                raise ValueError("folds= and repeats= are for cross-validation, and do not go with new rows.")
+            return Validation(training, validate_on(training, new, weights, offset, average))
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot each term's standardised coefficient along the path, at this model's ridge. Returns the Axes.
@@ -435,6 +615,14 @@ class L0Results:
             spreads differ more than threefold, since raw coefficients cannot then be compared.
         """
         return plots.plot_coef(self._source, inference, standardize, ax)
+
+    def plot_effects(self) -> Any:
+        """Plot each term's contribution against its variable, with a 95% band and a rug. Returns the Figure.
+
+        An interaction has a line for each common level, or for three quantiles, of its other variables.
+        The bands ignore the selection, and a fit without standard errors has none.
+        """
+        return plot_effects(self._training("plot_effects()"), self._means("plot_effects()"))
 
     def plot_stability(self, ax: Any = None, *, stability: pd.Series | None = None) -> Any:
         """Plot the terms that `stability` (run now, unless given) finds most often. Returns the Axes."""

@@ -34,12 +34,12 @@ def to_state(record: Record) -> dict[str, Any]:
     predictor, path = record.predictor, record.path
     names = {name: None for selected in path["selected"] for name in selected}
     places = {name: place for place, name in enumerate(names)}
-    statistics = {name: _numbers(value) for name, value in asdict(record.statistics).items()}
+    statistics = {name: plain_numbers(value) for name, value in asdict(record.statistics).items()}
     return predictor_state(FORMAT, predictor) | {
-        "search": {name: _numbers(value) for name, value in vars(record.search).items()},
-        "statistics": statistics,
+        "search": {name: plain_numbers(value) for name, value in vars(record.search).items()},
+        "statistics": statistics | {"hazard_errors": plain_numbers(record.hazard_errors)},
         "path": {
-            **{name: _numbers(path[name].to_numpy()) for name in path.columns.drop("selected")},
+            **{name: plain_numbers(path[name].to_numpy()) for name in path.columns.drop("selected")},
             "terms": to_json(list(names)),
             "selected": [[places[name] for name in selected] for selected in path["selected"]],
         },
@@ -56,8 +56,8 @@ def predictor_state(format_name: str, predictor: Predictor) -> dict[str, Any]:
         "coding": predictor.coding.state(predictor.columns),
         "model": {
             "columns": predictor.columns.tolist(),
-            "coef": _numbers(predictor.coef),
-            "intercept": _numbers(predictor.intercept),
+            "coef": plain_numbers(predictor.coef),
+            "intercept": plain_numbers(predictor.intercept),
             "has_intercept": bool(predictor.has_intercept),
         },
     }
@@ -73,12 +73,12 @@ def pickled(record: Any, as_state: Callable[[Any], dict[str, Any]], predictor: P
     return state | {"functions": predictor.coding.own_functions(predictor.columns)}
 
 
-def _numbers(value: Any) -> Any:
+def plain_numbers(value: Any) -> Any:
     """`to_json`, with our own arrays, tuples and dicts as plain lists and objects."""
     if isinstance(value, dict):
-        return {name: _numbers(part) for name, part in value.items()}
+        return {name: plain_numbers(part) for name, part in value.items()}
     if isinstance(value, tuple):
-        return [_numbers(part) for part in value]
+        return [plain_numbers(part) for part in value]
     return to_json(value.tolist() if isinstance(value, np.ndarray) else value)
 
 
@@ -95,7 +95,9 @@ def from_state(state: Any, functions: Any) -> Record:
         search, path = _search(state["search"]), _path(state["path"])
         if not 0 <= search.row < len(path):
             raise ValueError("the model is not on its path")
-        return Record(predictor, search, statistics, path).completed()
+        if (errors := state["statistics"].get("hazard_errors")) is not None:
+            errors = array(errors, 1 + len(predictor.columns), len(state["statistics"]["baseline"][0]))
+        return Record(predictor, search, statistics, path, errors).completed()
 
 
 def restore_predictor(state: Any, functions: Any) -> Predictor:
@@ -167,13 +169,15 @@ def _search(data: Any) -> Search:
     return Search(notes=notes, **labels, **plain_fields(Search, data))
 
 
+def baseline_from(data: Any) -> tuple[Floats, ...]:
+    return tuple(array(data, 3 if len(data) > 2 else 2, len(data[0])))
+
+
 def _statistics(data: Any, predictor: Predictor) -> Statistics:
     count, covariance, baseline = predictor.param_values().size, data["covariance"], data["baseline"]
-    if baseline is not None:
-        baseline = tuple(array(baseline, 3 if len(baseline) > 2 else 2, len(baseline[0])))
     numbers = {
         name: tuple(array(data[name], len(data[name])).tolist())
-        for name in {"dispersions", "spreads", "follow_up"} & data.keys()
+        for name in {"dispersions", "spreads", "means", "follow_up"} & data.keys()
     }
     places = {
         name: tuple(range(count)[place] for place in data[name])
@@ -188,7 +192,7 @@ def _statistics(data: Any, predictor: Predictor) -> Statistics:
     return Statistics(
         covariance=None if covariance is None else array(covariance, count, count),
         extras={name: expect(from_json(value), float, int) for name, value in data["extras"].items()},
-        baseline=baseline,
+        baseline=None if baseline is None else baseline_from(baseline),
         **lists,
         **plain_fields(Statistics, data),
     )

@@ -15,34 +15,55 @@ from l0reg.utils.labels import listed, shortened
 
 # Below this many clusters, the plain sandwich is known to undercover.
 _FEW_CLUSTERS = 30
+_BY_DELETION = " drop1() tests each term by its likelihood ratio, which still exists."
 
 
 def summarise(
-    predictor: Predictor, search: Search, statistics: Statistics, alpha: float, inference: Any = None
+    predictor: Predictor,
+    search: Search,
+    statistics: Statistics,
+    alpha: float,
+    inference: Any = None,
+    exponentiate: bool = False,
 ) -> Summary:
+    family = predictor.family
+    if exponentiate and not family.ratio_name:
+        link = f" with the {family.describe()['Link']} link" if "Link" in family.describe() else ""
+        raise ValueError(
+            f"exponentiate=True is not for the {family.name} family{link}: exp(coef) is no ratio."
+        )
+    ratio_name = family.ratio_name if exponentiate or family.takes_survival else None
     wald = None if statistics.covariance is None else Wald.of(predictor, statistics)
-    tables, notes = _coefficients(predictor, wald, alpha), _notes(predictor, search, statistics, wald)
-    if wald is not None and wald.estimates.size:
+    tables, notes = (
+        _coefficients(predictor, wald, alpha, ratio_name),
+        _notes(predictor, search, statistics, wald),
+    )
+    tested = wald is not None and wald.estimates.size > 0
+    if ratio_name and tested:
+        notes.append(f"The intervals are for the {ratio_name}s.")
+    if search.n_candidates and tested:
         notes.append(
             f"{'These' if inference is None else 'Beside the coefficients, the'} standard errors, p-values "
-            "and intervals ignore the selection: they treat the model as fixed in advance, so they "
-            "overstate the evidence."
+            "and intervals ignore the selection: they treat the model as fixed in advance"
+            f"{'' if search.wald_collapsed else ', so they overstate the evidence'}."
         )
     if inference is not None:
         rows = rows_to_show(inference, [*search.kept, *search.units])
-        tables += [_after_selection(rows, predictor.family.ratio_name)] if len(rows) else []
-        notes.append(_inference_note(rows))
-    elif search.size or (wald is not None and wald.estimates.size):
+        tables += [_after_selection(rows, ratio_name)] if len(rows) else []
+        notes.append(_inference_note(rows, search))
+    elif search.n_candidates and (search.size or tested):
         notes[-1] += " inference() gives p-values that are valid after selection."
-    if (
-        search.n_candidates
-        and predictor.family.has_likelihood
-        and not (predictor.is_complex or search.constrained)
-    ):
-        notes.append("posterior() says how sure each term is, and which others could take its place.")
+    if (search.size or search.kept) and not predictor.is_complex:
+        notes.append("The fit is measured on the training rows; validate() measures it on others.")
+        if search.size and _has_posterior(predictor, search):
+            notes[-1] += " posterior() says how sure each term is, and which others could take its place."
     return Summary(
         "L0 Regression Results", _of_model(predictor, search), _of_fit(statistics, search), tables, notes
     )
+
+
+def _has_posterior(predictor: Predictor, search: Search) -> bool:
+    return predictor.family.has_likelihood and not (predictor.is_complex or search.constrained)
 
 
 def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
@@ -70,14 +91,25 @@ def _after_selection(rows: pd.DataFrame, ratio_name: str | None) -> Table:
     return [row[:2] for row in table] if np.isnan(figures).all() else table
 
 
-def _inference_note(rows: pd.DataFrame) -> str:
+def _inference_note(rows: pd.DataFrame, search: Search) -> str:
     if not len(rows):
         return "No term is significant after selection."
     splits, alpha = rows.attrs.get("splits", "repeated"), rows.attrs.get("alpha")
     intervals = f" and {100 * (1 - alpha):g}% intervals" if alpha and rows["coef"].notna().any() else ""
+    kept = " A kept term was in no search, and is tested on all the rows." if search.kept else ""
     return (
         f"The p-values{intervals} after selection come from {splits} sample splits, and allow for every "
-        "term searched."
+        f"term searched.{kept}"
+    )
+
+
+def collapse_note(collapsed: dict[Any, tuple[float, float]]) -> str:
+    worst = min(collapsed, key=lambda label: collapsed[label][1] / collapsed[label][0])
+    wald, ratio = map(probability, collapsed[worst])
+    return (
+        f"The p-values above understate the evidence for {listed(list(collapsed), 5)}: the responses are "
+        f"nearly separated, and there Wald's test and its intervals fail. For {listed([worst])} it gives "
+        f"{wald}, where the likelihood ratio gives {ratio}. Use drop1()."
     )
 
 
@@ -101,6 +133,8 @@ def _count(value: float) -> str:
 def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
     facts = {"Dep. variable": shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
     facts |= predictor.family.describe()
+    if not search.n_candidates:
+        return facts | {"Terms": f"{len(search.kept)}, prespecified"}
     facts |= {"Penalty": search.penalty, "Solver": search.solver, "Criterion": search.criterion}
     if search.alpha is not None:
         facts["Alpha"] = f"{search.alpha:.4g}"
@@ -127,6 +161,7 @@ def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
     facts["Df residuals"] = _count(statistics.df_resid)
     for name, value in statistics.extras.items():
         facts[name] = _count(value) if name.startswith("No.") else f"{value:.5g}"
+        facts[name] += " (training)" if name == "Concordance" else ""
     figures = {
         "Deviance": statistics.deviance,
         "Null deviance": statistics.null_deviance,
@@ -138,7 +173,9 @@ def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
     return facts | {"Converged": "yes" if search.converged else "no"}
 
 
-def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list[Table]:
+def _coefficients(
+    predictor: Predictor, wald: Wald | None, alpha: float, ratio_name: str | None
+) -> list[Table]:
     names, estimates = predictor.param_list(), predictor.param_values()
     if not len(names):
         return []
@@ -148,14 +185,19 @@ def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list
         columns["std err"] = wald.errors, number
         columns[letter] = wald.ratios, lambda ratio: f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.2e}"
         columns[f"P>|{letter}|"] = wald.pvalues, probability
-    ratio_name = predictor.family.ratio_name
+
+    def as_ratios(values: Any) -> tuple[Any, Any]:
+        ratios = exponential(values).astype(object)
+        ratios[:, predictor.slopes.stop :] = None  # a cut point is no ratio
+        return ratios, lambda ratio: "" if ratio is None else number(ratio)
+
     if ratio_name:
-        columns[ratio_name] = exponential(estimates), number
+        columns[ratio_name] = as_ratios(estimates)
     if wald is not None:
         for heading, end in zip(
             (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), wald.interval(alpha), strict=True
         ):
-            columns[heading] = exponential(end) if ratio_name else end, number
+            columns[heading] = as_ratios(end) if ratio_name else (end, number)
     prefix = f"{shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
     titles = (
         [""] if predictor.param_labels is None else [f"{prefix}{name}" for name in predictor.param_labels]
@@ -163,7 +205,7 @@ def _coefficients(predictor: Predictor, wald: Wald | None, alpha: float) -> list
     return [
         [[title, *columns]]
         + [
-            [str(name), *(show(values[c, j].item()) for values, show in columns.values())]
+            [str(name), *(show(values.item(c, j)) for values, show in columns.values())]
             for j, name in enumerate(names)
         ]
         for c, title in enumerate(titles)
@@ -183,11 +225,22 @@ def leverage_note(predictor: Predictor, statistics: Statistics) -> str:
     )
 
 
+def _what_to_try(predictor: Predictor, search: Search) -> str:
+    if search.n_models == 1 or not search.chosen:  # the caller asked for it
+        return ""
+    ways = ["path lists the terms that came nearest", "keep= fits any that you had in mind beforehand"]
+    if _has_posterior(predictor, search):
+        ways.insert(0, "posterior() says whether any term is likely, and predicts from them all")
+    if not ("CV" in search.criterion or "hold-out" in search.criterion):
+        ways.insert(0, "criterion='cv' asks less of each term")
+    return f" Effects may still be there, too weak or too many to single out. Try these: {'; '.join(ways)}."
+
+
 def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: Wald | None) -> list[str]:
     notes = []
-    if not search.size:
-        notes.append("No term was selected.")
-    if search.kept:
+    if search.n_candidates and not search.size:
+        notes.append(f"No term was selected.{_what_to_try(predictor, search)}")
+    if search.n_candidates and search.kept:
         notes.append(f"Kept in every model: {listed(search.kept)}.")
     if search.rows_dropped:
         rows = "1 row with missing values was" if search.rows_dropped == 1 else None
@@ -200,13 +253,15 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
         notes.append("The solver stopped before it converged.")
     notes.extend(search.notes)
     if wald is None:
-        return [*notes, f"No standard errors or p-values are shown. {statistics.why_no_covariance}"]
+        notes.append(f"No standard errors or p-values are shown. {statistics.why_no_covariance}")
+        notes[-1] += _BY_DELETION if search.separated and predictor.family.has_likelihood else ""
+        return notes
 
     if statistics.diverging:
         notes.append(
             f"The responses are separated: the likelihood rises for ever as the coefficients of "
             f"{_named(predictor, statistics.diverging)} grow, so those values are arbitrary and have no "
-            "standard errors. The others are at their limits."
+            f"standard errors. The others are at their limits.{_BY_DELETION}"
         )
     if statistics.at_bound:
         notes.append(
@@ -226,6 +281,4 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
             "are aliased (linearly dependent). Other values would fit as well, so they have no standard "
             "errors."
         )
-    if predictor.family.ratio_name and wald.estimates.size:
-        notes.append(f"The intervals are for the {predictor.family.ratio_name}s.")
     return notes

@@ -1,6 +1,6 @@
 """The caller's labels, in an index or in a sentence."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,11 @@ def as_index(labels: Any) -> pd.Index:
     labels = list(labels)
     mixed = len(set(map(type, labels))) != 1
     return pd.Index(labels, dtype=object if mixed else None, tupleize_cols=False)
+
+
+def unused_name(name: str, taken: Container[Any]) -> str:
+    """In brackets, if the caller has a label so spelt."""
+    return unused_name(f"({name})", taken) if name in taken else name
 
 
 def shortened(text: str, width: int) -> str:

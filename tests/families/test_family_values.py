@@ -165,7 +165,7 @@ def test_concordance_against_all_pairs():
     outlives = (time > time[:, None]) | ((time == time[:, None]) & (event == 0))
     pairs = np.outer(weights * event, weights) * outlives
     expected = np.sum(pairs * (1 + np.sign(risk[:, None] - risk)) / 2) / pairs.sum()
-    assert_allclose(concordance(time, event, weights, risk), expected)
+    assert_allclose(concordance(time, event, weights, risk)[0], expected)
 
 
 def test_scores_equal_scikit_learns():

@@ -109,6 +109,19 @@ class Scatter:
                 parts[-1][(means.max(axis=0) / len(means) > parts[-1] / 2) | np.isinf(parts[-1])] = np.nan
         return np.concatenate(parts)
 
+    def thinned(self, count: int) -> "Scatter":
+        """With so many evenly spaced pairs of the draws, for a model of one linear predictor."""
+        pairs = np.arange(len(self.intercepts), dtype=np.intp).reshape(-1, 2)
+        draws = pairs[np.arange(count) * len(pairs) // count].ravel()
+        parts = (own[draws] for own in (self.coef, self.intercepts, self.profiles, self.dispersions))
+        return Scatter(self.columns, *parts)
+
+    def linear(self, eta: Floats, design: Design, places: Ints, spread: float) -> Floats:
+        """Each draw's linear predictor: draws x m x n."""
+        return np.concatenate(
+            [some + spread * moves for some, moves in self._moves(eta, design, places)], axis=2
+        )
+
     def interval(
         self, family: Family, eta: Floats, design: Design, places: Ints, alpha: float, kind: str
     ) -> Floats:

@@ -57,7 +57,7 @@ def random_folds(problem: Problem, count: int, rng: np.random.Generator) -> list
     if count > (units := n_units(problem)):
         what = "rows" if problem.clusters is None else "clusters"
         raise ValueError(f"folds={count} is more than the {units} {what}; use fewer folds.")
-    counts = _divisible_counts(problem)
+    counts = divisible_counts(problem)
     if counts is None:
         return _labelled_folds(problem, _random_labels(problem, count, rng))
 
@@ -73,22 +73,22 @@ def random_folds(problem: Problem, count: int, rng: np.random.Generator) -> list
 
 def n_units(problem: Problem) -> int:
     """How many things there are to deal: observations, rows, or groups of rows."""
-    counts = _divisible_counts(problem)
+    counts = divisible_counts(problem)
     if counts is not None:
         return int(counts[_members(problem.row_groups, len(counts))[0]].sum())
-    groups, rows = _groups(problem), problem.weights > 0
+    groups, rows = groups_of(problem), problem.weights > 0
     return int(rows.sum()) if groups is None else len(np.unique(groups[rows]))
 
 
 def class_sizes(problem: Problem) -> Floats:
     """In how many folds each class could be present. The family must have classes."""
-    counts = _divisible_counts(problem)
+    counts = divisible_counts(problem)
     if counts is None:
         counts = np.sign(problem.weights)[:, None]
     return np.bincount(_cell_classes(problem, counts).ravel(), counts.ravel()).astype(float)
 
 
-def _groups(problem: Problem) -> Ints | None:
+def groups_of(problem: Problem) -> Ints | None:
     """Rows with one code go to the same side."""
     for groups in (problem.row_groups, problem.clusters):
         if groups is not None:
@@ -103,7 +103,7 @@ def _members(groups: Ints | None, n: int) -> tuple[Ints, Ints]:
     return np.unique(groups, return_index=True, return_inverse=True)[1:]
 
 
-def _divisible_counts(problem: Problem) -> Floats | None:
+def divisible_counts(problem: Problem) -> Floats | None:
     """The family's `counts`, unless every row must go whole to one side."""
     family, y, weights = problem.family, problem.y, problem.weights
     if problem.clusters is not None or family.matched_sets(y, weights) is not None:
@@ -142,7 +142,7 @@ def _deal_counts(counts: Ints, classes: Ints, n_folds: int, rng: np.random.Gener
 
 def _random_labels(problem: Problem, count: int, rng: np.random.Generator) -> Ints:
     """Deal whole rows or groups, a class at a time. Rows of weight zero get -1."""
-    rows, groups = np.flatnonzero(problem.weights), _groups(problem)
+    rows, groups = np.flatnonzero(problem.weights), groups_of(problem)
     first, member = _members(None if groups is None else groups[rows], len(rows))
     order = rng.permutation(len(first))
     if (classes := problem.family.fold_classes(problem.y)) is not None:
@@ -177,7 +177,7 @@ def _codes(labels: Any) -> Ints:
 
 
 def _split_by(splitter: Any, problem: Problem) -> list[Fold]:
-    first, member = _members(_groups(problem), len(problem.weights))
+    first, member = _members(groups_of(problem), len(problem.weights))
     classes = problem.family.fold_classes(problem.y)
     try:
         splits = list(
@@ -210,5 +210,5 @@ def _check_trainable(problem: Problem, train: Problem) -> None:
     ):
         raise ValueError(
             "One of the folds holds out every row of a class, so the rest cannot learn it. Cross-validation "
-            "needs at least two rows of each class, in different folds; otherwise use criterion='auto'."
+            "needs at least two rows of each class, in different folds."
         )

@@ -1,0 +1,126 @@
+"""One fit's predictions, in the form in which those of many folds are scored together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.model import linear_predictor
+from l0reg.core.problem import Problem
+from l0reg.design.base import Design
+from l0reg.design.kinds import as_design
+from l0reg.design.pieces import SMALL, cuts
+from l0reg.estimation.training import Training
+from l0reg.families.base import Family
+from l0reg.families.cox import Cox
+from l0reg.inference.posterior.average import Coefficients, Scatter
+from l0reg.inference.posterior.run import PosteriorRun
+from l0reg.utils.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """Every field goes by row. A row whose counts were dealt to several folds comes once for each."""
+
+    rows: Ints  # of the problem that is scored
+    y: Floats
+    weights: Floats
+    eta: Floats  # n x m, with the offset
+    mean: Floats
+    #: What the calibration curve checks: the mean, or for Cox's model the risk of an event by the horizon.
+    forecast: Floats
+    empty: Bools  # the fit that predicted the row had no column
+    unseen: Bools  # it lacked one of the row's levels
+
+    @classmethod
+    def joined(cls, parts: Sequence["Predicted"]) -> "Predicted":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+class Forecaster:
+    """A fit, or with `average` its posterior."""
+
+    def __init__(self, training: Training, average: bool) -> None:
+        model, self.training = training.model, training
+        self.fit = Coefficients(model.family, model.columns, model.coef, model.intercept)
+        self.scatter: Scatter | None = None
+        if average:
+            self.fit, self.scatter, self.dense_weight = PosteriorRun(training, None, None).average
+
+    @cached_property
+    def own_columns(self) -> Design:
+        return self.training.held.view(self.fit.columns)
+
+    def predict(self, test: Problem, source: Any, horizon: float, centred: bool = False) -> Predicted:
+        """For the rows of `test` that have weight. `source` is a table of all its rows, or a design of the
+        fit's columns. With `centred`, a linear predictor that has no intercept is measured from its mean."""
+        rows, family = np.flatnonzero(test.weights), self.fit.family
+        y, offset = test.y[rows], test.offsets()[:, rows]
+        with np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(source, Design):
+                eta, mean, unseen = *self._on_design(source, rows, offset), np.zeros(len(rows), bool)
+            else:
+                eta, mean, unseen = self._on_table(source.iloc[rows], offset)
+            forecast = self._risk_by(horizon, family, y, eta) if isinstance(family, Cox) else mean
+            if centred and not family.has_intercept:
+                eta = eta - self._origins(y)
+                mean = family.mean(eta) if family.takes_survival else mean
+        empty = np.full(len(rows), not len(self.fit.columns))
+        return Predicted(rows, family.as_seen(y), test.weights[rows], eta.T, mean, forecast, empty, unseen)
+
+    def _on_design(self, design: Design, rows: Any, offset: Floats) -> tuple[Floats, Floats]:
+        fit, scatter = self.fit, self.scatter
+        eta = linear_predictor(design, fit.coef, fit.intercept, None)[:, rows] + offset
+        mean = fit.family.mean(eta)
+        if scatter is None or fit.family.least_squares or fit.family.takes_survival:
+            return eta, mean
+        x = design.columns(np.searchsorted(fit.columns, scatter.columns))[:, rows]
+        averaged = scatter.mean(fit.family, eta, as_design(x.T), np.arange(len(x)), 1 - self.dense_weight)
+        mean = np.where(np.isnan(averaged), mean, averaged)
+        return eta if (linked := fit.family.eta_of(mean)) is None else linked, mean
+
+    def _on_table(self, table: pd.DataFrame, offset: Floats) -> tuple[Floats, Floats, Bools]:
+        """The rows are complete, so a term without a value has met a level, or a cut's range, that is new."""
+        coding, columns = self.training.dataset.coding, self.fit.columns
+        design = coding.encode(table, columns, "nan")[0]
+        eta, mean = self._on_design(design, slice(None), offset)
+        unseen = np.isnan(linear_predictor(design, np.ones((1, len(columns))), np.zeros(1), None)[0])
+        if unseen.any():
+            weights, terms = self.training.dataset.problem.weights, coding.by_term(columns).values()
+            means = self.own_columns.moments(weights[None] / weights.sum())[0][0]
+            for some in cuts(0, int(unseen.sum()), SMALL // len(columns)):
+                rows = np.flatnonzero(unseen)[some]
+                x = coding.encode(table.iloc[rows], columns, "nan")[0].columns(np.arange(len(columns)))
+                for own in terms:
+                    x[own] = np.where(np.isnan(x[own]).any(axis=0), means[own, None], x[own])
+                eta[:, rows], mean[rows] = self._on_design(as_design(x.T), slice(None), offset[:, rows])
+        return eta, mean, unseen
+
+    @cached_property
+    def _own_linear(self) -> Floats:
+        return linear_predictor(self.own_columns, self.fit.coef, self.fit.intercept, None)
+
+    def _origins(self, y: Floats) -> Floats:
+        """The training mean of the linear predictor in each row's stratum, or else over all the rows.
+
+        Each fold's terms put the origin elsewhere, so rows of two folds compare only from these.
+        """
+        own = self.training.dataset.problem
+        linear = np.where(own.weights > 0, self._own_linear[0], 0)
+        fitted, wanted = (_strata(own.family, rows) for rows in (own.y, y))
+        totals, sums = (np.bincount(fitted, own.weights * part, wanted.max() + 1) for part in (1, linear))
+        return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), sums.sum() / totals.sum())[wanted]
+
+    def _risk_by(self, horizon: float, family: Cox, y: Floats, eta: Floats) -> Floats:
+        own, strata = self.training.dataset.problem, family.stratum_codes(y)
+        fitted = np.where(own.weights > 0, self._own_linear + own.offsets(), 0)
+        known = np.where(np.isin(strata, family.stratum_codes(own.y)[own.weights > 0]), strata, np.nan)
+        baseline = family.baseline(own.y, own.weights, fitted)
+        return -np.expm1(-family.cumulative_hazard(eta, np.array([horizon]), baseline, known)[:, 0])
+
+
+def _strata(family: Family, y: Floats) -> Ints:
+    return family.stratum_codes(y) if isinstance(family, Cox) else np.zeros(len(y), np.intp)

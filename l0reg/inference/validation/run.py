@@ -1,0 +1,242 @@
+"""From a fit to its scores: by repeating its call in folds, or on new rows."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import chain
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.core.model import linear_predictor
+from l0reg.core.problem import Problem
+from l0reg.design.view import ColumnView
+from l0reg.estimation.statistics import null_predictor
+from l0reg.estimation.training import Training
+from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
+from l0reg.inference.halves import gains_by_threads, over_parts, own_rows, select_within_reach
+from l0reg.inference.stability import shares_of
+from l0reg.inference.validation.calibration import calibration_curves, horizon_of
+from l0reg.inference.validation.estimates import Estimate
+from l0reg.inference.validation.predictions import Forecaster, Predicted
+from l0reg.inference.validation.scores import scores_of
+from l0reg.inputs import held_out_rows, row_values
+from l0reg.inputs.coding import Dataset
+from l0reg.options.criteria import CV, Holdout
+from l0reg.options.settings import Settings
+from l0reg.search.tuning.folds import Fold, make_folds, n_units
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.parallel import thread_count, threads
+
+_ENOUGH_PREDICTIONS, _MOST_REPEATS = 500, 5
+# Beyond this many entries the folds take turns, so that only one copy of the rows is held.
+_MOST_ENTRIES_AT_ONCE = 2**25
+
+
+@dataclass(frozen=True)
+class Outcome:
+    scores: pd.DataFrame
+    null_scores: dict[str, float]  # of a model without terms, on the same rows
+    predictions: Floats  # shaped as the mean
+    index: pd.Index
+    selected: pd.Series
+    curves: list[pd.DataFrame]
+    horizon: float
+    folds: int  # of one repeat; 0 for new rows
+    repeats: int
+    average: bool
+    nobs: int
+    unseen: int = 0  # rows with a level that their fit lacked
+    separated: int = 0  # folds
+
+
+def cross_validate(training: Training, folds: Any, repeats: int | None, average: bool) -> Outcome:
+    _refuse_complex(training)
+    dataset, whole = training.dataset, Forecaster(training, average)
+    problem = replace(dataset.problem, design=training.held.design())
+    deals = _deals(dataset, folds, repeats, training.settings.random_state)
+    table = training.table(np.arange(problem.design.shape[1])) if dataset.relearn else None
+    horizon, settings = horizon_of(problem), _repeated(training)
+    places = {label: term for term, label in enumerate(dataset.term_labels)} if dataset.relearn else None
+
+    def refit(fold: Fold) -> tuple[Predicted, Ints, bool, bool]:
+        with muted_warnings() as warnings:
+            try:
+                own = _fitted(dataset, fold[0], replace(settings, n_jobs=thread_count()))
+                forecaster = Forecaster(own, average)
+                source = ColumnView(problem.design, forecaster.fit.columns) if table is None else table
+                predicted = forecaster.predict(fold[1], source, horizon, True)
+            except ValueError as error:
+                raise ValueError(
+                    f"validate() could not repeat the call without one fold's rows. {error}"
+                ) from None
+        terms = own.model.terms
+        if places is not None:
+            terms = np.array([places[own.dataset.term_labels[term]] for term in terms.tolist()], np.intp)
+        return predicted, terms, own.model.separated, ConvergenceWarning in warnings
+
+    copied = dataset.relearn is not None and math.prod(problem.design.shape) > _MOST_ENTRIES_AT_ONCE
+    threaded = (average or gains_by_threads(problem)) and not copied
+    found = over_parts(training.settings, "Validating", " folds", refit, [*chain(*deals)], threaded)
+    parts, chosen, separated, stopped = zip(*found, strict=True)
+    if any(stopped):
+        warn(
+            ConvergenceWarning,
+            f"In {sum(stopped)} of {len(found)} folds the fit stopped before it converged.",
+        )
+    count = len(deals[0])
+    predicted = [Predicted.joined(parts[first : first + count]) for first in range(0, len(parts), count)]
+    outcome = _outcome(whole, problem, dataset.index, predicted, chosen, horizon)
+    return replace(outcome, folds=count, separated=sum(separated))
+
+
+def validate_on(training: Training, new: Any, weights: Any, offset: Any, average: bool) -> Outcome:
+    _refuse_complex(training)
+    dataset, whole = training.dataset, Forecaster(training, average)
+    if dataset.coding.formula is None:
+        held = held_out_rows(dataset, new, weights, offset, whole.fit.columns)
+        source, index = dataset.coding.encode(held.rows, whole.fit.columns)
+    else:
+        from l0reg.formula import held_out_table  # slow to import, and l0fit needs none of it
+
+        held = held_out_table(dataset, new, weights, offset, whole.fit.columns)
+        source, index = held.rows, held.rows.index
+    own = dataset.problem
+    if (own.weights[own.weights > 0] != 1).any() and (held.weights == 1).all() and weights is None:
+        warn(DataWarning, "The model was fitted with weights, but each new row counts as 1. Pass weights=.")
+    if own.clusters is not None and held.clusters is None:
+        warn(DataWarning, "The new rows have no clusters, so the intervals take them as independent.")
+    problem = replace(
+        own, y=held.y, weights=held.weights, offset=held.offset, row_groups=None, clusters=held.clusters
+    )
+    horizon = horizon_of(own, problem)
+    return _outcome(
+        whole, problem, index, [whole.predict(problem, source, horizon)], [training.model.terms], horizon
+    )
+
+
+def _refuse_complex(training: Training) -> None:
+    if training.dataset.is_complex:
+        raise ValueError("validate() is not available for complex data.")
+
+
+def _deals(dataset: Dataset, folds: Any, repeats: int | None, seed: int) -> list[list[Fold]]:
+    """The folds of each repeat."""
+    CV(folds, repeats=repeats)  # which checks them
+    problem = dataset.problem
+    if isinstance(folds, Integral):
+        units = n_units(problem)
+        usual = min(math.ceil(_ENOUGH_PREDICTIONS / units), _MOST_REPEATS) if int(folds) < units else 1
+        every = make_folds(problem, folds, seed, repeats or usual)
+        return [every[first : first + int(folds)] for first in range(0, len(every), int(folds))]
+    labelled = isinstance(folds, str) or not hasattr(folds, "split")
+    every = make_folds(problem, row_values(dataset, folds, "folds") if labelled else folds, seed)
+    if (sum(test.weights for _, test in every) > problem.weights).any():
+        raise ValueError(f"folds={folds!r} holds some rows out more than once. Give a number, and repeats=.")
+    return [every]
+
+
+def _repeated(training: Training) -> Settings:
+    """The call's own, but for a size or an alpha that `at` chose."""
+    settings, model = replace(training.settings, progress=False), training.model
+    if not training.from_at:
+        return settings
+    if model.alpha is None:
+        return replace(settings, sizes=(len(model.terms),), max_size=None)
+    return replace(settings, alphas=(model.alpha,), max_size=None)
+
+
+def _fitted(dataset: Dataset, train: Problem, settings: Settings) -> Training:
+    """The whole call, on the rows that have weight in `train`."""
+    rows = np.flatnonzero(train.weights)
+    train = replace(train, family=train.family.with_first_estimate(train.y[rows], train.weights[rows]))
+    if dataset.relearn:
+        part = dataset.relearn(dataset, train)
+        assert part.used_rows is not None
+        rows = np.flatnonzero(
+            part.used_rows if dataset.used_rows is None else part.used_rows[dataset.used_rows]
+        )
+    else:
+        part = replace(dataset, problem=own_rows(train, even_if_wide=True))
+    criterion = settings.criterion
+    if isinstance(criterion, CV) and isinstance(criterion.folds, np.ndarray) and part.problem is not train:
+        settings = replace(settings, criterion=replace(criterion, folds=criterion.folds[rows]))
+    elif isinstance(criterion, Holdout) and dataset.relearn:
+        settings = replace(settings, criterion=_recoded(criterion, part))
+    selection = select_within_reach(part.problem, settings)
+    return Training(part, settings, selection, selection.chosen)
+
+
+def _recoded(criterion: Holdout, part: Dataset) -> Holdout:
+    """Its rows in a fold's coding, less those with a level that the fold lacks."""
+    held, width = criterion.data, part.problem.design.shape[1]
+    design = part.coding.encode(held.rows, np.arange(width), "nan")[0]
+    # A column that had no values is no part of any model, and is missing in every row here.
+    usable = np.flatnonzero(
+        np.isfinite(design.crossprod(np.ones((1, len(held.y))))[0]) | (part.problem.moments()[1] > 0)
+    )
+    known = np.isfinite(
+        linear_predictor(ColumnView(design, usable), np.ones((1, len(usable))), np.zeros(1), None)[0]
+    )
+    if not held.weights[known].any():
+        raise ValueError("Every row of the Holdout has a level that the remaining rows lack.")
+    offset = None if held.offset is None else held.offset[..., known]
+    return Holdout(
+        replace(
+            held,
+            y=held.y[known],
+            weights=held.weights[known],
+            offset=offset,
+            coding=part.coding,
+            rows=held.rows[known],
+        )
+    )
+
+
+def _outcome(
+    whole: Forecaster,
+    problem: Problem,
+    index: pd.Index,
+    repeats: list[Predicted],
+    chosen: Any,
+    horizon: float,
+) -> Outcome:
+    training, family = whole.training, whole.training.model.family
+    problem, own = replace(problem, family=family), replace(training.dataset.problem, family=family)
+    with threads(training.settings.n_jobs), muted_warnings(), np.errstate(all="ignore"):
+        apparent = scores_of(own, whole.predict(own, whole.own_columns, horizon))
+        each = [scores_of(problem, predicted) for predicted in repeats]
+        validated = {name: Estimate.over_repeats([scores[name] for scores in each]) for name in apparent}
+        null = scores_of(problem, _without_terms(own, problem, repeats[0]))
+        curves = calibration_curves(problem, repeats, horizon)
+        every = Predicted.joined(repeats)
+        sums = np.zeros((len(index), *every.mean.shape[1:]))
+        np.add.at(sums, every.rows, (every.mean.T * every.weights).T)
+        predictions = (sums.T / np.bincount(every.rows, every.weights, len(index))).T
+    table = [[apparent[name].value, score.value, *score.interval()] for name, score in validated.items()]
+    return Outcome(
+        pd.DataFrame(
+            table, pd.Index(list(validated), name="measure"), ["apparent", "validated", "lower", "upper"]
+        ),
+        {name: score.value for name, score in null.items()},
+        predictions,
+        index,
+        shares_of(training, chosen, "selected"),
+        curves,
+        horizon,
+        folds=0,
+        repeats=len(repeats),
+        average=whole.scatter is not None,
+        nobs=len(np.unique(every.rows)),
+        unseen=len(np.unique(every.rows[every.unseen])),
+    )
+
+
+def _without_terms(fitted: Problem, problem: Problem, like: Predicted) -> Predicted:
+    """The rows of `like`, as the intercept of the `fitted` rows and their own offset predict them."""
+    family, offset = fitted.family, fitted.offsets()
+    intercept = (null_predictor(family, fitted.y, fitted.weights, offset) - offset)[:, :1]
+    eta = intercept + problem.offsets()[:, like.rows]
+    mean = family.profiled(fitted.y, fitted.weights, intercept + offset).mean(eta)
+    return replace(like, eta=eta.T, mean=mean, empty=np.ones(len(like.rows), bool))

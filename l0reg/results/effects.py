@@ -1,0 +1,167 @@
+"""The plot of each term's contribution against its variable."""
+
+import math
+from dataclasses import dataclass
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.design.base import Design
+from l0reg.design.kinds import as_design
+from l0reg.inputs.rows import plain
+from l0reg.inputs.tables import Kind, kind_of
+from l0reg.results.contributions import contribution
+from l0reg.results.intervals import standard_errors
+from l0reg.results.plots import AS_TEXT, add_legend, new_figure, short_name
+from l0reg.results.reported import Reported
+from l0reg.results.wald import Wald
+from l0reg.utils.arrays import Floats, Ints
+
+_MOST_PANELS, _MOST_LEVELS, _MOST_LINES = 30, 20, 6
+_POINTS, _MOST_TICKS_OF_RUG = 200, 500
+_QUANTILES = (0.1, 0.5, 0.9)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """A column of the caller's, on the rows that count."""
+
+    values: pd.Series
+    discrete: bool
+
+    def levels(self, most: int) -> pd.Series:
+        """The commonest, in their own order."""
+        common = self.values[self.values.isin(self.values.value_counts().index[:most])].drop_duplicates()
+        return common.sort_values(key=lambda own: own.astype(str) if own.dtype == object else own)
+
+    def along(self) -> pd.Series:
+        """Its places on the horizontal axis. Values that occur are among them, for a term like ``x == 0``."""
+        if self.discrete:
+            return self.levels(_MOST_LEVELS)
+        numbers = self.values.dropna().to_numpy(float)
+        occurring = np.quantile(numbers, np.linspace(0, 1, _POINTS), method="inverted_cdf")
+        return pd.Series(np.union1d(np.linspace(numbers.min(), numbers.max(), _POINTS), occurring))
+
+    def held_at(self) -> pd.Series:
+        if self.discrete:
+            return self.levels(_MOST_LINES)
+        return self.values.quantile(_QUANTILES, interpolation="lower").drop_duplicates()
+
+
+def plot_effects(training: Reported, means: Floats) -> Any:
+    predictor, weights, columns = training.predictor, training.dataset.problem.weights, training.columns()
+    terms, counted = predictor.coding.by_term(predictor.columns), weights > 0
+    strength = {
+        label: float((contribution(predictor, means, columns, own)[:, counted] ** 2 @ weights[counted]).sum())
+        for label, own in terms.items()
+    }
+    strongest = set(sorted(terms, key=lambda label: -strength[label])[:_MOST_PANELS])
+    shown = [label for label in terms if label in strongest]
+    table = training.table(predictor.columns)[counted] if training.dataset.relearn and shown else None
+    across = max(min(math.ceil(math.sqrt(len(shown))), 5), min(len(shown), 3), 1)
+    down = max(math.ceil(len(shown) / across), 1)
+    figure = new_figure(0.6 + 3.4 * across, 0.4 + 2.9 * down)
+    for place, label in enumerate(shown):
+        own = terms[label]
+        if table is None:
+            inputs = {label: pd.Series(columns.columns(own)[0, counted])}
+        else:
+            read = predictor.coding.variables(predictor.columns[own[0]]).values()
+            inputs = {name: plain(table[name]) for names in read for name in names}
+        variables = {
+            name: _Variable(values, kind_of(values) > Kind.SPARSE or values.nunique() <= len(own) + 1)
+            for name, values in inputs.items()
+        }
+        _draw(figure.add_subplot(down, across, place + 1), training, means, label, own, variables)
+    if not shown:
+        figure.text(0.5, 0.5, "The model has no terms", ha="center", va="center")
+        return figure
+    figure.supylabel("Contribution to the linear predictor", fontsize="medium")
+    remarks = [f"The strongest {len(shown)} of {len(terms)} terms."] if len(shown) < len(terms) else []
+    if training.statistics.covariance is None:
+        remarks.append("No bands: this fit has no standard errors.")
+    else:
+        remarks.append(f"95% bands{', ignoring the selection' * bool(training.search.n_candidates)}.")
+    figure.suptitle(" ".join(remarks), fontsize="medium")
+    return figure
+
+
+def _draw(
+    ax: Any, training: Reported, means: Floats, label: Any, own: Ints, variables: dict[Any, _Variable]
+) -> None:
+    predictor = training.predictor
+    first, *others = sorted(variables, key=lambda name: variables[name].discrete)
+    main, along, lines = variables[first], variables[first].along(), list[Any]()
+    classes = predictor.family.labels or [None]
+    settings = list(islice(product(*(variables[name].held_at() for name in others)), _MOST_LINES))
+    for setting in settings:
+        held = dict(zip(others, setting, strict=True))
+        if training.dataset.relearn:
+            grid = pd.DataFrame(
+                {first: along.array} | {name: [value] * len(along) for name, value in held.items()}
+            )
+            design = predictor.coding.encode(grid, predictor.columns[own], "nan")[0]
+        else:
+            design = as_design(along.to_numpy(float)[:, None])
+        for name, (effect, reach) in zip(classes, _effects(training, means, own, design), strict=True):
+            colour, known = f"C{len(lines)}", np.isfinite(effect)
+            if main.discrete:
+                x = np.arange(len(along)) + 0.6 * ((len(lines) + 0.5) / (len(settings) * len(classes)) - 0.5)
+                ax.vlines(x, effect - reach, effect + reach, color=colour)
+                lines += ax.plot(x, effect, "o", color=colour, markersize=4)
+            else:
+                x, effect, reach = along.to_numpy()[known], effect[known], reach[known]
+                ax.fill_between(x, effect - reach, effect + reach, color=colour, alpha=0.2, linewidth=0)
+                lines += ax.plot(x, effect, color=colour)
+            parts = [f"{value:.4g}" if isinstance(value, float) else short_name(value) for value in setting]
+            lines[-1].set_label(", ".join(parts + ([] if name is None else [short_name(name)])))
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set_title(short_name(label), fontsize="medium", **AS_TEXT)
+    _mark_axis(ax, main, along, "" if first == label else short_name(first))
+    if len(lines) > 1:
+        add_legend(ax, lines, ", ".join(map(short_name, others)) or None, inside=True)
+
+
+def _effects(training: Reported, means: Floats, own: Ints, design: Design) -> list[tuple[Floats, Floats]]:
+    """For each class or response: the contribution of the term's `design`, and its band's half-width."""
+    predictor, statistics = training.predictor, training.statistics
+    family, m = predictor.family, len(predictor.coef)
+    centred = design.columns(np.arange(len(own))) - means[own]
+    effects = family.by_label(predictor.coef[:, own] @ centred)
+    if statistics.covariance is None:
+        return [(effect, np.full(len(effect), np.nan)) for effect in effects]
+    gradients = np.zeros((len(predictor.param_list()), centred.shape[1]))
+    gradients[predictor.slopes.start + own] = centred
+    critical = Wald.of(predictor, statistics).critical(0.05)
+    of_params = family.by_label(np.linalg.inv(family.as_params(np.eye(m))).astype(float))
+    reaches = (critical * standard_errors(np.kron(row[:, None], gradients), statistics) for row in of_params)
+    return list(zip(effects, reaches, strict=True))
+
+
+def _mark_axis(ax: Any, main: _Variable, along: pd.Series, name: str) -> None:
+    """Its levels' names, and the rug. Under a level, the rug is as wide as the level is common."""
+    if main.discrete:
+        names = [short_name(level, 18) for level in along]
+        slant = (
+            {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, names)) > 28 else {}
+        )
+        ax.set_xticks(range(len(names)), names, fontsize="x-small" if slant else "small", **slant, **AS_TEXT)
+        ax.set_xlim(-0.5, len(names) - 0.5)
+        counts = main.values.value_counts().loc[along.tolist()].to_numpy()
+        half = 0.4 * counts / counts.max()
+        rug = np.concatenate(
+            [j + np.linspace(-half[j], half[j], min(counts[j], 40)) for j in range(len(names))]
+        )
+        if (total := main.values.nunique()) > len(names):
+            name = f"{name} (the commonest {len(names)} of {total:,} levels)".strip()
+    else:
+        values = main.values.dropna().to_numpy(float)
+        rug = np.quantile(
+            values, np.linspace(0, 1, min(len(values), _MOST_TICKS_OF_RUG)), method="inverted_cdf"
+        )
+        ax.locator_params("x", nbins=5)
+    ax.vlines(rug, 0, 0.035, color="0.3", linewidth=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
+    ax.margins(y=0.1)
+    ax.set_xlabel(name, fontsize="small", **AS_TEXT)

@@ -1,0 +1,126 @@
+"""The object that `L0Results.validate` returns."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from l0reg.inference.validation.run import Outcome
+from l0reg.results import plots
+from l0reg.results.layout import Summary
+from l0reg.results.predictor import labelled
+from l0reg.results.reported import Reported
+from l0reg.utils.labels import listed, shortened
+
+_MOST_TERMS_SHOWN = 5
+# A slope of calibration is worth a sentence if its interval lies this far from 1.
+_OFF = 0.05
+
+
+class Validation:
+    """How well a model predicts rows that took no part in choosing it. `L0Results.validate` makes it."""
+
+    __module__ = "l0reg"  # pickles name the class by its public path
+
+    def __init__(self, training: Reported, outcome: Outcome) -> None:
+        family, self._scores, self._selected = training.model.family, outcome.scores, outcome.selected
+        self._predictions = labelled(outcome.predictions, outcome.index, family.mean_labels)
+        self._curves = dict(zip(family.mean_labels or [None], outcome.curves, strict=True))
+        self._forecast = "probability" if family.takes_labels else "mean"
+        if family.takes_survival:
+            self._forecast = f"risk of an event by time {outcome.horizon:.4g}"
+        self._summary = _summarise(training, outcome)
+
+    def __repr__(self) -> str:
+        measure = self._scores.index[0]
+        value, lower, upper = self._scores.loc[measure, ["validated", "lower", "upper"]]
+        return f"<Validation: {measure} {value:.3f} ({lower:.3f} to {upper:.3f})>"
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """By measure: ``apparent`` (in training), ``validated``, and its 95% ``lower`` and ``upper``."""
+        return self._scores.copy()
+
+    @property
+    def predictions(self) -> Any:
+        """Each row's held-out mean, averaged over repeats. In folds, a Cox risk is against the mean row."""
+        return self._predictions.copy()
+
+    @property
+    def selected(self) -> pd.Series:
+        """The share of folds that chose each term or group, highest first. With new rows it is 0 or 1."""
+        return self._selected.copy()
+
+    def summary(self) -> Summary:
+        """The scores, beside those of a model without terms. It prints as the summary of a fit does."""
+        return self._summary
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the calibration curve, with its 95% band. Returns the Axes.
+
+        It sets the mean response against the mean prediction, in up to ten groups of like predictions. For
+        Cox's model it sets Kaplan and Meier's risk against the predicted one, at the median time of an event.
+        """
+        if not any(len(curve) for curve in self._curves.values()):
+            raise ValueError(
+                "plot() needs each held-out row's absolute risk, but the fitted rows lacked their strata, "
+                "as they do with matched sets."
+            )
+        return plots.plot_calibration(self._curves, self._forecast, ax)
+
+
+def _summarise(training: Reported, outcome: Outcome) -> Summary:
+    family, search, fits = training.model.family, training.search, outcome.folds * outcome.repeats
+    left = {"Dep. variable": shortened(training.dataset.coding.response_name, 60), "Family": family.name}
+    size = search.size + len(search.kept)
+    left["Model"] = "the posterior" if outcome.average else f"{size} term{'s' * (size != 1)}"
+    folds = f"{outcome.repeats} x " * (outcome.repeats > 1) + f"{outcome.folds} folds"
+    right = {"Scored on": folds if fits else "new rows", "No. observations": str(outcome.nobs)}
+    chose = bool(fits and search.n_candidates)
+    if chose:
+        right["Terms in a fold"] = f"{outcome.selected.sum():.1f}"
+    table = [["", "no terms", "apparent", "validated", "[0.025", "0.975]"]]
+    for name, scores in outcome.scores.iterrows():
+        table.append([str(name), *map(_figure, [outcome.null_scores[str(name)], *scores])])
+    notes = ["Apparent scores are those of the training rows, and flatter the model. Report the validated."]
+    if chose:
+        notes[0] += " Each fold chose its terms afresh."
+    notes += _on_slope(outcome)
+    if chose and len(often := outcome.selected[outcome.selected > 0]):
+        shares = [f"{shortened(str(term), 40)} ({share:.0%})" for term, share in often.items()]
+        notes.append(f"Chosen most often: {listed(shares, _MOST_TERMS_SHOWN)}.")
+    if outcome.separated and not outcome.average:
+        notes.append(
+            f"In {outcome.separated} of {fits} folds the terms separated the responses, so some predictions "
+            "are far too sure, and a few mistakes can decide the deviance."
+        )
+    if outcome.unseen:
+        notes.append(
+            f"Rows with a level or a range that the fit had not seen: {outcome.unseen}. Each got that "
+            "term's mean contribution."
+        )
+    if fits and training.from_at:
+        notes.append(
+            f"The {'size' if search.alpha is None else 'alpha'} that at() chose was held in every fold."
+        )
+    if fits and getattr(training.settings.criterion, "candidates", None):
+        notes.append(
+            "The screen before this call saw every row and was not repeated, so these scores are too good."
+        )
+    return Summary("Validation", left, right, [table], notes)
+
+
+def _on_slope(outcome: Outcome) -> list[str]:
+    if "slope" not in outcome.scores.index or math.isnan(outcome.scores["validated"]["slope"]):
+        return []
+    lower, upper = outcome.scores.loc["slope", ["lower", "upper"]]
+    verdict = "extreme" if upper < 1 - _OFF else "timid" if lower > 1 + _OFF else None
+    if verdict:
+        return [f"The slope of calibration should be 1: these predictions are too {verdict}."]
+    return ["The slope of calibration should be 1. Below that, predictions are too extreme."]
+
+
+def _figure(value: float) -> str:
+    if math.isnan(value):
+        return ""
+    return f"{round(value, 3) + 0.0:.3f}" if abs(value) < 1e-9 or 0.01 <= abs(value) < 1e4 else f"{value:.4g}"
