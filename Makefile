@@ -14,9 +14,7 @@ FORGET_PACKAGE = rm -rf build/lib.* build/*/lib.*
 .PHONY: demo test lint vignettes reference benchmark wheel test-checked test-no-vectors test-oldest
 
 demo: $(VENV)/built
-	@$(BIN)/python -c 'import l0reg; \
-	fit = l0reg.l0glm("y ~ .", l0reg.datasets.load_leukemia(), family="binomial"); \
-	print(fit.summary(), fit.posterior().summary(), sep="\n\n")'
+	@$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/built $(VENV)/with-test
 	$(BIN)/python -m pytest -q -n auto

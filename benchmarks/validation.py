@@ -73,9 +73,7 @@ if __name__ == "__main__":
         "Covered",
         "The other measures, covered",
     ]
-    timing.publish(
-        "honesty", timing.table(header, [accuracy_row(name) for name in SCENARIOS]), "validation.md"
-    )
+    timing.publish("honesty", timing.table(header, [accuracy_row(name) for name in SCENARIOS]))
     costs = timing.table(
         ["Table", "`validate()`, ten folds", "Ten fits"], [cost_row(*own) for own in tables()]
     )

@@ -189,6 +189,7 @@ cdef class PartialLikelihoodLoss(Loss):
         for g in range(self.times - 1, -1, -1):
             if self.delayed and not self.opens[g + 1]:
                 self.top[g] = self.top[g + 1]
+        for g in range(self.times):
             self.carry[g] = -INFINITY if self.opens[g] else self.top[g - 1] - self.top[g]
         exponentiate(self.times, &self.carry[0])
 

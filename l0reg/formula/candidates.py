@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
@@ -28,6 +28,7 @@ from l0reg.utils.arrays import Bools, Ints
 
 # Up to this many columns, even a table that stores each apart is copied shallowly in no time.
 _FEW_COLUMNS = 500
+_FEW_VALUES = 10**5  # an array of more is data, and no option
 
 #: By a term's position: its recipe, its columns' names, and its variables' values.
 Coded = dict[int, tuple[CodedTerm, list[Any], list[np.ndarray]]]
@@ -115,7 +116,8 @@ def _as_it_stands(value: Any, variable: bool = False) -> Any:
     """An option or a variable of the caller's, safe from later changes. An option's iterator is spent."""
     if isinstance(value, Iterator) and not variable:
         return list(value)
-    return copy(value) if isinstance(value, list | dict | set) else value
+    small = isinstance(value, np.ndarray | pd.Series) and value.size <= _FEW_VALUES
+    return value.copy() if small or isinstance(value, list | dict | set) else value
 
 
 def _respelt(word: Any, scope: Scope, right: RightSide, labels: list[Any]) -> Any:

@@ -39,7 +39,8 @@ def over_halves(
         return work(first, second)
 
     seeds = np.random.SeedSequence(settings.random_state).spawn(count)
-    return over_parts(settings, member.capitalize(), " halves", one, seeds, gains_by_threads(problem))
+    threaded = problem.design.shape[0] * problem.design.shape[1] >= _THREADED
+    return over_parts(settings, member.capitalize(), " halves", one, seeds, threaded)
 
 
 def over_parts(
@@ -60,10 +61,6 @@ def over_parts(
 
     with threads(settings.n_jobs), progress.bar(settings.progress, title, unit, len(items)):
         return thread_map(one, items, None if threaded else 1)
-
-
-def gains_by_threads(problem: Problem) -> bool:
-    return problem.design.shape[0] * problem.design.shape[1] >= _THREADED
 
 
 def own_rows(part: Problem, even_if_wide: bool = False) -> Problem:

@@ -35,7 +35,7 @@ def held_out_rows(
     assert isinstance(dataset.coding, MatrixCoding | ComplexCoding)
     if dataset.strata is not None:
         raise ValueError(
-            "Holdout cannot take strata= for its rows, nor can validate(new). Use strata() in l0glm, or folds."
+            "Holdout cannot take strata= for its rows, nor can validate(new). Use strata() in l0glm, or CV."
         )
     return coded_rows(dataset, *_held_out_arrays(dataset.coding, data, weights, offset, columns))
 

@@ -19,8 +19,8 @@ from l0reg.results.reported import Reported
 from l0reg.results.wald import Wald
 from l0reg.utils.arrays import Floats, Ints
 
-_MOST_PANELS, _MOST_LEVELS, _MOST_LINES = 30, 20, 6
-_POINTS, _MOST_TICKS_OF_RUG = 200, 500
+_MOST_PANELS, _MOST_LEVELS, _MOST_LINES = 30, 30, 6
+_POINTS, _MOST_TICKS_OF_RUG, _TICKS_OF_LEVEL = 200, 500, 30
 _QUANTILES = (0.1, 0.5, 0.9)
 
 
@@ -62,19 +62,9 @@ def plot_effects(training: Reported, means: Floats) -> Any:
     table = training.table(predictor.columns)[counted] if training.dataset.relearn and shown else None
     across = max(min(math.ceil(math.sqrt(len(shown))), 5), min(len(shown), 3), 1)
     down = max(math.ceil(len(shown) / across), 1)
-    figure = new_figure(0.6 + 3.4 * across, 0.4 + 2.9 * down)
+    figure = new_figure(0.6 + (4.4 if predictor.family.labels else 3.6) * across, 0.4 + 2.9 * down)
     for place, label in enumerate(shown):
-        own = terms[label]
-        if table is None:
-            inputs = {label: pd.Series(columns.columns(own)[0, counted])}
-        else:
-            read = predictor.coding.variables(predictor.columns[own[0]]).values()
-            inputs = {name: plain(table[name]) for names in read for name in names}
-        variables = {
-            name: _Variable(values, kind_of(values) > Kind.SPARSE or values.nunique() <= len(own) + 1)
-            for name, values in inputs.items()
-        }
-        _draw(figure.add_subplot(down, across, place + 1), training, means, label, own, variables)
+        _draw(figure.add_subplot(down, across, place + 1), training, means, label, terms[label], table)
     if not shown:
         figure.text(0.5, 0.5, "The model has no terms", ha="center", va="center")
         return figure
@@ -88,23 +78,38 @@ def plot_effects(training: Reported, means: Floats) -> Any:
     return figure
 
 
+def _variables(
+    training: Reported, label: Any, own: Ints, table: pd.DataFrame | None
+) -> tuple[dict[Any, _Variable], bool]:
+    """What a term is plotted against, and whether that is the design's own column."""
+    predictor, counted = training.predictor, training.dataset.problem.weights > 0
+    read = predictor.coding.variables(predictor.columns[own[0]])
+    column = training.columns().columns(own[:1])[0, counted]
+    inputs = {} if table is None else {name: plain(table[name]) for names in read.values() for name in names}
+    # A test such as is.na(x) is best shown as its two answers.
+    is_test = len(own) == len(read) == 1 and label not in inputs and np.isin(column, (0, 1)).all()
+    direct = table is None or (is_test and not predictor.coding.levels(predictor.columns[own]))
+    return {
+        name: _Variable(values, kind_of(values) > Kind.SPARSE or values.nunique() <= len(own) + 1)
+        for name, values in ({label: pd.Series(column)} if direct else inputs).items()
+    }, direct
+
+
 def _draw(
-    ax: Any, training: Reported, means: Floats, label: Any, own: Ints, variables: dict[Any, _Variable]
+    ax: Any, training: Reported, means: Floats, label: Any, own: Ints, table: pd.DataFrame | None
 ) -> None:
-    predictor = training.predictor
+    predictor, (variables, direct) = training.predictor, _variables(training, label, own, table)
     first, *others = sorted(variables, key=lambda name: variables[name].discrete)
     main, along, lines = variables[first], variables[first].along(), list[Any]()
     classes = predictor.family.labels or [None]
     settings = list(islice(product(*(variables[name].held_at() for name in others)), _MOST_LINES))
     for setting in settings:
         held = dict(zip(others, setting, strict=True))
-        if training.dataset.relearn:
-            grid = pd.DataFrame(
-                {first: along.array} | {name: [value] * len(along) for name, value in held.items()}
-            )
-            design = predictor.coding.encode(grid, predictor.columns[own], "nan")[0]
-        else:
+        if direct:
             design = as_design(along.to_numpy(float)[:, None])
+        else:
+            grid = {first: along.array} | {name: [value] * len(along) for name, value in held.items()}
+            design = predictor.coding.encode(pd.DataFrame(grid), predictor.columns[own], "nan")[0]
         for name, (effect, reach) in zip(classes, _effects(training, means, own, design), strict=True):
             colour, known = f"C{len(lines)}", np.isfinite(effect)
             if main.discrete:
@@ -115,13 +120,13 @@ def _draw(
                 x, effect, reach = along.to_numpy()[known], effect[known], reach[known]
                 ax.fill_between(x, effect - reach, effect + reach, color=colour, alpha=0.2, linewidth=0)
                 lines += ax.plot(x, effect, color=colour)
-            parts = [f"{value:.4g}" if isinstance(value, float) else short_name(value) for value in setting]
+            parts = [_shown(value) for value in setting]
             lines[-1].set_label(", ".join(parts + ([] if name is None else [short_name(name)])))
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set_title(short_name(label), fontsize="medium", **AS_TEXT)
     _mark_axis(ax, main, along, "" if first == label else short_name(first))
     if len(lines) > 1:
-        add_legend(ax, lines, ", ".join(map(short_name, others)) or None, inside=True)
+        add_legend(ax, lines, ", ".join(map(short_name, others)) or None)
 
 
 def _effects(training: Reported, means: Floats, own: Ints, design: Design) -> list[tuple[Floats, Floats]]:
@@ -143,16 +148,16 @@ def _effects(training: Reported, means: Floats, own: Ints, design: Design) -> li
 def _mark_axis(ax: Any, main: _Variable, along: pd.Series, name: str) -> None:
     """Its levels' names, and the rug. Under a level, the rug is as wide as the level is common."""
     if main.discrete:
-        names = [short_name(level, 18) for level in along]
+        names = [_shown(level) for level in along]
         slant = (
             {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, names)) > 28 else {}
         )
         ax.set_xticks(range(len(names)), names, fontsize="x-small" if slant else "small", **slant, **AS_TEXT)
         ax.set_xlim(-0.5, len(names) - 0.5)
         counts = main.values.value_counts().loc[along.tolist()].to_numpy()
-        half = 0.4 * counts / counts.max()
+        ticks = np.minimum(np.ceil(counts / counts.max() * _TICKS_OF_LEVEL), counts)
         rug = np.concatenate(
-            [j + np.linspace(-half[j], half[j], min(counts[j], 40)) for j in range(len(names))]
+            [j + 0.8 * (np.arange(k) - (k - 1) / 2) / _TICKS_OF_LEVEL for j, k in enumerate(ticks)]
         )
         if (total := main.values.nunique()) > len(names):
             name = f"{name} (the commonest {len(names)} of {total:,} levels)".strip()
@@ -165,3 +170,7 @@ def _mark_axis(ax: Any, main: _Variable, along: pd.Series, name: str) -> None:
     ax.vlines(rug, 0, 0.035, color="0.3", linewidth=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
     ax.margins(y=0.1)
     ax.set_xlabel(name, fontsize="small", **AS_TEXT)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else short_name(value, 18)

@@ -302,10 +302,9 @@ def _mark(ax: Any, x: float, search: Search) -> None:
     ax.set_title(f"{'Chosen' if search.chosen else 'This'} model (dotted): {size}", fontsize="medium")
 
 
-def add_legend(ax: Any, handles: list[Any], title: str | None, inside: bool = False) -> None:
-    beside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "fontsize": "small"}
-    style = {"fontsize": "x-small", "title_fontsize": "x-small"} if inside else beside
-    legend = ax.legend(handles, ["."] * len(handles), title=title, frameon=False, **style)
+def add_legend(ax: Any, handles: list[Any], title: str | None) -> None:
+    place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+    legend = ax.legend(handles, ["."] * len(handles), title=title, fontsize="small", frameon=False, **place)
     legend.get_title().set(**AS_TEXT)
     # Set afterwards, since some releases of matplotlib drop a label that starts with an underscore.
     for text, handle in zip(legend.get_texts(), handles, strict=True):

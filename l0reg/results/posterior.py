@@ -19,7 +19,7 @@ from l0reg.results.curves import Curves, require_cox, stratum_codes
 from l0reg.results.intervals import interval_table
 from l0reg.results.layout import Summary, Table
 from l0reg.results.posterior_record import Facts, LivePosterior, PosteriorRecord, from_state, to_state
-from l0reg.results.predictor import check_row_options, labelled, names_index
+from l0reg.results.predictor import check_reference, check_row_options, labelled, names_index
 from l0reg.results.summary import number
 from l0reg.utils.arrays import Floats
 from l0reg.utils.labels import listed, shortened
@@ -132,7 +132,13 @@ class Posterior:
         return self._source.average.predictor.named_intercept()
 
     def predict(
-        self, new: Any = None, which: str = "mean", offset: Any = None, *, unknown: str = "raise"
+        self,
+        new: Any = None,
+        which: str = "mean",
+        offset: Any = None,
+        *,
+        unknown: str = "raise",
+        reference: str = "zero",
     ) -> Any:
         """As `L0Results.predict`, averaged over subsets. "mean" averages means, not linear predictors.
 
@@ -140,7 +146,7 @@ class Posterior:
         a weight that cross-validation gives. So the first prediction takes longer than later ones.
         """
         check_choice("which", which, ("mean", "linear", "class"))
-        average, (eta, design, index) = self._source.average, self._linear(new, offset, unknown)
+        average, (eta, design, index) = self._source.average, self._linear(new, offset, unknown, reference)
         family = average.predictor.family
         at_the_mean = average.predictor.predict(eta, index, which)
         if which == "linear" or family.least_squares:
@@ -161,12 +167,13 @@ class Posterior:
         *,
         offset: Any = None,
         unknown: str = "raise",
+        reference: str = "zero",
     ) -> pd.DataFrame:
         """Credible intervals, which allow for the doubt about the subset.
 
         Parameters
         ----------
-        new, offset, unknown : optional
+        new, offset, unknown, reference : optional
             As for `predict`.
         alpha : float
             One less the level.
@@ -180,7 +187,7 @@ class Posterior:
         """
         check_choice("kind", kind, ("mean", "observation"))
         alpha, average = check_number("alpha", alpha, high=1, strict=True), self._source.average
-        (eta, design, index), family = self._linear(new, offset, unknown), average.predictor.family
+        (eta, design, index), family = self._linear(new, offset, unknown, reference), average.predictor.family
         family.check_predictions(eta)
         lower, upper = average.scatter.interval(family, eta, design, self._drawn_places, alpha, kind)
         return interval_table(lower, upper, index, family.mean_labels)
@@ -214,18 +221,25 @@ class Posterior:
         average = self._source.average
         return np.searchsorted(average.predictor.columns, average.scatter.columns)
 
-    def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Floats, Design, pd.Index]:
+    def _linear(
+        self, new: Any, offset: Any, unknown: str, reference: str = "zero"
+    ) -> tuple[Floats, Design, pd.Index]:
         """The mean linear predictor, the design of its columns, and the rows' index."""
         check_row_options(new, offset, unknown)
         predictor, source = self._source.average.predictor, self._source
+        if (origin := source.average.mean_row if check_reference(reference, predictor.family) else 0) is None:
+            raise ValueError(
+                "reference='mean' needs the training means, which an earlier release did not save."
+            )
         if new is not None:
-            return predictor.new_rows(new, offset, unknown)
+            eta, design, index = predictor.new_rows(new, offset, unknown)
+            return eta - origin, design, index
         if isinstance(source, PosteriorRecord):
             raise ValueError("A prediction without new rows needs the training rows, which were not saved.")
         training = source.run.training
         design = ColumnView(training.held.design(), predictor.columns)
         eta = linear_predictor(design, predictor.coef, predictor.intercept, training.dataset.problem.offset)
-        return eta, design, training.index
+        return eta - origin, design, training.index
 
     def summary(self) -> Summary:
         """A line for each signal, and the likeliest terms. It prints as the summary of a fit does."""
@@ -265,7 +279,8 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     left |= {"Event": facts.event} if facts.event else {}
     left |= {"No. observations": str(facts.nobs), "Terms searched": str(len(facts.labels))}
     prior = "learned" if facts.expected_size is None else f"mean {facts.expected_size:g}"
-    right = {"Signals": str(len(signals))} if signals else {"Some term matters": _probability(some)}
+    unplaced = not signals and some >= LEVEL
+    right = {"Some term matters": _probability(some)} if unplaced else {"Signals": str(len(signals))}
     right |= {
         "Terms in the model": f"{evidence.mean_size:.1f} (90%: {low} to {high})",
         "Prior on their number": prior,
@@ -281,7 +296,7 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
             f"A signal is a term, or a set of terms that the data cannot tell apart, of which at least one "
             f"matters with a probability of {LEVEL:.0%} or more."
         )
-    elif some >= LEVEL:
+    elif unplaced:
         notes.append(
             f"Some term almost surely matters (probability {_probability(some)}), although no single one is "
             f"sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}. The data may still predict "

@@ -36,6 +36,7 @@ class Average:
     predictor: Predictor
     scatter: Scatter
     dense_weight: float
+    mean_row: float | None = None  # a Cox model's linear predictor at the training means
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ class LivePosterior:
     def average(self) -> Average:
         (mean, scatter, weight), dataset = self.run.average, self.run.training.dataset
         fitted = mean.family, mean.columns, mean.coef, mean.intercept
-        return Average(Predictor(dataset.coding, *fitted, dataset.problem.intercept), scatter, weight)
+        problem, mean_row = dataset.problem, None
+        if problem.family.takes_survival:
+            mean_row = (mean.intercept + mean.coef @ problem.moments()[0][mean.columns]).item()
+        return Average(Predictor(dataset.coding, *fitted, problem.intercept), scatter, weight, mean_row)
 
     @cached_property
     def baselines(self) -> Baselines | None:
@@ -100,6 +104,7 @@ def to_state(record: PosteriorRecord) -> dict[str, Any]:
         },
         "path": {
             "dense_weight": record.average.dense_weight,
+            "mean_row": record.average.mean_row,
             "columns": scatter.columns.tolist(),
             "entries": [coef.row.tolist(), coef.col.tolist(), coef.data.tolist()],
             **{name: getattr(scatter, name).tolist() for name in ("intercepts", "profiles", "dispersions")},
@@ -119,7 +124,7 @@ def from_state(state: Any, functions: Any) -> PosteriorRecord:
             **saving.plain_fields(Facts, about),
         )
         average = Average(
-            predictor, _scatter(state["path"], predictor), expect(state["path"]["dense_weight"], float)
+            predictor, _scatter(state["path"], predictor), **saving.plain_fields(Average, state["path"])
         )
         evidence = _evidence(state["statistics"], len(facts.labels))
         return PosteriorRecord(evidence, facts, average, _baselines(state["path"].get("baselines")))

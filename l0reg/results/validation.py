@@ -94,6 +94,8 @@ def _summarise(training: Reported, outcome: Outcome) -> Summary:
             f"In {outcome.separated} of {fits} folds the terms separated the responses, so some predictions "
             "are far too sure, and a few mistakes can decide the deviance."
         )
+    if outcome.stopped:
+        notes.append(f"In {outcome.stopped} of {fits} folds the fit stopped before it converged.")
     if outcome.unseen:
         notes.append(
             f"Rows with a level or a range that the fit had not seen: {outcome.unseen}. Each got that "
@@ -123,4 +125,6 @@ def _on_slope(outcome: Outcome) -> list[str]:
 def _figure(value: float) -> str:
     if math.isnan(value):
         return ""
-    return f"{round(value, 3) + 0.0:.3f}" if abs(value) < 1e-9 or 0.01 <= abs(value) < 1e4 else f"{value:.4g}"
+    if abs(value) < 1e-9:
+        return "0.000"
+    return f"{value:.3f}" if 0.1 <= abs(value) < 1e4 else f"{value:.3g}" if abs(value) < 1 else f"{value:.6g}"

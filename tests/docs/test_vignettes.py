@@ -70,6 +70,15 @@ def test_without_its_files_the_cancer_vignette_says_how_to_get_them(tmp_path, mo
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_demo_fits_one_screen_without_a_warning(capsys):
+    demo = load_script("vignettes/demo.py")
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) <= 30
+    assert demo.some > 0.95 > demo.leads.max()
+    assert demo.averaged.scores["lower"]["auc"] > 0.8
+
+
 def test_the_index_lists_every_vignette():
     index = (ROOT / "vignettes/README.md").read_text(encoding="utf-8")
     assert re.findall(r"\((\w+)\.md\)", index) == [script.stem for script in render.SCRIPTS]

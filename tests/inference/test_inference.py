@@ -279,3 +279,27 @@ def test_nothing_to_find():
     assert l0fit(X[:, [3]], Y, keep=[0]).inference(2)["pvalue"]["x0"] < 1e-3
     with pytest.warns(TuningWarning, match="too few to test"):
         l0fit(X[:16], X[:16, -1] ** 2, groups=np.arange(40) // 10).inference(2)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "cox"])
+def test_a_randomised_treatment_keeps_about_its_ordinary_pvalue(family):
+    rng = np.random.default_rng(2)
+    Z = np.column_stack([rng.integers(2, size=300), rng.normal(size=(300, 50))])
+    fit = l0fit(Z, draw(family, rng, 0.7 * Z[:, 0] + Z[:, 1]), family, keep=[0])
+    row = fit.inference(2).loc["x0"]
+    assert stats.norm.isf(row["pvalue"] / 2) == pytest.approx(stats.norm.isf(fit.pvalues["x0"] / 2), rel=0.1)
+    assert_allclose(row[["lower", "upper"]].astype(float), fit.conf_int().loc["x0"], atol=0.05)
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_a_kept_term_is_not_credited_with_what_its_confounders_do(arms):
+    ours, naive = [], []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(200, 40))).add_prefix("x")
+        confounders = data.x1 + data.x2 + data.x3
+        data["arm"] = pd.qcut(confounders + rng.normal(size=200), arms, labels=list("abc")[:arms])
+        fit = l0glm("y ~ .", data.assign(y=0.2 * confounders + rng.normal(size=200)), keep=["x0", "arm"])
+        ours.append(fit.inference(1)["pvalue"]["arm"])
+        naive.append(fit.drop1()["pvalue"]["arm"])
+    assert np.mean(np.less(ours, 0.05)) <= 0.15 < 0.5 < np.mean(np.less(naive, 0.05))

@@ -15,7 +15,7 @@ from l0reg.design.view import ColumnView
 from l0reg.estimation.statistics import null_predictor
 from l0reg.estimation.training import Training
 from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
-from l0reg.inference.halves import gains_by_threads, over_parts, own_rows, select_within_reach
+from l0reg.inference.halves import over_parts, own_rows, select_within_reach
 from l0reg.inference.stability import shares_of
 from l0reg.inference.validation.calibration import calibration_curves, horizon_of
 from l0reg.inference.validation.estimates import Estimate
@@ -30,8 +30,12 @@ from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import thread_count, threads
 
 _ENOUGH_PREDICTIONS, _MOST_REPEATS = 500, 5
-# Beyond this many entries the folds take turns, so that only one copy of the rows is held.
-_MOST_ENTRIES_AT_ONCE = 2**25
+# A few folds that stop early are part of what is measured. More than this share draw a warning.
+_OFTEN = 0.2
+# Below this many entries a fit is mostly Python, and threads would only wait for each other.
+_THREADED = 2**14
+# Beyond this many the folds take turns, so that only one copy of the rows is held.
+_MOST_COPIED = 2**25
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Outcome:
     nobs: int
     unseen: int = 0  # rows with a level that their fit lacked
     separated: int = 0  # folds
+    stopped: int = 0  # folds that did not converge
 
 
 def cross_validate(training: Training, folds: Any, repeats: int | None, average: bool) -> Outcome:
@@ -76,19 +81,19 @@ def cross_validate(training: Training, folds: Any, repeats: int | None, average:
             terms = np.array([places[own.dataset.term_labels[term]] for term in terms.tolist()], np.intp)
         return predicted, terms, own.model.separated, ConvergenceWarning in warnings
 
-    copied = dataset.relearn is not None and math.prod(problem.design.shape) > _MOST_ENTRIES_AT_ONCE
-    threaded = (average or gains_by_threads(problem)) and not copied
+    entries = math.prod(problem.design.shape)
+    threaded = (average or entries >= _THREADED) and not (dataset.relearn and entries > _MOST_COPIED)
     found = over_parts(training.settings, "Validating", " folds", refit, [*chain(*deals)], threaded)
     parts, chosen, separated, stopped = zip(*found, strict=True)
-    if any(stopped):
+    if sum(stopped) > _OFTEN * len(found):
         warn(
             ConvergenceWarning,
             f"In {sum(stopped)} of {len(found)} folds the fit stopped before it converged.",
         )
     count = len(deals[0])
     predicted = [Predicted.joined(parts[first : first + count]) for first in range(0, len(parts), count)]
-    outcome = _outcome(whole, problem, dataset.index, predicted, chosen, horizon)
-    return replace(outcome, folds=count, separated=sum(separated))
+    outcome = _outcome(whole, problem, dataset.index, predicted, chosen, horizon, count)
+    return replace(outcome, separated=sum(separated), stopped=sum(stopped))
 
 
 def validate_on(training: Training, new: Any, weights: Any, offset: Any, average: bool) -> Outcome:
@@ -201,6 +206,7 @@ def _outcome(
     repeats: list[Predicted],
     chosen: Any,
     horizon: float,
+    folds: int = 0,
 ) -> Outcome:
     training, family = whole.training, whole.training.model.family
     problem, own = replace(problem, family=family), replace(training.dataset.problem, family=family)
@@ -208,6 +214,11 @@ def _outcome(
         apparent = scores_of(own, whole.predict(own, whole.own_columns, horizon))
         each = [scores_of(problem, predicted) for predicted in repeats]
         validated = {name: Estimate.over_repeats([scores[name] for scores in each]) for name in apparent}
+        if folds:
+            factor = _dependence(apparent["deviance"].value, validated["deviance"].value)
+            validated = {
+                name: replace(score, variance=factor * score.variance) for name, score in validated.items()
+            }
         null = scores_of(problem, _without_terms(own, problem, repeats[0]))
         curves = calibration_curves(problem, repeats, horizon)
         every = Predicted.joined(repeats)
@@ -225,12 +236,22 @@ def _outcome(
         shares_of(training, chosen, "selected"),
         curves,
         horizon,
-        folds=0,
+        folds=folds,
         repeats=len(repeats),
         average=whole.scatter is not None,
         nobs=len(np.unique(every.rows)),
         unseen=len(np.unique(every.rows[every.unseen])),
     )
+
+
+def _dependence(apparent: float, validated: float) -> float:
+    """How far the variance exceeds that of independent rows, given the two deviances.
+
+    Each row also trains the other folds, which matters as far as the fit follows noise (Bates, Hastie and
+    Tibshirani, "Cross-validation: what does it estimate and how well does it do it?"). For least squares on
+    k columns, both this excess and the optimism of the apparent deviance are shares of about 2k / n.
+    """
+    return 2 - apparent / validated if apparent < validated else 1.0
 
 
 def _without_terms(fitted: Problem, problem: Problem, like: Predicted) -> Predicted:

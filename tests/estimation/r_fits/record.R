@@ -75,5 +75,42 @@ for (name in names(exposed)) {
 }
 cox("matched", clogit(case ~ x + z + g + strata(set), made, method = "efron"))
 
+# Reading a model. R's Cox model has its own rule for weights, so a weight of 2 is given as the row twice.
+made$w <- rep(c(1, 2, 3, 1), 30); heart$w <- rep(c(1, 2), 86); heart$band <- cut(heart$age, c(-40, -5, 3, 20))
+twice <- function(data) data[rep(seq_len(nrow(data)), data$w), ]
+tests <- function(table, statistic) {
+  table <- as.data.frame(table)
+  table <- table[!rownames(table) %in% c("<none>", "strata(surgery)"), ]
+  list(term = I(rownames(table)), df = I(table[[grep("^[Dd]f$", names(table))]]), statistic = I(table[[statistic]]), pvalue = I(table[[ncol(table)]]))
+}
+right <- ~ splines::ns(x, knots = c(0, 1)) + log(z) * g + offset(id / 50)
+families <- list(gaussian = list("y", gaussian), binomial = list("event", binomial), poisson = list("count", poisson),
+                 quasipoisson = list("count", quasipoisson), gamma = list("amount", Gamma("log")),
+                 quasibinomial = list("cbind(hits, 6 - hits)", quasibinomial))
+for (name in c(names(families), "negbin")) {
+  formula <- update(right, paste(if (name == "negbin") "count" else families[[name]][[1]], "~ ."))
+  model <- if (name == "negbin") glm.nb(formula, twice(made), control = glm.control(1e-12, 100))
+           else glm(formula, families[[name]][[2]], twice(made), control = tight)
+  by_f <- !name %in% c("binomial", "poisson", "negbin")
+  parts <- predict(model, made[1:3, ], type = "terms", se.fit = TRUE)
+  fits[[paste(name, "read")]] <- list(drop1 = tests(drop1(model, test = if (by_f) "F" else "LRT"), if (by_f) "F value" else "LRT"),
+                                      terms = unname(parts$fit), errors = unname(parts$se.fit))
+}
+fits[["housing read"]] <- list(drop1 = tests(drop1(polr(Sat ~ Infl + Type + Cont, housing, Freq, control = list(reltol = 1e-14)), test = "Chisq"), "LRT"))
+models <- list(
+  plain = coxph(Surv(stop, event) ~ band + year + surgery, heart),
+  "strata weights" = coxph(Surv(start, stop, event) ~ band + year + transplant + strata(surgery), twice(heart)),
+  ties = coxph(Surv(ceiling(stop / 60), event) ~ band + year + strata(surgery), twice(heart))
+)
+for (name in names(models)) {
+  model <- models[[name]]
+  times <- c(0.5, 30, 100, 300) / (if (name == "ties") 30 else 1)
+  ends <- do.call(rbind, lapply(c(1, 3, 172), function(row) with(summary(survfit(model, heart[row, ]), times), cbind(lower, upper))))
+  fits[[paste("cox", name, "read")]] <- list(drop1 = tests(drop1(model, test = "Chisq"), "LRT"), zph = tests(cox.zph(model)$table, "chisq"),
+                                             times = times, ends = unname(ends))
+}
+model <- coxph(Surv(stop, event) ~ age + year, heart)
+fits[["cox centred"]] <- c(lapply(predict(model, heart[1:3, ], se.fit = TRUE), unname), concordance_error = model$concordance[["std"]])
+
 lines <- sapply(fits, jsonlite::toJSON, digits = I(8), auto_unbox = TRUE)
 writeLines(c("{", paste0('"', names(fits), '":', lines, collapse = ",\n"), "}"), "fits.json")
