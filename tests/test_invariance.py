@@ -73,15 +73,22 @@ def outputs(case, data, time_unit=1.0):
         found["curves"] = fit.predict_survival(data, time_unit * np.array([0.5, 1.0]))
     else:
         found["predict"] = fit.predict(data)
+    found["contributions"] = fit.contributions(data)[["skewed", "clock"]]
+    clock = np.asarray(data["clock"])
+    found["held out"] = fit.validate(folds=(clock - clock.min()) % 3).predictions
     if case in ("huber", "squared_hinge"):
         return found, {}
+    tests = {"drop1": fit.drop1()}
+    if "cox" in case:
+        tests["proportional hazards"] = fit.proportional_hazards().loc[["skewed", "clock"]]
+        found["curves' lower ends"] = fit.predict_interval(data, kind="survival", times=time_unit)["lower"]
     sandwiches = {"model": fit, "HC0": fit.robust("HC0"), "HC3": fit.robust()}
     sandwiches["cluster"] = fitted(case, data, " + cluster(id)", size=3)
     if "cox" not in case:
         found |= {f"interval {name}": own.predict_interval(data) for name, own in sandwiches.items()}
     if case in ("gaussian", "responses"):
         found["observation"] = fit.predict_interval(data, kind="observation")
-    return found, {
+    return found, tests | {
         name: (own.params / own.bse).loc[["skewed", "clock"]].abs() for name, own in sandwiches.items()
     }
 

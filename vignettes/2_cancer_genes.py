@@ -17,8 +17,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
-from sklearn.metrics import log_loss
-from sklearn.model_selection import StratifiedKFold
 
 from l0reg import datasets, l0glm
 
@@ -70,33 +68,40 @@ for ax, (name, post) in zip(axes, posteriors.items(), strict=True):
 #
 # ## How well they predict
 #
-# A model can predict well although its genes are replaceable. To measure that, the whole selection must be
-# repeated inside each fold. For comparison we also make the usual mistake: choose five genes on all the
-# samples, and cross-validate only their coefficients. Any warnings come from folds whose genes split the
-# training samples perfectly, which does not hinder prediction.
-
+# A model can predict well although its genes are replaceable. `validate()` measures that by repeating the
+# whole selection in each fold. Here is the single list of the leukemia study:
 
 # %%
-def held_out(table, average=False, **options):
-    chances = pd.Series(0.0, table.index)
-    for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(table, table["y"]):
-        fit = l0glm("y ~ .", table.iloc[train], "binomial", **options)
-        chances.iloc[test] = (fit.posterior() if average else fit).predict(table.iloc[test])
-    truth = table["y"] > 0
-    return {"accuracy": ((chances > 0.5) == truth).mean(), "log loss": log_loss(truth, chances)}
-
-
-rows = {}
-for name, table in tables.items():
-    five = l0glm("y ~ .", table, "binomial", size=5, ridge=0.01).selected
-    rows[name, "no gene"] = held_out(table, size=0)
-    rows[name, "one list"] = held_out(table)
-    rows[name, "posterior"] = held_out(table, average=True)
-    rows[name, "the mistake"] = held_out(table[["y", *five]], size=5, ridge=0.01)
-print(pd.DataFrame(rows).T.round(2))
+print(fits["leukemia"].validate().summary())
 
 # %% [markdown]
-# With so few samples an accuracy has a standard error of 0.03 to 0.07. The log loss also judges the
-# probabilities, and there the average over lists gains most: in duke a single list is confidently wrong, and
-# far worse than using no gene. The mistake looks almost perfect only because the test samples helped to
-# choose the genes.
+# The apparent scores are near perfect, and it is the validated ones that belong in a paper. Now all three
+# studies, with the posterior too. For comparison we also make the usual mistake: choose five genes on all the
+# samples, and cross-validate only their coefficients.
+
+# %%
+checks = {}
+for name, table in tables.items():
+    five = l0glm("y ~ .", table, "binomial", size=5, ridge=0.01).selected
+    checks[name, "one list"] = fits[name].validate()
+    checks[name, "posterior"] = fits[name].validate(repeats=1, average=True)
+    mistake = l0glm("y ~ .", table[["y", *five]], "binomial", size=5, ridge=0.01)
+    checks[name, "the mistake"] = mistake.validate()
+scores = pd.DataFrame({key: check.scores["validated"] for key, check in checks.items()}).T
+print(scores[["auc", "accuracy", "deviance"]].round(2))
+
+# %% [markdown]
+# With so few samples an accuracy is good to about 0.1 either way. The deviance also judges the probabilities,
+# and a model without genes has 1.3 to 1.4. There the average over lists gains most. The mistake looks almost
+# perfect only because the test samples helped to choose the genes.
+#
+# The calibration curves say whether a predicted probability can be taken at its word.
+
+# %% alt="Observed against predicted probabilities in the duke study, for one list and for the posterior"
+figure, axes = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
+for ax, model in zip(axes, ["one list", "posterior"], strict=True):
+    checks["duke", model].plot(ax).set_title(f"duke: {model}")
+
+# %% [markdown]
+# The single list is confidently wrong: its curve is much flatter than the diagonal. The posterior's
+# follows it.

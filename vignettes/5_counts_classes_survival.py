@@ -42,7 +42,7 @@ print(l0glm(formula, clinic, "poisson", keep=["age"]).selected)
 
 # %%
 visits = l0glm(formula, clinic, "negbin", keep=["age"])
-print(visits.summary())
+print(visits.summary(exponentiate=True))
 
 # %% [markdown]
 # These are the true terms. `region` is one term: its three dummies enter together and count once. `age` has a
@@ -133,26 +133,59 @@ print(survival.summary())
 # %% [markdown]
 # The diagnosis matters, and so does `ki`, the Karnofsky index of how well a patient manages daily life. Each
 # hazard ratio of a diagnosis is against high-grade (HG) glioma, the first level; below 1 means longer life.
-# The interval for `stereo` includes 1. `predict_survival` turns the model into curves, of which those for
-# low-grade glioma and for other tumours almost coincide:
+# The interval for `stereo` includes 1.
+#
+# ### What a paper needs
+#
+# `drop1()` tests the diagnosis as a whole. `proportional_hazards()` checks the model's assumption that each
+# ratio stays the same over time.
 
-# %% alt="Predicted survival for each diagnosis"
-kinds = sorted(patients["diagnosis"].dropna().unique())
-typical = pd.DataFrame({"diagnosis": kinds, "ki": 80, "stereo": "SRT"}, index=kinds)
-curves = survival.predict_survival(typical, times=np.linspace(0, 60, 241))
-
-figure, ax = plt.subplots(figsize=(7, 3.5), layout="constrained")
-curves.T.plot(ax=ax, drawstyle="steps-post", xlabel="Months", ylabel="Share alive", ylim=(0, 1.02))
-ax.set_title("Karnofsky index 80, treated by SRT")
+# %%
+print(survival.drop1().round(4), survival.proportional_hazards().round(3), sep="\n\n")
 
 # %% [markdown]
-# These curves assume that the diagnoses' hazards keep their ratios over time. `strata()` gives each
-# diagnosis a baseline hazard of its own, and searches the other terms within them.
+# No ratio is seen to change, though 35 deaths could show only a large change. If the diagnosis failed the
+# check, `strata()` would give each one a baseline hazard of its own, and search the other terms within them.
 
 # %%
 within = l0glm("Surv(time, status) ~ . + strata(diagnosis)", patients, "cox", keep=["stereo"])
 print(np.exp(within.params).round(3))
 
 # %% [markdown]
-# The Karnofsky index keeps about the same hazard ratio. [Families](../docs/families.md) has the rest: late
-# entry, matched sets, proportions, and numbers with gross errors.
+# The Karnofsky index keeps about the same hazard ratio. Is its effect a straight line? A spline's
+# coefficients tell a reader nothing, but its plot does.
+
+# %% alt="Each term's contribution to the log hazard, with a spline of the Karnofsky index"
+curved = l0glm("Surv(time, status) ~ diagnosis + ns(ki, df=3) + stereo", patients, "cox", size=3)
+curved.plot_effects()
+
+# %% [markdown]
+# A straight line fits within the band. Next, the concordance in the summary is that of the patients who chose
+# the model. `validate()` repeats the selection without each tenth of them.
+
+# %%
+check = survival.validate()
+print(check.summary())
+
+# %% [markdown]
+# Expect a lower concordance in new patients, and perhaps risks that are too extreme. What a patient asks
+# about is the absolute risk, which `predict_survival` gives, and `predict_interval` bounds.
+
+# %% alt="Predicted survival with 95% bands for two diagnoses, and the calibration curve"
+kinds = ["HG glioma", "Meningioma"]
+typical = pd.DataFrame({"diagnosis": kinds, "ki": 80, "stereo": "SRT"}, index=kinds)
+months = np.linspace(0, 48, 193)
+curves = survival.predict_survival(typical, months)
+bands = survival.predict_interval(typical, kind="survival", times=months)
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+curves.T.plot(ax=left, drawstyle="steps-post", xlabel="Months", ylabel="Share alive", ylim=(0, 1.02))
+for kind in kinds:
+    left.fill_between(months, bands.loc[kind, "lower"], bands.loc[kind, "upper"], step="post", alpha=0.2)
+left.set_title("Karnofsky index 80, treated by SRT", fontsize="medium")
+check.plot(right)
+print(bands.xs(24, level="time").assign(alive_at_two_years=curves[24]).round(2))
+
+# %% [markdown]
+# The bands take the selected model as given. [Families](../docs/families.md) has the rest: late entry,
+# matched sets, proportions, and numbers with gross errors.

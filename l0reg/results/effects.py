@@ -68,7 +68,7 @@ def plot_effects(training: Reported, means: Floats) -> Any:
     if not shown:
         figure.text(0.5, 0.5, "The model has no terms", ha="center", va="center")
         return figure
-    figure.supylabel("Contribution to the linear predictor", fontsize="medium")
+    figure.supylabel("Part of the linear predictor", fontsize="medium")
     remarks = [f"The strongest {len(shown)} of {len(terms)} terms."] if len(shown) < len(terms) else []
     if training.statistics.covariance is None:
         remarks.append("No bands: this fit has no standard errors.")
@@ -87,7 +87,7 @@ def _variables(
     column = training.columns().columns(own[:1])[0, counted]
     inputs = {} if table is None else {name: plain(table[name]) for names in read.values() for name in names}
     # A test such as is.na(x) is best shown as its two answers.
-    is_test = len(own) == len(read) == 1 and label not in inputs and np.isin(column, (0, 1)).all()
+    is_test = len(own) == len(read) == 1 and label not in inputs and bool(np.isin(column, (0, 1)).all())
     direct = table is None or (is_test and not predictor.coding.levels(predictor.columns[own]))
     return {
         name: _Variable(values, kind_of(values) > Kind.SPARSE or values.nunique() <= len(own) + 1)

@@ -298,9 +298,9 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
         )
     elif unplaced:
         notes.append(
-            f"Some term almost surely matters (probability {_probability(some)}), although no single one is "
-            f"sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}. The data may still predict "
-            "well; validate(average=True) on the fit says how well."
+            f"At least one term matters, with a probability of {_probability(some)}, although no single one "
+            f"is sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}. The data may still "
+            "predict well; validate(average=True) on the fit says how well."
         )
     else:
         notes.append(f"No term, and no set of correlated terms, matters with a probability of {LEVEL:.0%}.")

@@ -16,9 +16,7 @@ CLAIMS = {
     "2": lambda v: all(
         post.credible_sets().empty
         and post.sizes[0] < 0.02
-        and v["rows"][name, "the mistake"]["log loss"]
-        < v["rows"][name, "posterior"]["log loss"]
-        < v["rows"][name, "one list"]["log loss"]
+        and v["scores"]["deviance"][name][["the mistake", "posterior", "one list"]].is_monotonic_increasing
         for name, post in v["posteriors"].items()
     ),
     "3": lambda v: v["score"](v["data"], "auto")["false"] == 0 and v["score"](v["data"], "hbic")["false"] > 5,
@@ -27,6 +25,9 @@ CLAIMS = {
         v["visits"].selected == v["costs"].selected == ["lab7", "region", "smoker"]
         and v["grades"].selected == ["wait"]
         and v["survival"].selected == ["diagnosis", *v["within"].selected] == ["diagnosis", "ki"]
+        and v["survival"].proportional_hazards()["pvalue"].min() > 0.05
+        and v["check"].scores["validated"]["concordance"]
+        < v["check"].scores["apparent"]["concordance"] - 0.02
     ),
     "6": lambda v: set(v["table"].query("pvalue < 0.05").index) == {"x0", "x250", "x500", "x750"},
     "7": lambda v: (

@@ -240,7 +240,7 @@ def test_an_empty_model_says_what_to_try():
 def test_the_posterior_says_when_some_term_matters_though_none_is_sure():
     leukemia = l0reg.datasets.load_leukemia()
     text = words(l0glm("y ~ .", leukemia, "binomial").posterior().summary())
-    assert "Some term almost surely matters" in text
+    assert "At least one term matters" in text
     assert "Signals" not in text
     shuffled = leukemia.assign(y=np.random.default_rng(0).permutation(leukemia.y))
     assert "Some term" not in words(l0glm("y ~ .", shuffled, "binomial").posterior().summary())
