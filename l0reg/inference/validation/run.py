@@ -3,33 +3,28 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import chain
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.view import ColumnView
 from l0reg.estimation.statistics import null_predictor
 from l0reg.estimation.training import Training
 from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
-from l0reg.inference.halves import over_parts, own_rows, select_within_reach
+from l0reg.inference.halves import over_parts
 from l0reg.inference.stability import shares_of
 from l0reg.inference.validation.calibration import calibration_curves, horizon_of
 from l0reg.inference.validation.estimates import Estimate
+from l0reg.inference.validation.folds import deal_folds, fit_fold, repeated_settings
 from l0reg.inference.validation.predictions import Forecaster, Predicted
 from l0reg.inference.validation.scores import scores_of
-from l0reg.inputs import held_out_rows, row_values
-from l0reg.inputs.coding import Dataset
-from l0reg.options.criteria import CV, Holdout
-from l0reg.options.settings import Settings
-from l0reg.search.tuning.folds import Fold, make_folds, n_units
+from l0reg.inputs import held_out_rows
+from l0reg.search.tuning.folds import Fold
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import thread_count, threads
 
-_ENOUGH_PREDICTIONS, _MOST_REPEATS = 500, 5
 # A few folds that stop early are part of what is measured. More than this share draw a warning.
 _OFTEN = 0.2
 # Below this many entries a fit is mostly Python, and threads would only wait for each other.
@@ -60,15 +55,15 @@ def cross_validate(training: Training, folds: Any, repeats: int | None, average:
     _refuse_complex(training)
     dataset, whole = training.dataset, Forecaster(training, average)
     problem = replace(dataset.problem, design=training.held.design())
-    deals = _deals(dataset, folds, repeats, training.settings.random_state)
+    deals = deal_folds(dataset, folds, repeats, training.settings.random_state)
     table = training.table(np.arange(problem.design.shape[1])) if dataset.relearn else None
-    horizon, settings = horizon_of(problem), _repeated(training)
+    horizon, settings = horizon_of(problem), repeated_settings(training)
     places = {label: term for term, label in enumerate(dataset.term_labels)} if dataset.relearn else None
 
     def refit(fold: Fold) -> tuple[Predicted, Ints, bool, bool]:
         with muted_warnings() as warnings:
             try:
-                own = _fitted(dataset, fold[0], replace(settings, n_jobs=thread_count()))
+                own = fit_fold(dataset, fold[0], replace(settings, n_jobs=thread_count()))
                 forecaster = Forecaster(own, average)
                 source = ColumnView(problem.design, forecaster.fit.columns) if table is None else table
                 predicted = forecaster.predict(fold[1], source, horizon, True)
@@ -124,79 +119,6 @@ def validate_on(training: Training, new: Any, weights: Any, offset: Any, average
 def _refuse_complex(training: Training) -> None:
     if training.dataset.is_complex:
         raise ValueError("validate() is not available for complex data.")
-
-
-def _deals(dataset: Dataset, folds: Any, repeats: int | None, seed: int) -> list[list[Fold]]:
-    """The folds of each repeat."""
-    CV(folds, repeats=repeats)  # which checks them
-    problem = dataset.problem
-    if isinstance(folds, Integral):
-        units = n_units(problem)
-        usual = min(math.ceil(_ENOUGH_PREDICTIONS / units), _MOST_REPEATS) if int(folds) < units else 1
-        every = make_folds(problem, folds, seed, repeats or usual)
-        return [every[first : first + int(folds)] for first in range(0, len(every), int(folds))]
-    labelled = isinstance(folds, str) or not hasattr(folds, "split")
-    every = make_folds(problem, row_values(dataset, folds, "folds") if labelled else folds, seed)
-    if (sum(test.weights for _, test in every) > problem.weights).any():
-        raise ValueError(f"folds={folds!r} holds some rows out more than once. Give a number, and repeats=.")
-    return [every]
-
-
-def _repeated(training: Training) -> Settings:
-    """The call's own, but for a size or an alpha that `at` chose."""
-    settings, model = replace(training.settings, progress=False), training.model
-    if not training.from_at:
-        return settings
-    if model.alpha is None:
-        return replace(settings, sizes=(len(model.terms),), max_size=None)
-    return replace(settings, alphas=(model.alpha,), max_size=None)
-
-
-def _fitted(dataset: Dataset, train: Problem, settings: Settings) -> Training:
-    """The whole call, on the rows that have weight in `train`."""
-    rows = np.flatnonzero(train.weights)
-    train = replace(train, family=train.family.with_first_estimate(train.y[rows], train.weights[rows]))
-    if dataset.relearn:
-        part = dataset.relearn(dataset, train)
-        assert part.used_rows is not None
-        rows = np.flatnonzero(
-            part.used_rows if dataset.used_rows is None else part.used_rows[dataset.used_rows]
-        )
-    else:
-        part = replace(dataset, problem=own_rows(train, even_if_wide=True))
-    criterion = settings.criterion
-    if isinstance(criterion, CV) and isinstance(criterion.folds, np.ndarray) and part.problem is not train:
-        settings = replace(settings, criterion=replace(criterion, folds=criterion.folds[rows]))
-    elif isinstance(criterion, Holdout) and dataset.relearn:
-        settings = replace(settings, criterion=_recoded(criterion, part))
-    selection = select_within_reach(part.problem, settings)
-    return Training(part, settings, selection, selection.chosen)
-
-
-def _recoded(criterion: Holdout, part: Dataset) -> Holdout:
-    """Its rows in a fold's coding, less those with a level that the fold lacks."""
-    held, width = criterion.data, part.problem.design.shape[1]
-    design = part.coding.encode(held.rows, np.arange(width), "nan")[0]
-    # A column that had no values is no part of any model, and is missing in every row here.
-    usable = np.flatnonzero(
-        np.isfinite(design.crossprod(np.ones((1, len(held.y))))[0]) | (part.problem.moments()[1] > 0)
-    )
-    known = np.isfinite(
-        linear_predictor(ColumnView(design, usable), np.ones((1, len(usable))), np.zeros(1), None)[0]
-    )
-    if not held.weights[known].any():
-        raise ValueError("Every row of the Holdout has a level that the remaining rows lack.")
-    offset = None if held.offset is None else held.offset[..., known]
-    return Holdout(
-        replace(
-            held,
-            y=held.y[known],
-            weights=held.weights[known],
-            offset=offset,
-            coding=part.coding,
-            rows=held.rows[known],
-        )
-    )
 
 
 def _outcome(
