@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +42,11 @@ def residual_squares(residuals: Floats, target: Floats, y: Floats, share: Floats
     return errors + np.diag(floor + 1e-12 * np.diag(errors))
 
 
+def log_wilks(whole: Floats, without: Floats) -> float:
+    """Minus the logarithm of Wilks' lambda, from the `residual_squares` of two fits."""
+    return max(np.linalg.slogdet(np.linalg.solve(whole, without))[1], 0)
+
+
 def wilks_test(log_ratio: float, m: int, q: int, df: float) -> Test:
     """Rao's F for q columns and m responses, given minus the logarithm of Wilks' lambda."""
     if df < m:
@@ -70,14 +74,15 @@ class Deletions:
             raise ValueError(
                 f"drop1() needs a likelihood, which the {self.problem.family.name} family lacks."
             )
+        whole = training.without_penalty(self.problem)
+        self._family, self._rank = whole.family, basis_of(self.problem, True)[1]
+        self._misfit = _misfit(self.problem, whole)
 
     def droppable(self) -> list[Any]:
         """A term stays while an interaction contains it: its test would depend on the other's origin."""
         coding, columns = self.training.dataset.coding, self.training.model.columns
         variables = {
-            label: [
-                set(coding.variables(columns[own[one[0]]])) for one in coding.by_term(columns[own]).values()
-            ]
+            label: {frozenset(coding.variables(column)) for column in columns[own].tolist()}
             for label, own in self.units.items()
         }
         products = [(label, term) for label, terms in variables.items() for term in terms if len(term) > 1]
@@ -87,17 +92,8 @@ class Deletions:
             if not any(term < product for term in terms for other, product in products if other != label)
         ]
 
-    @cached_property
-    def _whole(self) -> Model:
-        model = self.training.model
-        return model if model.unpenalised else fit_unpenalised(self.problem, True, False)[0]
-
-    @cached_property
-    def _rank(self) -> int:
-        return basis_of(self.problem, True)[1]
-
     def test(self, label: Any) -> Test:
-        whole, family, y, weights = self._whole, self._whole.family, self.problem.y, self.problem.weights
+        family, y, weights = self._family, self.problem.y, self.problem.weights
         smaller = self.problem.of_spans([own for other, own in self.units.items() if other != label])
         aliased = self._rank < self.problem.design.shape[1] + self.problem.intercept
         count = self._rank - basis_of(smaller, True)[1] if aliased else len(self.units[label])
@@ -105,20 +101,21 @@ class Deletions:
         spare = n - self._rank if family.has_dispersion else math.inf
         if count <= 0 or spare <= 0:
             return max(count, 0) * family.n_predictors, math.nan, math.nan
-        without = fit_unpenalised(replace(smaller, family=family), True, False, False)[0]
+        without = _misfit(smaller, fit_unpenalised(replace(smaller, family=family), True, False, False)[0])
         if family.least_squares:
-            ratio = np.linalg.solve(_squares(self.problem, whole), _squares(smaller, without))
-            return wilks_test(max(np.linalg.slogdet(ratio)[1], 0), family.n_predictors, count, spare)
-        full = family.deviance(y, weights, eta_on(self.problem, whole))
-        statistic = max(without.family.deviance(y, weights, eta_on(smaller, without)) - full, 0)
+            return wilks_test(log_wilks(self._misfit, without), family.n_predictors, count, spare)
+        statistic = max(without - self._misfit, 0)
         count *= family.n_predictors
         if not family.has_dispersion:
             return count, statistic, chi_square_tail(statistic, count)
-        statistic /= max(full / spare, 1e-14 * family.deviance_unit)
+        statistic /= max(self._misfit / spare, 1e-14 * family.deviance_unit)
         return count, statistic / count, chi_square_tail(statistic, count, spare)
 
 
-def _squares(problem: Problem, model: Model) -> Floats:
+def _misfit(problem: Problem, model: Model) -> Any:
+    """The deviance; for least squares, `residual_squares`."""
+    if not model.family.least_squares:
+        return model.family.deviance(problem.y, problem.weights, eta_on(problem, model))
     y, share = problem.y, problem.weights / problem.weights.sum()
     target = y.T - problem.offsets()
     return residual_squares(y.T - eta_on(problem, model), target - (target @ share)[:, None], y, share)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from l0reg.estimation.deletion import Test, chi_square_tail, table_of, warn_of_clusters
 from l0reg.estimation.factors import MOST_COEFFICIENTS
-from l0reg.estimation.refit import eta_on, fit_unpenalised
+from l0reg.estimation.refit import eta_on
 from l0reg.estimation.statistics import MOST_DENSE_ENTRIES
 from l0reg.estimation.training import Training
 from l0reg.families.cox import Cox
@@ -33,7 +33,7 @@ def proportionality_tests(training: Training) -> pd.DataFrame:
         )
     warn_of_clusters(training, "proportional_hazards()")
     y, weights = problem.y, problem.weights
-    eta = eta_on(problem, model if model.unpenalised else fit_unpenalised(problem, True, False)[0])
+    eta = eta_on(problem, training.without_penalty(problem))
     mean, variance = problem.moments()
     z = problem.design.columns(np.arange(len(mean))) - mean[:, None]
     z *= (weights > 0) / np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]

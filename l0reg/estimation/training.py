@@ -171,6 +171,10 @@ class Training:
             raise ValueError(f"{member} is not available for complex data.")
         return replace(restricted_to(problem, self.model, self.columns()), bounds=None)
 
+    def without_penalty(self, problem: Problem) -> Model:
+        """The fit of least deviance to what `unconstrained` gave, even if its coefficients run off."""
+        return self.model if self.model.unpenalised else fit_unpenalised(problem, True, False)[0]
+
     def refit(self, names: pd.Index) -> Any:
         """`names` are those of the intercept and the model's columns."""
         problem = self.unconstrained("refit()")

@@ -300,6 +300,10 @@ class Family(ABC):
         """Those that `with_strata` was given."""
         return ()
 
+    def stratum_codes(self, y: Floats) -> Ints:
+        """Each row's position among them."""
+        return np.zeros(len(y), np.intp)
+
     def baseline(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, ...] | None:
         """With `takes_survival`, what survival curves need of the training rows."""
         return None

@@ -1,11 +1,11 @@
 """What the families share whose response is one of two classes."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from l0reg.families.concordance import concordance
 from l0reg.families.glm import RowFamily
 from l0reg.families.recession import Recession
 from l0reg.families.response import (
@@ -79,7 +79,11 @@ class TwoClasses(RowFamily):
 
 
 def area_under_curve(eta: Floats, outcomes: Floats) -> tuple[float, Floats]:
-    """And its slope in each of the `outcomes`. It is the concordance of rows that all have one time."""
-    events = np.tile([0.0, 1.0], len(eta))
-    area, slopes = concordance(np.zeros(len(events)), events, outcomes.ravel(), np.repeat(eta, 2))
-    return area, slopes.reshape(outcomes.shape)
+    """And its slope in each of the `outcomes`. `concordance` gives the same, but is slower in CV."""
+    pairs, ranks = outcomes.sum(axis=0).prod(), np.unique(eta, return_inverse=True)[1]
+    if not pairs > 0:
+        return math.nan, np.zeros(outcomes.shape)
+    others, events = (np.bincount(ranks, own) for own in outcomes.T)
+    below, above = np.cumsum(others) - others / 2, events.sum() - np.cumsum(events) + events / 2
+    area = float(events @ below / pairs)
+    return area, np.column_stack([above - area * events.sum(), below - area * others.sum()])[ranks] / pairs

@@ -8,7 +8,7 @@ import numpy as np
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
 from l0reg.design.tabulated import Gram
-from l0reg.estimation.deletion import chi_square_tail, residual_squares, wilks_test
+from l0reg.estimation.deletion import chi_square_tail, log_wilks, residual_squares, wilks_test
 from l0reg.estimation.factors import FactorBasis
 from l0reg.families.base import Family
 from l0reg.families.nuisance import alternate
@@ -95,8 +95,8 @@ class _Model:
         m, family = self.rows.loss.m, self.family
         without = self._at(self.coef * ~own[:, None], self.basis.held | own)
         if family.least_squares:
-            ratio = np.linalg.solve(self._squares(self.full), self._squares(without.fitted(True)))
-            return wilks_test(max(np.linalg.slogdet(ratio)[1], 0), m, count, self.df)[2]
+            ratio = log_wilks(self._squares(self.full), self._squares(without.fitted(True)))
+            return wilks_test(ratio, m, count, self.df)[2]
 
         def tail(fall: float) -> float:
             return chi_square_tail(2 * self.total * fall / self.dispersion, m * count, self.df)

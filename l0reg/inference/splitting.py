@@ -7,6 +7,7 @@ one costs only power.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,11 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
             second, factors, columns, untested, 1 / max(len(screened), least_tested)
         )
 
+    whole = _as_tested(problem)
+    of_response = cache(lambda: chosen_model(whole, search))
+
     def prespecified(own: Ints) -> list[float]:
-        controls = terms.columns_of(controls_for(whole, own, model, search))
+        controls = terms.columns_of(controls_for(whole, own, of_response(), search))
         tests = run_factor_tests(whole, factors, [own], np.append(np.setdiff1d(terms.kept, own), controls), 1)
         reach = _critical(alpha / 2, np.array(tests.df)) * tests.errors[0] if tests.errors[0] >= 0 else np.inf
         centre = np.nan_to_num(tests.estimates[0])
@@ -78,10 +82,6 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
 
     table = combine(over_halves(training, "inference", splits, split), len(terms), alpha, least_tested)
     if kept:
-        whole = _as_tested(problem)
-        (model,) = over_parts(
-            settings, "Inference", " searches", lambda own: chosen_model(own, search), [whole], False
-        )
         rows = over_parts(settings, "Inference", " kept terms", prespecified, [*kept.values()], False)
         table = pd.DataFrame(np.vstack([table, rows]), columns=table.columns)
     widths = np.append(np.diff(terms.starts), [len(columns) for columns in kept.values()])

@@ -60,13 +60,13 @@ class Curves:
         """Wald's, for the cumulative hazard. `x` (k x n) and `errors` are less the training means."""
         baseline = statistics.baseline
         assert baseline is not None
-        steps = family.steps_at(self.times, baseline, self.strata).ravel()
+        steps = family.steps_at(self.times, baseline, self.strata)
+        hazard, steps = family.hazard_at(eta, steps, baseline[1], self.strata).ravel(), steps.ravel()
         rows = np.repeat(np.arange(len(self.index)), len(self.times))
         spread = np.sqrt(errors[0, steps])
         for some in cuts(0, len(rows), SMALL // (len(x) + 1)):
             of_slopes = standard_errors(x[:, rows[some]] - errors[1:, steps[some]], statistics)
             spread[some] = np.where(steps[some] < 0, 0, np.hypot(spread[some], of_slopes))
-        hazard = family.cumulative_hazard(eta, self.times, baseline, self.strata).ravel()
         with np.errstate(invalid="ignore", over="ignore"):
             ends = {"lower": -hazard * (1 + critical * spread), "upper": hazard * (critical * spread - 1)}
         table = pd.DataFrame({end: np.exp(np.minimum(own, 0)) for end, own in ends.items()}, self.index[rows])

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.view import ColumnView
 from l0reg.estimation.training import Training
 from l0reg.inference.halves import own_rows, select_within_reach
+from l0reg.inference.validation.predictions import has_gap
 from l0reg.inputs import row_values
 from l0reg.inputs.coding import Dataset
 from l0reg.options.criteria import CV, Holdout
@@ -76,9 +76,7 @@ def _recoded(criterion: Holdout, part: Dataset) -> Holdout:
     usable = np.flatnonzero(
         np.isfinite(design.crossprod(np.ones((1, len(held.y))))[0]) | (part.problem.moments()[1] > 0)
     )
-    known = np.isfinite(
-        linear_predictor(ColumnView(design, usable), np.ones((1, len(usable))), np.zeros(1), None)[0]
-    )
+    known = ~has_gap(ColumnView(design, usable))
     if not held.weights[known].any():
         raise ValueError("Every row of the Holdout has a level that the remaining rows lack.")
     offset = None if held.offset is None else held.offset[..., known]

@@ -14,7 +14,6 @@ from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.pieces import SMALL, cuts
 from l0reg.estimation.training import Training
-from l0reg.families.base import Family
 from l0reg.families.cox import Cox
 from l0reg.inference.posterior.average import Coefficients, Scatter
 from l0reg.inference.posterior.run import PosteriorRun
@@ -87,7 +86,7 @@ class Forecaster:
         coding, columns = self.training.dataset.coding, self.fit.columns
         design = coding.encode(table, columns, "nan")[0]
         eta, mean = self._on_design(design, slice(None), offset)
-        unseen = np.isnan(linear_predictor(design, np.ones((1, len(columns))), np.zeros(1), None)[0])
+        unseen = has_gap(design)
         if unseen.any():
             weights, terms = self.training.dataset.problem.weights, coding.by_term(columns).values()
             means = self.own_columns.moments(weights[None] / weights.sum())[0][0]
@@ -110,7 +109,7 @@ class Forecaster:
         """
         own = self.training.dataset.problem
         linear = np.where(own.weights > 0, self._own_linear[0], 0)
-        fitted, wanted = (_strata(own.family, rows) for rows in (own.y, y))
+        fitted, wanted = own.family.stratum_codes(own.y), own.family.stratum_codes(y)
         totals, sums = (np.bincount(fitted, own.weights * part, wanted.max() + 1) for part in (1, linear))
         return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), sums.sum() / totals.sum())[wanted]
 
@@ -122,5 +121,6 @@ class Forecaster:
         return -np.expm1(-family.cumulative_hazard(eta, np.array([horizon]), baseline, known)[:, 0])
 
 
-def _strata(family: Family, y: Floats) -> Ints:
-    return family.stratum_codes(y) if isinstance(family, Cox) else np.zeros(len(y), np.intp)
+def has_gap(design: Design) -> Bools:
+    """The rows with NaN in some column."""
+    return np.isnan(linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0])

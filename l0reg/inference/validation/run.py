@@ -53,11 +53,11 @@ class Outcome:
 
 def cross_validate(training: Training, folds: Any, repeats: int | None, average: bool) -> Outcome:
     _refuse_complex(training)
-    dataset, whole = training.dataset, Forecaster(training, average)
+    dataset = training.dataset
     problem = replace(dataset.problem, design=training.held.design())
     deals = deal_folds(dataset, folds, repeats, training.settings.random_state)
     table = training.table(np.arange(problem.design.shape[1])) if dataset.relearn else None
-    horizon, settings = horizon_of(problem), repeated_settings(training)
+    whole, horizon, settings = Forecaster(training, average), horizon_of(problem), repeated_settings(training)
     places = {label: term for term, label in enumerate(dataset.term_labels)} if dataset.relearn else None
 
     def refit(fold: Fold) -> tuple[Predicted, Ints, bool, bool]:

@@ -103,17 +103,17 @@ def _partial_deviance(family: Cox, sample: Sample, own: Predicted, eta: Floats, 
 def _slope(problem: Problem, own: Predicted, linear: Floats, size: float) -> Estimate:
     """The coefficient of the linear predictor in the family's own regression on it, if it has one."""
     family, y, weights, spread = problem.family, own.y, own.weights, float(np.std(linear))
-    rows = problem.on_rows(own.rows, as_design(((linear - linear.mean()) / (spread or 1))[:, None]))
     varies = 1e-10 * np.abs(own.eta).max() < spread < math.inf
     if not (varies and size > 2 and np.ptp(y, axis=0).any() and family.sample_size(y, weights)):
         return Estimate(math.nan, math.nan, 0)
     family, y, weights = family.tested_as(y, weights) if family.has_profile else (family, y, weights)
-    terms = Terms(np.arange(1), np.arange(2), np.arange(0))
-    rows = Problem(rows.design, terms, family, y, weights, rows.offset, family.has_intercept)
+    column, terms = (linear - linear.mean()) / spread, Terms(np.arange(1), np.arange(2), np.arange(0))
+    offset = problem.offsets().take(own.rows, axis=1)
+    rows = Problem(as_design(column[:, None]), terms, family, y, weights, offset, family.has_intercept)
     model, separation = fit_unpenalised(rows, True, reestimate=False)
     if separation or not model.converged:
         return Estimate(math.nan, math.nan, 0)
-    z = np.vstack([np.ones((int(rows.intercept), len(y))), rows.design.columns(np.arange(1))])
+    z = np.vstack([np.ones((int(rows.intercept), len(y))), column])
     eta, groups = eta_on(rows, model), groups_of(problem)
     inverse = np.linalg.pinv(model.family.score_slope(y, weights, eta, z), hermitian=True)[len(z) - 1]
     pulls = inverse @ unit_scores(

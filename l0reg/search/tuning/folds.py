@@ -57,7 +57,7 @@ def random_folds(problem: Problem, count: int, rng: np.random.Generator) -> list
     if count > (units := n_units(problem)):
         what = "rows" if problem.clusters is None else "clusters"
         raise ValueError(f"folds={count} is more than the {units} {what}; use fewer folds.")
-    counts = divisible_counts(problem)
+    counts = _divisible_counts(problem)
     if counts is None:
         return _labelled_folds(problem, _random_labels(problem, count, rng))
 
@@ -73,7 +73,7 @@ def random_folds(problem: Problem, count: int, rng: np.random.Generator) -> list
 
 def n_units(problem: Problem) -> int:
     """How many things there are to deal: observations, rows, or groups of rows."""
-    counts = divisible_counts(problem)
+    counts = _divisible_counts(problem)
     if counts is not None:
         return int(counts[_members(problem.row_groups, len(counts))[0]].sum())
     groups, rows = groups_of(problem), problem.weights > 0
@@ -82,7 +82,7 @@ def n_units(problem: Problem) -> int:
 
 def class_sizes(problem: Problem) -> Floats:
     """In how many folds each class could be present. The family must have classes."""
-    counts = divisible_counts(problem)
+    counts = _divisible_counts(problem)
     if counts is None:
         counts = np.sign(problem.weights)[:, None]
     return np.bincount(_cell_classes(problem, counts).ravel(), counts.ravel()).astype(float)
@@ -103,7 +103,7 @@ def _members(groups: Ints | None, n: int) -> tuple[Ints, Ints]:
     return np.unique(groups, return_index=True, return_inverse=True)[1:]
 
 
-def divisible_counts(problem: Problem) -> Floats | None:
+def _divisible_counts(problem: Problem) -> Floats | None:
     """The family's `counts`, unless every row must go whole to one side."""
     family, y, weights = problem.family, problem.y, problem.weights
     if problem.clusters is not None or family.matched_sets(y, weights) is not None:
