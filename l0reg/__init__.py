@@ -9,6 +9,7 @@ from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import ConvergenceWarning, DataWarning, L0Warning, SeparationWarning, TuningWarning
 from l0reg.options.criteria import CV, EBIC, PIC, Holdout
 from l0reg.options.penalised import AG, CD, L0, MCP, NSPG, SCAD
+from l0reg.options.shapes import Shapes
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill, Thorough
 from l0reg.results import L0Results, Posterior, Validation, load
 
@@ -36,6 +37,7 @@ __all__ = [
     "L0Warning",
     "Posterior",
     "SeparationWarning",
+    "Shapes",
     "SlowKill",
     "Thorough",
     "TuningWarning",

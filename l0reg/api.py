@@ -15,7 +15,8 @@ from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_flag
 from l0reg.options.criteria import CV, Criterion, Holdout
 from l0reg.options.penalised import AlphaPenalty, PenalisedSolver
-from l0reg.options.settings import Settings, check_penalty_options, resolve_settings
+from l0reg.options.settings import Settings, check_penalty_options, resolve_settings, with_shapes
+from l0reg.options.shapes import Shapes
 from l0reg.options.subset import SubsetSolver
 from l0reg.results import L0Results, make_results
 from l0reg.search.select import select
@@ -31,6 +32,7 @@ def l0glm(
     family: Any = "gaussian",
     *,
     missing: str = "drop",
+    shapes: bool | Shapes = False,
     penalty: str | AlphaPenalty = "subset",
     size: int | Sequence[int] | None = None,
     alpha: float | Sequence[float] | None = None,
@@ -69,8 +71,13 @@ def l0glm(
     family : str or statsmodels family, default "gaussian"
         "binomial", "quasibinomial", "poisson", "quasipoisson", "negbin", "gamma", "tweedie", "multinomial",
         "ordinal", "cox", "huber" or "squared_hinge".
-    missing : {"drop", "raise"}, default "drop"
-        What to do about rows with a missing value.
+    missing : {"drop", "raise", "model"}, default "drop"
+        What to do about rows with a missing value. "model" loses no row to a gap in a predictor, in fitting
+        or in prediction: a number's gaps take its training median and ``is.na(x)`` becomes a candidate, and
+        a factor's gaps are the level ``(missing)``. That serves prediction, and can bias an effect.
+    shapes : bool or Shapes, default False
+        Offer each plain variable as pieces: its line, steps, bends, sets of levels, and products of two.
+        Each piece counts in `size`. It implies ``missing="model"``.
     penalty : str or L0, MCP, SCAD, default "subset"
         "subset" limits the number of terms. "l0", "mcp", "scad" and "lasso" charge `alpha` for them.
     size : int or sequence of int, optional
@@ -133,6 +140,7 @@ def l0glm(
         penalty, size, alpha, max_size, ridge, solver, criterion, standardize, n_jobs, random_state, progress
     )
     check_penalty_options(settings, penalty_factor, hierarchy)
+    settings = with_shapes(settings, shapes, groups=groups, bounds=bounds, hierarchy=hierarchy or None)
     # Formulas take a quarter of the import time, and l0fit needs none of it.
     from l0reg.formula import dataset_from_formula, held_out_table
 
@@ -143,6 +151,7 @@ def l0glm(
             data,
             resolve_family(family),
             missing=missing,
+            shaped=settings.shapes is not None,
             keep=keep,
             groups=groups,
             weights=weights,
@@ -162,6 +171,8 @@ def l0fit(
     family: Any = "gaussian",
     *,
     intercept: bool = True,
+    missing: str = "raise",
+    shapes: bool | Shapes = False,
     penalty: str | AlphaPenalty = "subset",
     size: int | Sequence[int] | None = None,
     alpha: float | Sequence[float] | None = None,
@@ -190,11 +201,13 @@ def l0fit(
     ----------
     X : array-like of shape (n, p)
         A NumPy array (which is not copied; it may be memory-mapped or complex), a numeric DataFrame,
-        a SciPy sparse matrix or a Dask array. Missing values are an error.
+        a SciPy sparse matrix or a Dask array.
     y : array-like of shape (n,) or (n, m)
         Several columns are several responses for "gaussian", successes and failures for "binomial",
         and (time, event) or (start, stop, event) for "cox".
     intercept : bool, default True
+    missing : {"raise", "model"}, default "raise"
+        Whether a missing value in X is an error, or is modelled as in `l0glm`. That needs a dense X.
     keep : list, optional
         Labels for a DataFrame, positions for an array.
     strata : array-like of shape (n,) or (n, k), optional
@@ -220,12 +233,15 @@ def l0fit(
         penalty, size, alpha, max_size, ridge, solver, criterion, standardize, n_jobs, random_state, progress
     )
     check_penalty_options(settings, penalty_factor)
+    settings = with_shapes(settings, shapes, groups=groups, bounds=bounds)
     with collected_warnings():
         dataset = dataset_from_arrays(
             X,
             y,
             resolve_family(family),
             intercept=check_flag("intercept", intercept),
+            missing=missing,
+            shaped=settings.shapes is not None,
             keep=keep,
             groups=groups,
             weights=weights,
@@ -239,9 +255,14 @@ def l0fit(
 
 
 def _fit(dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut]) -> L0Results:
-    settings = replace(settings, criterion=_on_the_problems_rows(settings.criterion, dataset, read_held_out))
     with threads(settings.n_jobs), progress_bar.bar(settings.progress, "Searching", " models"):
         try:
+            if settings.shapes:
+                from l0reg.shapes import with_pieces  # which imports formulas
+
+                dataset = with_pieces(dataset, settings)
+            criterion = _on_the_problems_rows(settings.criterion, dataset, read_held_out)
+            settings = replace(settings, criterion=criterion)
             selection = select(dataset.problem, settings)
         except NonFiniteColumnError as error:
             raise non_finite_error(dataset, error.column) from None
@@ -253,7 +274,11 @@ def _on_the_problems_rows(
 ) -> Criterion:
     """Fold labels without the dropped rows; a hold-out set coded as the training rows were."""
     if isinstance(criterion, Holdout):
-        return Holdout(read_held_out(dataset, criterion.data, criterion.weights, criterion.offset))
+        return Holdout(
+            read_held_out(
+                dataset, criterion.data, criterion.weights, criterion.offset, None, criterion.unknown
+            )
+        )
     if isinstance(criterion, CV) and not isinstance(criterion.folds, Integral):
         folds = criterion.folds
         if isinstance(folds, str) or not hasattr(folds, "split"):

@@ -22,19 +22,25 @@ from l0reg.inputs.every_column import factor_columns, with_formula
 from l0reg.inputs.names import PositionalNames, is_integer, listed
 from l0reg.inputs.rows import aligned, as_response, read_grouping
 from l0reg.inputs.tables import Kind, kinds_of, sparse_table
-from l0reg.options.checks import check_flag
+from l0reg.options.checks import check_choice, check_flag
 from l0reg.options.criteria import Holdout
+from l0reg.results.predictor import names_index
 from l0reg.utils.arrays import Bools, Floats
 
 __all__ = ["L0Classifier", "L0Regressor"]
 
 _SPARSE = ("csr", "csc")
+_IF_GAPS = "Pass missing='model' to keep such rows, or impute the values first."
 _SHARED_DOC = """
     penalty, size, alpha, max_size, ridge, solver, criterion, keep, groups, standardize
         As in `l0reg.l0glm`. "subset" ignores `alpha`, the other penalties ignore `size`, and
         `max_size` is ignored unless the path is automatic.
     bounds, penalty_factor
         As in `l0reg.l0fit`.
+    missing, shapes
+        As in `l0reg.l0fit`. With either, X may hold NaN, and `coef_` follows ``results_.coef``.
+    unknown : {"raise", "average"}, default "raise"
+        As in `l0reg.L0Results.predict`, for a level that `fit` did not see.
     fit_intercept : bool, default True
     average : bool, default False
         Predict from the posterior over subsets. `coef_` is then its mean; `transform` is unchanged.
@@ -74,6 +80,9 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         groups: Any = None,
         bounds: Any = None,
         penalty_factor: Any = None,
+        missing: str = "raise",
+        unknown: str = "raise",
+        shapes: Any = False,
         standardize: bool = True,
         fit_intercept: bool = True,
         average: bool = False,
@@ -93,6 +102,9 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         self.groups = groups
         self.bounds = bounds
         self.penalty_factor = penalty_factor
+        self.missing = missing
+        self.unknown = unknown
+        self.shapes = shapes
         self.standardize = standardize
         self.fit_intercept = fit_intercept
         self.average = average
@@ -105,13 +117,29 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         defaults = {name: part.default for name, part in signature(type(self)).parameters.items()}
         super().__setstate__(defaults | state)
 
+    @property
+    def _models_gaps(self) -> bool:
+        return (isinstance(self.missing, str) and self.missing == "model") or self.shapes not in (False, None)
+
+    def _as_array(self, X: Any, *y: Any, **checks: Any) -> Any:
+        if self._models_gaps:
+            return validate_data(self, X, *y, ensure_all_finite="allow-nan", **checks)
+        try:
+            return validate_data(self, X, *y, accept_sparse=_SPARSE, **checks)
+        except ValueError as error:
+            if not str(error).startswith("Input X contains NaN"):
+                raise
+            raise ValueError(f"Input X contains NaN. {_IF_GAPS}") from None
+
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         """X as an array, or as a table if it has factors."""
+        check_choice("missing", self.missing, ("raise", "model"))
+        check_choice("unknown", self.unknown, ("raise", "average"))
         table = _as_frame(X)
         self._factors = None
         if table is None or not (factors := factor_columns(table)).any():
             X = X if table is None else table
-            return validate_data(self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2, **checks)
+            return self._as_array(X, y, ensure_min_samples=2, **checks)
         y = validate_data(self, y=y, **checks)
         validate_data(self, table, skip_check_array=True)
         self._factors = factors
@@ -132,13 +160,16 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         table = table.reset_index(drop=True)
         spelt = (kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT) & ~self._factors
         table = table.astype(dict.fromkeys(table.columns[spelt], float)) if spelt.any() else table
-        if (gaps := table.isna().any()).any():
-            raise ValueError(f"Input X contains NaN, in the column {listed(gaps.index[gaps].tolist())}.")
+        if not self._models_gaps and (gaps := table.isna().any()).any():
+            raise ValueError(
+                f"Input X contains NaN, in the column {listed(gaps.index[gaps].tolist())}. {_IF_GAPS}"
+            )
         return table
 
     def _fit(self, X: Any, y: Any, family: Any, weights: Any, offset: Any, **groupings: Any) -> None:
         options = {name: getattr(self, name) for name in signature(_L0Estimator).parameters}
         average = check_flag("average", options.pop("average"))
+        del options["unknown"]
         intercept = check_flag("fit_intercept", options.pop("fit_intercept"))
         options["alpha" if self.penalty == "subset" else "size"] = None
         if options["size"] is not None or options["alpha"] is not None:
@@ -152,7 +183,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             self.results_ = l0fit(X, y, intercept=intercept, **groupings, **options)
         else:
             options |= self._for_formula(X, groupings)
-            self.results_ = l0glm(*with_formula(X, y, groupings, intercept), missing="raise", **options)
+            self.results_ = l0glm(*with_formula(X, y, groupings, intercept), **options)
         self.__dict__.pop("posterior_", None)
         if average:
             self.posterior_ = self.results_.posterior()
@@ -160,10 +191,14 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         self.intercept_ = intercept.to_numpy(copy=True) if isinstance(intercept, pd.Series) else intercept
         predictor = self.results_._source.predictor
         self.support_ = np.zeros(X.shape[1], bool)
-        if self._factors is None:
+        if self._factors is None and not self._models_gaps:
             self.support_[predictor.columns] = True
         else:
-            self.support_[X.columns.get_indexer(predictor.coding.term_names(predictor.columns))] = True
+            read = (own for j in predictor.columns.tolist() for own in predictor.coding.variables(j).values())
+            names = (
+                X.columns if isinstance(X, pd.DataFrame) else names_index(PositionalNames(range(X.shape[1])))
+            )
+            self.support_[names.get_indexer([label for own in read for label in own])] = True
         self.n_iter_ = max(self.results_.n_iter, 1)  # scikit-learn counts a direct solution as one
 
     def _for_formula(self, X: pd.DataFrame, groupings: dict[str, Any]) -> dict[str, Any]:
@@ -182,13 +217,18 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             ):
                 raise ValueError("In an estimator, Holdout takes a pair (X, y), and no strata.")
             table = with_formula(self._new_rows(held.data[0]), np.asarray(held.data[1]), {}, True)[1]
-            options["criterion"] = Holdout(table, _by_position(held.weights), _by_position(held.offset))
+            options["criterion"] = Holdout(
+                table,
+                _by_position(held.weights),
+                _by_position(held.offset),
+                "average" if self.unknown == "average" else held.unknown,
+            )
         return options
 
     def _new_rows(self, X: Any) -> Any:
         X = X if (table := _as_frame(X)) is None else table
         if self._factors is None:
-            return validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+            return self._as_array(X, reset=False)
         return self._with_factors(validate_data(self, X, skip_check_array=True, reset=False))
 
     @property
@@ -204,7 +244,8 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
     def _predict(self, X: Any, which: str, offset: Any) -> Any:
         check_is_fitted(self, "results_")
-        return self._model.predict(self._new_rows(X), which, _by_position(offset)).to_numpy(copy=True)
+        found = self._model.predict(self._new_rows(X), which, _by_position(offset), unknown=self.unknown)
+        return found.to_numpy(copy=True)
 
     def transform(self, X: Any) -> Any:
         """The columns of X that the model uses."""
@@ -218,7 +259,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = not self._models_gaps, self._models_gaps
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 

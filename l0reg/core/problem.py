@@ -1,6 +1,6 @@
 """A checked regression problem: all that the search knows of the caller's data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +50,18 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Screening:
+    """How a problem's terms were picked, by the response, from the pieces of some variables."""
+
+    #: For each term, what its choice adds to a criterion. Subsets of one size compare with these too.
+    charges: Floats
+    n_variables: int
+    ridge: float  # what "auto" means
+    #: From a fold of the problem, the same rows with the terms that its own weights pick.
+    repeat: Callable[["Problem"], "Problem"] | None = None
+
+
+@dataclass(frozen=True)
 class Problem:
     """A fold or a resample is the same problem with other weights."""
 
@@ -69,6 +81,7 @@ class Problem:
     penalty_factors: Floats | None = None
     #: Under `hierarchy`: for each term that contains others, all of those.
     parents: Mapping[int, Ints] | None = None
+    screening: Screening | None = None
 
     @property
     def centred(self) -> bool:
@@ -101,7 +114,9 @@ class Problem:
             kept=np.searchsorted(columns, self.terms.kept),
         )
         bounds = None if self.bounds is None else self.bounds[:, columns]
-        return replace(self, design=design, terms=own, bounds=bounds, penalty_factors=None, parents=None)
+        return replace(
+            self, design=design, terms=own, bounds=bounds, penalty_factors=None, parents=None, screening=None
+        )
 
     def on_rows(self, rows: Ints, design: Design) -> "Problem":
         """The problem of just these `rows`, which `design` holds."""
@@ -122,7 +137,9 @@ class Problem:
         order = np.concatenate([np.arange(0), *spans])
         terms = Terms(np.arange(len(order)), np.cumsum([0, *map(len, spans)]), order[:0])
         bounds = None if self.bounds is None else self.bounds[:, order]
-        return replace(self, design=ColumnView(self.design, order), terms=terms, bounds=bounds)
+        return replace(
+            self, design=ColumnView(self.design, order), terms=terms, bounds=bounds, screening=None
+        )
 
 
 class NonFiniteColumnError(ValueError):

@@ -154,6 +154,13 @@ class Training:
                 return table
         raise ValueError(_CHANGED)
 
+    def refuse_shapes(self, member: str) -> None:
+        if self.dataset.problem.screening:
+            raise ValueError(
+                f"{member} is not available with shapes, whose candidates were picked by the response. "
+                "validate() repeats that in each fold, and says how often each variable is chosen."
+            )
+
     def units(self) -> dict[Any, Ints]:
         """The places among the model's columns of each kept term, and of each selected term or group."""
         dataset, terms = self.dataset, self.dataset.problem.terms

@@ -13,18 +13,21 @@ from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.formula.coding import PLAIN, FormulaCoding, Placed, assemble
 from l0reg.formula.expand import RightSide, Term
+from l0reg.formula.expressions import Expression
 from l0reg.formula.frame import Frame, model_frame
-from l0reg.formula.missing import Gaps
+from l0reg.formula.missing import Gaps, missing_in
 from l0reg.formula.products import Budget, CodedTerm, choose_codings, code_term
+from l0reg.formula.recipes import Call, Column, Rows
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import split, tokenize
-from l0reg.formula.variables import learn_variable
-from l0reg.inputs.coding import Dataset
+from l0reg.formula.variables import Variable, learn_variable
+from l0reg.inputs.coding import Dataset, PlainVariable
+from l0reg.inputs.gaps import gap_name, padded
 from l0reg.inputs.knowledge import parents_of, with_knowledge
 from l0reg.inputs.names import listed
 from l0reg.inputs.tables import Kind, kinds_of
-from l0reg.inputs.terms import Layout, arrange_terms, finder
-from l0reg.utils.arrays import Bools, Ints
+from l0reg.inputs.terms import Layout, arrange_terms, as_list, finder
+from l0reg.utils.arrays import Bools, Floats, Ints
 
 # Up to this many columns, even a table that stores each apart is copied shallowly in no time.
 _FEW_COLUMNS = 500
@@ -42,20 +45,28 @@ class Columns:
     names: list[Any]
     owners: Ints
     terms: list[CodedTerm]
+    fills: dict[Any, float]
+    means: Floats | None
 
 
 class Candidates:
-    """`constant` is whether the model has an intercept, or needs none. `options` are `l0glm`'s on terms."""
+    """`constant` is whether the model has an intercept, or needs none. `options` are `l0glm`'s on terms.
 
-    def __init__(self, scope: Scope, right: RightSide, constant: bool, **options: Any) -> None:
+    If `shaped`, the terms that are columns as they stand get no place in the design: see `plain_variables`.
+    """
+
+    def __init__(self, scope: Scope, right: RightSide, constant: bool, shaped: bool, **options: Any) -> None:
         self.scope, self.right, self.constant = scope, right, constant
         self.options = {name: _as_it_stands(value) for name, value in options.items()}
         # Numeric columns that are terms as they stand travel as one block, with no work for each.
         self.firsts = np.array([term[0] if len(term) == 1 else -1 for term in right.terms], np.intp)
         self.kinds = np.full(len(self.firsts), Kind.TEXT, np.intp)
         self.kinds[self.firsts >= 0] = kinds_of(scope.table, self.firsts[self.firsts >= 0])
-        self.is_plain = self.kinds <= Kind.SPARSE
-        self.others = np.flatnonzero(~self.is_plain).tolist()
+        self.is_shaped = (self.firsts >= 0) & shaped
+        self.is_plain = (self.kinds == Kind.SPARSE) | ((self.kinds == Kind.NUMBER) & ~self.is_shaped)
+        self.others = np.flatnonzero(~self.is_plain & ~self.is_shaped).tolist()
+        #: The columns that get an ``is.na()`` term. A fold has those of the whole, even without their gaps.
+        self.gapped: list[int] | None = None
         variables = dict.fromkeys(v for t in self.others for v in right.terms[t])
         self.sources = {v: scope.column(v) if v >= 0 else right.expressions[~v] for v in variables}
 
@@ -68,22 +79,49 @@ class Candidates:
         scope, right, is_plain = self.scope, self.right, self.is_plain
         coded = code_terms(right.terms, self.others, self.sources, frame, self.constant)
         labels = [scope.labels[j] if j >= 0 else None for j in self.firsts.tolist()]
-        widths = np.ones(len(labels), np.intp)
+        widths = (~self.is_shaped).astype(np.intp)
         for t in self.others:
             labels[t] = coded[t][0].label if t in coded else label_of(right.terms[t], self.sources)
             widths[t] = len(coded[t][1]) if t in coded else 0
+        if self.gapped is None:
+            taken, shaped = set(labels) if frame.gapped else (), set(self.firsts[self.is_shaped].tolist())
+            self.gapped = [
+                j for j in frame.gapped if gap_name(scope.labels[j]) not in taken and j not in shaped
+            ]
+        for j in self.gapped:
+            coded[len(labels)] = _gap_term(scope.labels[j], missing_in(scope.table, j)[frame.used])
+            labels.append(gap_name(scope.labels[j]))
+        widths = np.append(widths, np.ones(len(self.gapped), np.intp))
+        is_plain = np.append(is_plain, np.zeros(len(self.gapped), bool))
         names, owners, placed = lay_out(labels, widths, is_plain, coded)
         places = (np.cumsum(widths) - widths)[is_plain]
         design = assemble([(block, places[own]) for block, own in frame.blocks], placed, len(frame.counted))
         find = finder(labels, lambda word: _respelt(word, scope, right, labels))
-        keep, groups = self.options["keep"], self.options["groups"]
-        layout = arrange_terms(labels, widths if self.others else None, keep, groups, find)
-        return Columns(design, layout, names, owners, [term for term, _, _ in coded.values()])
+        keep, groups = self.options["keep"], self._padded("groups", None)
+        layout = arrange_terms(labels, None if is_plain.all() else widths, keep, groups, find)
+        with np.errstate(all="ignore"):  # the search reports a column that is too large
+            means = design.crossprod(frame.weights[None] / frame.weights.sum())[0] if placed else None
+        terms = [term for term, _, _ in coded.values()]
+        return Columns(design, layout, names, owners, terms, frame.fills, means)
+
+    def _padded(self, option: str, value: Any) -> Any:
+        return padded(self.options[option], len(self.firsts), len(self.gapped or ()), value)
+
+    def plain_variables(self, frame: Frame, layout: Layout) -> list[PlainVariable]:
+        """What `shaped` left out of the design, read as any other variable of a formula is."""
+        rows, found = Rows(self.scope.table, frame.used), []
+        kept = {layout.find(term, "keep") for term in as_list(self.options["keep"]) if self.is_shaped.any()}
+        for t in np.flatnonzero(self.is_shaped).tolist():
+            column = rows.column(label := layout.labels[t])
+            variable, values = learn_variable(Expression(label, Column(label)), column, None, frame.counted)
+            ordered = bool(getattr(column.dtype, "ordered", False))
+            found.append(PlainVariable(label, values.ravel(), variable.levels, ordered, t in kept))
+        return found
 
     def constrained(self, problem: Problem, layout: Layout) -> Problem:
         parents = parents_of(self.right.terms, layout) if self.options["hierarchy"] else None
         problem = replace(problem, bounds=None, penalty_factors=None, parents=parents)
-        return with_knowledge(problem, layout, self.options["bounds"], self.options["penalty_factor"])
+        return with_knowledge(problem, layout, self.options["bounds"], self._padded("penalty_factor", 1))
 
     def detach(self, formula: str) -> None:
         """Let go of the caller's other variables, and of what they may later do to those that matter."""
@@ -94,22 +132,36 @@ class Candidates:
 
     def relearned(self, dataset: Dataset, part: Problem) -> Dataset:
         """`Dataset.relearn`."""
-        gaps, weights = Gaps(self.scope.table, "drop"), np.zeros(len(self.scope.table))
+        assert isinstance(dataset.coding, FormulaCoding)
+        gaps = Gaps(self.scope.table, "model" if dataset.coding.missing == "model" else "drop")
+        weights = np.zeros(len(self.scope.table))
         used = slice(None) if dataset.used_rows is None else dataset.used_rows
         weights[used] = part.weights
         gaps.used = weights > 0
         columns = self.columns(self.frame([], [], weights, gaps))
         rows = np.flatnonzero(gaps.used[used])
         problem = replace(part.on_rows(rows, columns.design), terms=columns.layout.units)
-        assert isinstance(dataset.coding, FormulaCoding)
         return replace(
             dataset,
             problem=self.constrained(problem, columns.layout),
-            coding=replace(dataset.coding, names=columns.names, owners=columns.owners, terms=columns.terms),
+            coding=replace(
+                dataset.coding,
+                names=columns.names,
+                owners=columns.owners,
+                terms=columns.terms,
+                fills=columns.fills,
+                means=columns.means,
+            ),
             index=dataset.index[rows],
             used_rows=gaps.used,
             term_labels=columns.layout.unit_labels,
         )
+
+
+def _gap_term(label: Any, gaps: Bools) -> tuple[CodedTerm, list[Any], list[np.ndarray]]:
+    variable = Variable(Expression(gap_name(label), Call("is_na", (Column(label),), {}), True))
+    values = [gaps[:, None].astype(float)]
+    return (*code_term([variable], values, [False], False, Budget(len(gaps))), values)
 
 
 def _as_it_stands(value: Any, variable: bool = False) -> Any:

@@ -13,14 +13,15 @@ from l0reg.formula.expressions import Expression
 from l0reg.formula.products import CodedTerm
 from l0reg.formula.recipes import Call, Outside, Rows, walk
 from l0reg.formula.variables import Variable, as_numbers
-from l0reg.inputs.coding import Coding
+from l0reg.inputs.coding import ANY_UNKNOWN, Coding
+from l0reg.inputs.gaps import MISSING_LEVEL, filled
 from l0reg.inputs.grouping import Grouping, group_rows
 from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import column_or_values, offset_by_response, offset_numbers
 from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side
-from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.arrays import Bools, Floats, Ints
 
 PLAIN, UNSAVED = -1, -2
 #: Dense blocks up to this many values in all are copied into one, which is quicker to search.
@@ -86,7 +87,7 @@ class FormulaCoding(Coding):
     offsets: list[Variable]  # those in the formula
     offset_argument: bool | str  # whether there was one, or the column that it named
     n_responses: int
-    #: These serve held-out rows, and are not saved: the response's parts, and what a row must have.
+    #: These two serve held-out rows, and are not saved: the response's parts, and what a row must have.
     response: tuple[Expression, ...] = ()
     required: Sequence[Any] = ()
     missing: str = "drop"
@@ -94,6 +95,9 @@ class FormulaCoding(Coding):
     #: These serve held-out rows too: the arguments of cluster(), and the column that `weights` was.
     subjects: tuple[Variable, ...] = ()
     weights_column: Any = None
+    #: Under ``missing="model"``: what the gaps of each plain column take.
+    fills: Mapping[Any, float] | None = None
+    means: Floats | None = None  # of the columns in training, if some are not plain
 
     @property
     def column_names(self) -> Sequence[Any]:
@@ -136,11 +140,57 @@ class FormulaCoding(Coding):
         blocks = [(block, places[own]) for block, own in numeric_blocks(table, plain, kinds)]
         for k in np.flatnonzero(kinds > Kind.SPARSE):  # numbers in a categorical, or else an error
             blocks.append((as_numbers(labels[k], Rows(table).column(labels[k])), places[[k]]))
-        values = {key: variable.read(table, strict=unknown == "raise") for key, variable in variables.items()}
-        placed = [(term, [values[id(variable)] for variable in term.variables], own) for term, own in parts]
-        design = assemble(blocks, placed, len(table), _with_missing)
+        if self.fills:
+            fills = np.zeros(len(columns))
+            fills[places] = [self.fills[label] for label in labels]
+            blocks = [(filled(_dense(block), fills[own]), own) for block, own in blocks]
+        values = {key: self._read(variable, table, unknown) for key, variable in variables.items()}
+        placed = [
+            (term, [values[id(variable)][0] for variable in term.variables], own) for term, own in parts
+        ]
+        places_of = {id(term): own for term, own in parts}
+
+        def make(term: CodedTerm, own: list[np.ndarray]) -> Any:
+            lacking, averaged = (np.any([values[id(v)][k] for v in term.variables], axis=0) for k in (1, 2))
+            block = _with_rows(term.columns(own), lacking, np.array([np.nan]))
+            if not (averaged & ~lacking).any():
+                return block
+            return _with_rows(block, averaged & ~lacking, self._means_of(columns[places_of[id(term)]]))
+
+        design = assemble(blocks, placed, len(table), make)
         refuse_infinity(design, self.names, columns)
         return design, table.index
+
+    def _read(self, variable: Variable, table: pd.DataFrame, unknown: str) -> tuple[np.ndarray, Bools, Bools]:
+        """Its values, the rows that have none, and the rows whose terms take their means instead."""
+        values = variable.read(table, strict=unknown == "raise")
+        lacking = values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)
+        if not lacking.any():
+            return values, lacking, lacking
+        if self.missing == "model" and MISSING_LEVEL in (levels := variable.levels or []):
+            values[gaps := lacking & variable.expression.gaps(table)] = levels.index(MISSING_LEVEL)
+            lacking &= ~gaps
+        averaged = lacking & self.excused(variable, table, unknown)
+        return values, lacking & ~averaged, averaged
+
+    def excused(self, variable: Variable, table: pd.DataFrame, unknown: str) -> Bools:
+        """The rows that get a prediction even if the variable has no value there."""
+        gaps, is_factor = variable.expression.gaps(table), variable.levels is not None
+        unseen = unknown == ANY_UNKNOWN or (
+            unknown == "average" and (is_factor or variable.expression.recodes)
+        )
+        return np.where(gaps, self.missing == "model" and is_factor, unseen)
+
+    def _means_of(self, columns: Ints) -> Floats:
+        if self.means is None:
+            raise ValueError(
+                "unknown='average' needs the training means, which an earlier release did not save. Fit again."
+            )
+        return self.means[columns]
+
+    def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
+        table = require_table(new, "new")
+        return table.iloc[:, positions_in(table, labels, "the new data")]
 
     def variables(self, column: int) -> dict[Any, list[Any]]:
         if (owner := self.owners[column]) < 0:
@@ -192,16 +242,19 @@ class FormulaCoding(Coding):
                 "variables": [variable.to_json() for variable in term.variables],
                 "dummies": list(term.dummies),
                 "cells": term.cells.tolist(),
+                "means": None if self.means is None else to_json(self.means[columns[places]].tolist()),
             }
             for term, places in self.parts(columns)
         ]
+        plain = columns[self.owners[columns] == PLAIN].tolist()
         return {
             "kind": "formula",
             "formula": self.formula,
             "response": self.response_name,
             "responses": self.n_responses,
             "columns": names_to_json(self.names),
-            "plain": columns[self.owners[columns] == PLAIN].tolist(),
+            "plain": plain,
+            "fills": [(self.fills or {})[self.names[j]] for j in plain] if self.missing == "model" else None,
             "terms": terms,
             "offsets": [variable.to_json() for variable in self.offsets],
             "offset": self.offset_argument,
@@ -221,9 +274,17 @@ class FormulaCoding(Coding):
 
         claim(state["plain"], PLAIN)
         terms: list[CodedTerm] = []
+        means = None
         for data in expect(state["terms"], list):
             claim(data["columns"], len(terms))
             terms.append(_term_from_json(data, functions))
+            if data.get("means") is not None:
+                means = np.zeros(len(names)) if means is None else means
+                means[data["columns"]] = [expect(from_json(mean), float) for mean in data["means"]]
+        fills = None
+        if state.get("fills") is not None:
+            pairs = zip(state["plain"], expect(state["fills"], list), strict=True)
+            fills = {names[j]: expect(fill, float) for j, fill in pairs}
         offsets = [Variable.from_json(data, functions) for data in expect(state["offsets"], list)]
         if any(variable.levels is not None or variable.width != 1 for variable in offsets):
             raise ValueError("an offset is not one number for each row")
@@ -231,7 +292,18 @@ class FormulaCoding(Coding):
         argument, n_responses = expect(state["offset"], bool, str), expect(state["responses"], int)
         strata = tuple(Variable.from_json(data, functions) for data in expect(state.get("strata", []), list))
         return cls(
-            formula, response, names, owners, terms, offsets, argument, n_responses, stratifiers=strata
+            formula,
+            response,
+            names,
+            owners,
+            terms,
+            offsets,
+            argument,
+            n_responses,
+            missing="drop" if fills is None else "model",
+            stratifiers=strata,
+            fills=fills,
+            means=means,
         )
 
     def own_functions(self, columns: Ints) -> dict[str, Any]:
@@ -281,13 +353,15 @@ def _term_from_json(data: Any, functions: Mapping[str, Any]) -> CodedTerm:
     return CodedTerm(label, variables, dummies, cells)
 
 
-def _with_missing(term: CodedTerm, values: list[np.ndarray]) -> Any:
-    """The term's columns, with NaN in each row where a variable is missing."""
-    block = term.columns(values)
-    missing = np.any([part < 0 if part.ndim == 1 else np.isnan(part).any(axis=1) for part in values], axis=0)
+def _dense(block: Any) -> np.ndarray:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
+def _with_rows(block: Any, rows: Bools, values: Floats) -> Any:
+    """With `values` in these rows; if it is sparse, one NaN serves for a whole row."""
     if isinstance(block, np.ndarray):
-        block[missing] = np.nan
-    elif missing.any():
-        rows = np.flatnonzero(missing)
-        block = block + type(block)((np.full(len(rows), np.nan), (rows, np.zeros_like(rows))), block.shape)
+        block[rows] = values
+    elif rows.any():
+        where = np.repeat(np.flatnonzero(rows), len(values)), np.tile(np.arange(len(values)), rows.sum())
+        block = block.multiply(~rows[:, None]).tocsc() + type(block)((values[where[1]], where), block.shape)
     return block

@@ -39,6 +39,7 @@ def dataset_from_formula(
     family: Family,
     *,
     missing: str = "drop",
+    shaped: bool = False,
     keep: Any = None,
     groups: Any = None,
     weights: Any = None,
@@ -52,10 +53,11 @@ def dataset_from_formula(
     """The problem that `l0glm` was given.
 
     `context` holds the caller's variables. `reserved` are other arguments that may name a column, such
-    as fold labels, which ``.`` then leaves out.
+    as fold labels, which ``.`` then leaves out. If `shaped`, the plain variables stay out of the design.
     """
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ValueError(f"missing must be 'drop' or 'raise', not {shown(missing)}.")
+    if not isinstance(missing, str) or missing not in ("drop", "raise", "model"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'model', not {shown(missing)}.")
+    missing = "model" if shaped else missing
     left, tree = split_formula(formula)
     table = require_table(data, "data")
     if len(table) == 0:
@@ -81,17 +83,18 @@ def dataset_from_formula(
 
     knowledge = {"bounds": bounds, "penalty_factor": penalty_factor, "hierarchy": hierarchy}
     constant = right.intercept or not family.has_intercept
-    candidates = Candidates(scope, right, constant, keep=keep, groups=groups, **knowledge)
+    candidates = Candidates(scope, right, constant, shaped, keep=keep, groups=groups, **knowledge)
     with tracing_text(gaps):
         frame = candidates.frame(parts + right.offsets + right.strata, right.clusters, weights, gaps)
         used = gaps.used
         index = table.index if used.all() else table.index[used]
 
-        frequencies = np.ones(len(index)) if weights is None else weights[used]
+        frequencies = frame.weights
         evaluated = [frame.evaluated[part.key] for part in parts]
         values = [training_part(part.label, found, request, family) for part, found, request in evaluated]
         intercept = right.intercept and family.has_intercept
         columns = candidates.columns(frame)
+        plain = candidates.plain_variables(frame, columns.layout)
         response = joined_response([part.label for part in parts], values, index)
         if family.takes_survival:
             check_event_codes(*evaluated[-1][:2], scope.table)
@@ -102,7 +105,10 @@ def dataset_from_formula(
         )
 
     layout = columns.layout
-    review_candidates(layout.labels, [scope.labels[j] for j in frame.empty], table)
+    empty = [one.label for one in plain if one.levels is None and np.isnan(one.values).all()]
+    review_candidates(
+        layout.labels, [*{scope.labels[j]: None for j in frame.empty} | dict.fromkeys(empty)], table
+    )
     gaps.report()
     coding = FormulaCoding(
         formula,
@@ -119,13 +125,15 @@ def dataset_from_formula(
         _variables(right.strata, frame),
         _variables(right.clusters, frame),
         weights_column,
+        columns.fills,
+        columns.means,
     )
     problem = Problem(columns.design, layout.units, family, y, frequencies, offset, intercept)
     review_rows(problem, weights is not None)
     problem = with_groupings(
         candidates.constrained(problem, layout), strata, _grouping(right.clusters, frame)
     )
-    if columns.terms:
+    if learned := bool(columns.terms) or missing == "model":
         candidates.detach(formula)
     return Dataset(
         problem,
@@ -136,7 +144,8 @@ def dataset_from_formula(
         table=scope.table,
         indexed=scope.index is not None,
         strata=strata,
-        relearn=candidates.relearned if columns.terms else None,
+        relearn=candidates.relearned if learned else None,
+        plain=plain,
     )
 
 

@@ -28,6 +28,8 @@ from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import plain, unmasked
 from l0reg.utils.arrays import Bools, Floats
 
+IF_UNKNOWN = "unknown='average' gives such rows the term's mean contribution."
+
 
 @contextmanager
 def evaluating(label: Any) -> Iterator[None]:
@@ -65,6 +67,8 @@ class Expression:
     label: Any
     recipe: Recipe
     sees_missing: bool = False
+    #: What the gaps in some of its columns take, by their labels, before it is evaluated.
+    fills: Mapping[Any, Any] | None = None
 
     @property
     def columns(self) -> list[Any]:
@@ -75,17 +79,28 @@ class Expression:
     def is_computed(self) -> bool:
         return not isinstance(self.recipe, Column)
 
+    @property
+    def recodes(self) -> bool:
+        """Whether it turns levels into other labels or into numbers."""
+        return any(isinstance(part, Call) and part.function == "recode" for part in walk(self.recipe))
+
+    def gaps(self, table: pd.DataFrame) -> Bools:
+        """The rows that lack a column which it reads and does not fill."""
+        gaps = np.zeros(len(table), bool)
+        for label in self.columns:
+            if label not in (self.fills or ()):
+                gaps |= missing_in(table, table.columns.get_loc(label))
+        return gaps
+
     def evaluate(self, table: pd.DataFrame, strict: bool = True) -> tuple[Any, Bools]:
         """Its values on the rows that have what it reads (None if there are none), and those rows.
 
         Unless `strict`, a level that it has no label or code for gives a missing value.
         """
-        present = np.ones(len(table), bool)
-        for label in [] if self.sees_missing else self.columns:
-            present &= ~missing_in(table, table.columns.get_loc(label))
+        present = np.ones(len(table), bool) if self.sees_missing else ~self.gaps(table)
         if not present.any():
             return None, present
-        rows = Rows(table, present)
+        rows = Rows(table, present, self.fills)
         with evaluating(self.label):
             for part in walk(self.recipe) if strict else ():
                 if isinstance(part, Call) and part.function == "recode":
@@ -93,13 +108,16 @@ class Expression:
             return _shaped(run(self.recipe, rows), rows.count), present
 
 
+#: An expression, its values on the training rows, and what ``factor()`` asked, if it was called.
+Evaluated = tuple[Expression, Any, AsFactor | None]
+
+
 def _refuse_unseen(values: Any, levels: list[Any]) -> None:
     if unseen := strays_of(values, levels):
-        raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not")
+        raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not. {IF_UNKNOWN}")
 
 
-def learn_expression(source: Source, learner: Learner) -> tuple[Expression, Any, AsFactor | None]:
-    """The expression, its values on the training rows, and what ``factor()`` asked, if it was called."""
+def learn_expression(source: Source, learner: Learner) -> Evaluated:
     rows = learner.rows
     if source.tree is None:
         return Expression(source.label, Column(source.label)), rows.column(source.label), None

@@ -23,18 +23,23 @@ class Gaps:
         self.policy = policy
         self.used: Bools = np.ones(len(table), bool)
         self.counts: dict[Any, int] = {}
+        #: The predictors that lost rows; and those of them whose gaps a term tests for, with its label.
+        self.predictors: list[Any] = []
+        self.tested: dict[Any, Any] = {}
 
-    def drop(self, label: Any, missing: Bools) -> None:
+    def drop(self, label: Any, missing: Bools, predictor: bool = False) -> None:
         if missing.ndim == 2:
             missing = np.asarray(missing.any(axis=1))
         if not missing.any():
             return
         if self.policy == "raise":
+            other = " or missing='model'" * predictor
             raise ValueError(
                 f"{shown(label)} has missing values (NaN) in {missing.sum():,} of {len(missing):,} rows. "
-                "Fill them in, or pass missing='drop'."
+                f"Fill them in, or pass missing='drop'{other}."
             )
         self.used = self.used & ~missing
+        self.predictors += [label] * predictor
         self.counts[label] = int(missing.sum())
 
     def is_empty(self, missing: Bools) -> bool:
@@ -46,7 +51,7 @@ class Gaps:
         if self.counts and remaining < FEWEST_ROWS:
             raise ValueError(
                 f"Too few rows remain: {remaining} of {len(self.used):,} have no missing values "
-                f"({self._worst()}). {self._advice()}"
+                f"({self._worst()}). {self._advice()}{self._by_model()}"
             )
 
     def report(self, rows: str = "rows") -> None:
@@ -55,8 +60,19 @@ class Gaps:
             warn(
                 DataWarning,
                 f"{dropped} of {len(self.used)} {rows} {'was' if dropped == 1 else 'were'} dropped for "
-                f"missing values ({self._worst()}).{f' {self._advice()}' if self._lost_most() else ''}",
+                f"missing values ({self._worst()}).{f' {self._advice()}' if self._lost_most() else ''}"
+                f"{self._by_model()}",
             )
+
+    def _by_model(self) -> str:
+        if not self.predictors:
+            return ""
+        lost = [
+            f" They include the very rows that {shown(self.tested[label])} is about."
+            for label in self.predictors
+            if label in self.tested
+        ]
+        return f"{''.join(lost[:1])} missing='model' keeps the rows whose gaps are in predictors."
 
     def _lost_most(self) -> bool:
         return bool(self.used.mean() < 0.5)

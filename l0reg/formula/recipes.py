@@ -13,17 +13,22 @@ from l0reg.formula.functions import FUNCTIONS
 from l0reg.inputs.labels import expect, from_json, to_json
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import plain
-from l0reg.inputs.tables import column_values
+from l0reg.inputs.tables import Kind, column_values, kind_of, numbers_of
 from l0reg.utils.arrays import Bools
 
 MAX_DEPTH = 100
 
 
 class Rows:
-    """Some rows of a table. Columns come out as copies in plain 64-bit dtypes, indexed from 0."""
+    """Some rows of a table. Columns come out as copies in plain 64-bit dtypes, indexed from 0.
 
-    def __init__(self, table: pd.DataFrame, chosen: Bools | None = None) -> None:
-        self.table = table
+    The gaps in a column take its entry in `fills`, if it has one.
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, chosen: Bools | None = None, fills: Mapping[Any, Any] | None = None
+    ) -> None:
+        self.table, self.fills = table, fills or {}
         self.chosen = None if chosen is None or chosen.all() else chosen
         self.count = len(table) if self.chosen is None else int(self.chosen.sum())
 
@@ -31,6 +36,11 @@ class Rows:
         position: Any = self.table.columns.get_loc(label)
         values = column_values(self.table, position)
         column = plain(pd.Series(values if self.chosen is None else values[self.chosen], copy=True))
+        if label in self.fills and (gaps := column.isna()).any():
+            numeric = isinstance(self.fills[label], float) and kind_of(column) == Kind.NUMBER
+            column = (pd.Series(numbers_of(column)) if numeric else column.astype(object)).where(
+                ~gaps, self.fills[label]
+            )
         if column.dtype.kind in "iuf" and column.to_numpy().itemsize < 8:
             return column.astype(np.float64 if column.dtype.kind == "f" else np.int64)
         return column

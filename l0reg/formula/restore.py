@@ -7,10 +7,11 @@ import numpy as np
 
 from l0reg.formula.coding import FormulaCoding
 from l0reg.formula.recipes import MissingFunctionError
+from l0reg.formula.shaped import ShapedCoding
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.complex import ComplexCoding
 from l0reg.inputs.labels import expect, names_from_json
-from l0reg.inputs.matrix import MatrixCoding
+from l0reg.inputs.matrix import FilledCoding, MatrixCoding
 from l0reg.inputs.names import shown
 
 
@@ -27,10 +28,19 @@ def restore_coding(
         kind = expect(state, dict)["kind"]
         if kind == "formula":
             return FormulaCoding.from_state(state, functions)
-        if kind not in ("matrix", "complex"):
+        if kind == "shaped":
+            return ShapedCoding.from_state(state, restore_coding(state["base"], functions))
+        if kind not in ("matrix", "complex", "filled"):
             raise ValueError(f"{shown(kind)} is no kind of coding")
         names, response = names_from_json(state["columns"]), expect(state["response"], str)
         coding = MatrixCoding(names, response, expect(state["offset"], bool), expect(state["responses"], int))
+        if kind == "filled":
+            fills = np.full(len(names), np.nan)
+            for j, fill in expect(state["fills"], list):
+                fills[expect(j, int)] = expect(fill, float)
+            return FilledCoding(
+                coding, fills, np.array([range(len(names))[j] for j in state["gapped"]], np.intp)
+            )
         return coding if kind == "matrix" else ComplexCoding(coding, _centres(state["centres"]))
     except MissingFunctionError:
         raise

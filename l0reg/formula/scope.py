@@ -38,6 +38,19 @@ def _sees_missing(words: list[str], tree: ast.AST) -> bool:
     )
 
 
+def tested_columns(tree: ast.AST | None) -> set[int]:
+    """Those whose gaps an expression deals with by name, as in ``is.na(x)`` or ``x.fillna(0)``."""
+    calls = (node for node in (ast.walk(tree) if tree else ()) if isinstance(node, ast.Call))
+    names = (
+        name.id
+        for call in calls
+        if _SEES_MISSING(ast.unparse(call.func))
+        for name in ast.walk(call)
+        if isinstance(name, ast.Name)
+    )
+    return {int(name.removeprefix(PLACEHOLDER)) for name in names if name.startswith(PLACEHOLDER)}
+
+
 @dataclass(frozen=True)
 class Source:
     """A column or an expression of columns, before it is evaluated."""

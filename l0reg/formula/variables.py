@@ -9,13 +9,14 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from l0reg.formula import misread
-from l0reg.formula.expressions import Expression, evaluating
+from l0reg.formula.expressions import IF_UNKNOWN, Expression, evaluating
 from l0reg.formula.factors import AsFactor
 from l0reg.formula.recipes import (
     recipe_from_json,
     recipe_to_json,
 )
 from l0reg.formula.syntax import FormulaTypeError
+from l0reg.inputs.gaps import MISSING_LEVEL
 from l0reg.inputs.labels import expect, from_json, to_json
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
@@ -74,7 +75,7 @@ class Variable:
         if unseen and strict:
             raise ValueError(
                 f"{shown(self.label)} has the level {listed(unseen)}, which the training rows did not. "
-                f"Its levels are {listed(self.levels, 10)}."
+                f"Its levels are {listed(self.levels, 10)}. {IF_UNKNOWN}"
             )
         return np.array([*(known.get(level, -1) for level in found), -1], np.intp)[codes]
 
@@ -84,6 +85,8 @@ class Variable:
             "recipe": recipe_to_json(self.expression.recipe),
             "sees_missing": self.expression.sees_missing,
         }
+        if self.expression.fills:
+            data["fills"] = to_json(dict(self.expression.fills))
         if self.levels is None:
             return {**data, "width": self.width}
         contrasts = None if self.contrasts is None else self.contrasts.tolist()
@@ -92,8 +95,9 @@ class Variable:
     @classmethod
     def from_json(cls, data: Any, functions: Mapping[str, Any]) -> "Variable":
         hash(label := from_json(data["label"]))
+        fills = expect(from_json(data["fills"]), dict) if "fills" in data else None
         expression = Expression(
-            label, recipe_from_json(data["recipe"], functions), expect(data["sees_missing"], bool)
+            label, recipe_from_json(data["recipe"], functions), expect(data["sees_missing"], bool), fills
         )
         if "levels" not in data:
             if not 1 <= expect(data["width"], int) <= 100_000:
@@ -136,34 +140,45 @@ def _factorized(label: Any, values: Any) -> tuple[Ints, list[Any]]:
     return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
 
 
+def is_factor(values: Any, request: AsFactor | None) -> bool:
+    """Of an expression's values, and what ``factor()`` asked for."""
+    return request is not None or (isinstance(values, pd.Series) and kind_of(values) > Kind.COMPLEX)
+
+
 def learn_variable(
     expression: Expression, values: Any, request: AsFactor | None, counted: Bools
 ) -> tuple[Variable, np.ndarray]:
-    """A variable and its training values, from those of its expression, of which none is missing."""
+    """A variable and its training values, from those of its expression. A factor's gaps become a level."""
     label = expression.label
-    kind = kind_of(values) if isinstance(values, pd.Series) else Kind.NUMBER
-    if request is None and kind <= Kind.COMPLEX:
+    if not is_factor(values, request):
         numbers = as_numbers(label, values)
         width = numbers.shape[1]
         suffixes = ("",) if values.ndim == 1 else tuple(f"[{k + 1}]" for k in range(width))
         return Variable(expression, width, suffixes=suffixes), numbers
+    kind = kind_of(values) if isinstance(values, pd.Series) else Kind.NUMBER
     if request is None and kind == Kind.DATE:
-        raise misread.date_error(label, values.iloc[0])
+        raise misread.date_error(label, values.dropna().iloc[0])
 
     whole = values.ndim > 1 or counted.all()
     codes, found = _factorized(label, values if whole else values[counted])
+    known = codes[codes >= 0]
     if request is None and not expression.is_computed:
         if kind == Kind.TEXT:
-            misread.review_text(label, found, np.bincount(codes))
-        misread.refuse_identifier(label, found, len(codes))
+            misread.review_text(label, found, np.bincount(known))
+        misread.refuse_identifier(label, found, len(known))
     request = request or AsFactor(values)
     levels, unused = ordered_levels(label, values, found, request)
     misread.review_levels(label, levels, unused)
+    if len(known) < len(codes) and MISSING_LEVEL not in levels:
+        levels.append(MISSING_LEVEL)
     variable = Variable(expression, levels=levels)
     if request.contrasts is not None and len(levels) > 1:
         with evaluating(label):
             variable = _with_contrasts(variable, levels, request.contrasts)
-    return variable, variable.recoded(codes, found, False) if whole else variable.codes(values, False)
+    own = variable.recoded(codes, found, False) if whole else variable.codes(values, False)
+    if len(known) < len(codes):
+        own[values.isna().to_numpy()] = levels.index(MISSING_LEVEL)
+    return variable, own
 
 
 def ordered_levels(

@@ -49,6 +49,7 @@ _ROOM_WITH_RIVALS = 2.5
 
 
 def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFrame:
+    training.refuse_shapes("inference()")
     splits, alpha = check_integer("splits", splits, 1), check_number("alpha", alpha, high=1, strict=True)
     problem, settings = replace(training.dataset.problem, design=training.held.design()), training.settings
     terms = problem.terms

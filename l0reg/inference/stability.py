@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,15 +18,16 @@ from l0reg.utils.labels import as_index
 
 
 def selection_shares(training: Training, resamples: int) -> pd.Series:
+    training.refuse_shapes("stability()")
     resamples = check_integer("resamples", resamples, 1)
     settings, size = _repeated(training)
     found = over_halves(training, "stability", resamples, lambda half, _: _selected(half, settings, size))
-    return shares_of(training, found, "stability")
+    return shares_of(training.dataset.term_labels, found, "stability")
 
 
-def shares_of(training: Training, found: Sequence[Ints], name: str) -> pd.Series:
+def shares_of(terms: Sequence[Any], found: Sequence[Ints], name: str) -> pd.Series:
     """Of some selections, the share that has each term, highest first."""
-    labels = as_index(training.dataset.term_labels).rename("term")
+    labels = as_index(terms).rename("term")
     shares = np.bincount(np.concatenate(found), minlength=len(labels)) / len(found)
     return pd.Series(shares, labels, name=name).iloc[np.argsort(-shares, kind="stable")]
 

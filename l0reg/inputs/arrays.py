@@ -1,19 +1,24 @@
 """X and y as a dataset."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from l0reg.core.problem import Problem
+from l0reg.design.kinds import as_design
+from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
-from l0reg.inputs.coding import Coding, Dataset
+from l0reg.inputs.coding import Coding, Dataset, PlainVariable
 from l0reg.inputs.complex import complex_dataset
+from l0reg.inputs.gaps import ONLY_DENSE, gap_name, medians, padded
 from l0reg.inputs.grouping import with_groupings
 from l0reg.inputs.knowledge import with_knowledge
-from l0reg.inputs.matrix import Matrix, MatrixCoding, read_matrix
-from l0reg.inputs.names import shown
+from l0reg.inputs.matrix import FilledCoding, Matrix, MatrixCoding, read_matrix
+from l0reg.inputs.names import PositionalNames, listed, shown
 from l0reg.inputs.rows import (
     aligned,
     as_response,
@@ -26,7 +31,10 @@ from l0reg.inputs.rows import (
     review_rows,
     row_numbers,
 )
-from l0reg.inputs.terms import arrange_terms, finder
+from l0reg.inputs.terms import Finder, arrange_terms, as_list, finder
+from l0reg.options.checks import check_choice
+from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import as_index
 
 
 def dataset_from_arrays(
@@ -35,6 +43,8 @@ def dataset_from_arrays(
     family: Family,
     *,
     intercept: bool = True,
+    missing: str = "raise",
+    shaped: bool = False,
     keep: Any = None,
     groups: Any = None,
     weights: Any = None,
@@ -44,7 +54,10 @@ def dataset_from_arrays(
     strata: Any = None,
     cluster: Any = None,
 ) -> Dataset:
-    """The problem that `l0fit` was given. A numeric X is neither copied nor read."""
+    """The problem that `l0fit` was given. Unless gaps are modelled, a numeric X is neither copied nor read.
+
+    If `shaped`, every column is left out of the design, to be made pieces.
+    """
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, not {shown(intercept)}.")
     matrix = read_matrix(X, "X")
@@ -52,6 +65,8 @@ def dataset_from_arrays(
         raise ValueError("X has no columns.")
     response, frequencies, offset = read_rows(matrix, y, weights, offset)
     design, names = matrix.numeric("X"), matrix.names
+    if modelled := check_choice("missing", missing, ("raise", "model")) == "model" or shaped:
+        _require_dense(matrix, response)
     table = matrix.values if matrix.index is not None else None
     index = response.index if matrix.index is None else matrix.index
 
@@ -59,6 +74,7 @@ def dataset_from_arrays(
     clusters = read_grouping(cluster, len(index), _index_for(cluster, matrix, y), "cluster")
 
     coding: Coding
+    relearn, plain = None, []
     if doubled := isinstance(design, np.ndarray) or is_complex(response):
         for name, value in (("bounds", bounds), ("strata", strata)):
             if value is not None:
@@ -77,18 +93,81 @@ def dataset_from_arrays(
         index = index.append(index)
         clusters = None if clusters is None else replace(clusters, codes=np.tile(clusters.codes, 2))
     else:
-        layout = arrange_terms(names, None, keep, groups, finder(names))
         response = response if response.index is index else response.set_axis(index)
         family, y = learn_response(family, response, frequencies, stratified)
         offset = None if offset is None else checked_offset(offset, family)
         intercept = bool(intercept) and family.has_intercept
-        problem = Problem(design, layout.units, family, y, frequencies, offset, intercept)
         coding = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
+        find, widths = finder(names), np.zeros(len(names), np.intp) if shaped else None
+        if modelled:
+            block = matrix.dense("X")
+            table = table if table is not None else pd.DataFrame(block, index, as_index(names), copy=False)
+        if shaped:
+            design, plain = as_design(block[:, :0]), _plain_variables(block, names, index, find, keep)
+        elif modelled:
+            gapped = _gapped(block, names, frequencies)
+            coding = FilledCoding(coding, medians(block, frequencies), gapped)
+            design, relearn = coding.design(block), partial(_refilled, block)
+            groups = padded(groups, len(names), len(gapped), None)
+            penalty_factor = padded(penalty_factor, len(names), len(gapped), 1)
+            find = _or_by_label(find, coding.column_names, len(names))
+        layout = arrange_terms(coding.column_names, widths, keep, groups, find)
+        problem = Problem(design, layout.units, family, y, frequencies, offset, intercept)
     review_rows(problem, weights is not None)
     problem = with_groupings(with_knowledge(problem, layout, bounds, penalty_factor), stratified, clusters)
+    indexed = matrix.index is not None
     return Dataset(
-        problem, coding, index, None, layout.unit_labels, doubled, table, table is not None, stratified
+        problem, coding, index, None, layout.unit_labels, doubled, table, indexed, stratified, relearn, plain
     )
+
+
+def _require_dense(matrix: Matrix, response: Any) -> None:
+    values = matrix.values
+    if isinstance(values, pd.DataFrame):
+        dense = not any(isinstance(dtype, pd.SparseDtype) for dtype in set(values.dtypes))
+    else:
+        dense = isinstance(values, np.ndarray)
+    if not dense or is_complex(response) or isinstance(matrix.numeric("X"), np.ndarray):
+        raise TypeError(f"{ONLY_DENSE}, and not sparse, complex or Dask data.")
+
+
+def _gapped(block: np.ndarray, names: Sequence[Any], weights: Floats) -> Ints:
+    """The columns that get an ``is.na()`` term."""
+    gaps = np.isnan(block)[weights > 0]
+    if (empty := gaps.all(axis=0)).any():
+        labels = listed([names[j] for j in np.flatnonzero(empty).tolist()])
+        warn(DataWarning, f"Column {labels} has no values, and is left out of the search.")
+    taken = () if isinstance(names, PositionalNames) else set(names)
+    found = np.flatnonzero(gaps.any(axis=0) & ~empty).tolist()
+    return np.array([j for j in found if gap_name(names[j]) not in taken], np.intp)
+
+
+def _or_by_label(find: Finder, labels: Sequence[Any], first: int) -> Finder:
+    """The terms from `first` on have labels, even if those before go by position."""
+    added = {labels[j]: j for j in range(first, len(labels))}
+    return lambda term, argument: (
+        added[term] if isinstance(term, str) and term in added else find(term, argument)
+    )
+
+
+def _refilled(block: np.ndarray, dataset: Dataset, part: Problem) -> Dataset:
+    """`Dataset.relearn`."""
+    assert isinstance(dataset.coding, FilledCoding)
+    rows = np.flatnonzero(part.weights)
+    coding = FilledCoding(dataset.coding, medians(block, part.weights), dataset.coding.gapped)
+    problem = part.on_rows(rows, coding.design(block[rows]))
+    return replace(
+        dataset, problem=problem, coding=coding, index=dataset.index[rows], used_rows=part.weights > 0
+    )
+
+
+def _plain_variables(
+    block: np.ndarray, names: Sequence[Any], index: pd.Index, find: Finder, keep: Any
+) -> list[PlainVariable]:
+    for j in np.flatnonzero(np.isinf(block).any(axis=0))[:1]:
+        raise column_error(names[j], np.where(np.isnan(block[:, j]), 0, block[:, j]), index)
+    kept = {find(term, "keep") for term in as_list(keep)}
+    return [PlainVariable(name, block[:, j], kept=j in kept) for j, name in enumerate(names)]
 
 
 def _index_for(values: Any, matrix: Matrix, y: Any) -> pd.Index | None:
@@ -134,7 +213,11 @@ def non_finite_error(dataset: Dataset, column: int) -> ValueError:
 
 def column_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
     for found, what, advice in (
-        (np.isnan(values), "a missing value (NaN)", "Drop or fill such rows; l0glm drops them."),
+        (
+            np.isnan(values),
+            "a missing value (NaN)",
+            "Pass missing='model', or drop or fill such rows; l0glm drops them.",
+        ),
         (np.isinf(values), "an infinite value (inf)", "Drop such rows, or transform the column."),
     ):
         if found.any():

@@ -13,6 +13,9 @@ from l0reg.design.base import Design
 from l0reg.inputs.grouping import Grouping
 from l0reg.utils.arrays import Bools, Floats, Ints
 
+#: For the rows that a fold left out: a cut or a logarithm learned without them may not reach them.
+ANY_UNKNOWN = "any"
+
 
 class Coding(ABC):
     """Names, and the recipe for new rows. It holds no training rows."""
@@ -33,8 +36,19 @@ class Coding(ABC):
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         """Only `columns` of the design for new rows (NaN where a value is missing), and the rows' index.
 
-        With ``unknown="nan"``, a level that the training rows lacked counts as missing.
+        A level that the training rows lacked counts as missing if `unknown` is "nan". If it is "average",
+        that term's columns take their training means; and if it is `ANY_UNKNOWN`, so do those of any term
+        that has no value although the row is complete.
         """
+
+    @property
+    def unshaped(self) -> "Coding":
+        """That of the response, the offset and the terms that are not pieces."""
+        return self
+
+    def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
+        """Some of the caller's columns in new rows, as they stand."""
+        raise NotImplementedError
 
     def by_term(self, columns: Ints) -> dict[Any, Ints]:
         """The places in `columns` of each of those terms. A complex intercept belongs to none."""
@@ -70,6 +84,17 @@ class Coding(ABC):
 
 
 @dataclass(frozen=True)
+class PlainVariable:
+    """A column of the caller's on the problem's rows: numbers with NaN for gaps, or codes among `levels`."""
+
+    label: Any
+    values: np.ndarray
+    levels: list[Any] | None = None
+    ordered: bool = False
+    kept: bool = False
+
+
+@dataclass(frozen=True)
 class Dataset:
     """A problem, with what the results need to speak of it in the caller's words."""
 
@@ -86,5 +111,7 @@ class Dataset:
     indexed: bool = False
     strata: Grouping | None = None
     #: If columns were learned from the rows: from this dataset and a fold of its problem, the dataset of the
-    #: fold's own rows, with levels, knots and cuts learned from them alone.
+    #: fold's own rows, with levels, knots, cuts and fills learned from them alone.
     relearn: Callable[["Dataset", Problem], "Dataset"] | None = None
+    #: Under `shapes`, until they are made pieces: the variables that the design leaves out.
+    plain: Sequence[PlainVariable] = ()

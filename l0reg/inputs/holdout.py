@@ -22,17 +22,25 @@ class HeldOut:
     coding: Coding
     rows: Any  # a table or a matrix, without the rows that were dropped
     clusters: Ints | None = None
+    unknown: str = "raise"
 
     def encode(self, columns: Ints) -> Design:
         """Only these columns of the design."""
-        return self.coding.encode(self.rows, columns)[0]
+        return self.coding.encode(self.rows, columns, self.unknown)[0]
 
 
 def held_out_rows(
-    dataset: Dataset, data: Any, weights: Any = None, offset: Any = None, columns: Ints | None = None
+    dataset: Dataset,
+    data: Any,
+    weights: Any = None,
+    offset: Any = None,
+    columns: Ints | None = None,
+    unknown: str = "raise",
 ) -> HeldOut:
-    """The pair ``(X, y)`` that goes with `l0fit`. X may have just the `columns` of one model."""
-    assert isinstance(dataset.coding, MatrixCoding | ComplexCoding)
+    """The pair ``(X, y)`` that goes with `l0fit`. X may have just the `columns` of one model.
+
+    Numbers have no levels, so `unknown` changes nothing.
+    """
     if dataset.strata is not None:
         raise ValueError(
             "Holdout cannot take strata= for its rows, nor can validate(new). Use strata() in l0glm, or CV."
@@ -58,16 +66,23 @@ def coded_rows(dataset: Dataset, rows: Any, response: Any, weights: Floats, offs
 
 
 def _held_out_arrays(
-    coding: MatrixCoding | ComplexCoding, data: Any, weights: Any, offset: Any, columns: Ints | None
+    coding: Coding, data: Any, weights: Any, offset: Any, columns: Ints | None
 ) -> tuple[Any, Any, Floats, Any]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"With l0fit, the hold-out data is a pair (X, y), not {type(data).__name__}.")
-    original = coding.original if isinstance(coding, ComplexCoding) else coding
+    original = coding.original if isinstance(coding, ComplexCoding) else coding.unshaped
+    assert isinstance(original, MatrixCoding)
     if original.has_offset and offset is None:
         raise ValueError("The model has an offset, so the hold-out rows need one: pass offset= with them.")
     try:
         matrix = original.read(data[0], "X")
         response, weights, offset = read_rows(matrix, data[1], weights, offset)
+        if type(coding) not in (
+            MatrixCoding,
+            ComplexCoding,
+        ):  # it fills gaps, and refuses what it cannot read
+            coding.encode(data[0], np.arange(len(coding.column_names)) if columns is None else columns)
+            return data[0], response, weights, offset
         design: Any = original.select(matrix, columns, "X").numeric("X")
         if original is coding and (isinstance(design, np.ndarray) or is_complex(response)):
             raise TypeError("It is complex, but the training data is real.")

@@ -10,8 +10,9 @@ import pandas as pd
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.inputs.coding import Coding
+from l0reg.inputs.gaps import ONLY_DENSE, filled, gap_name
 from l0reg.inputs.labels import names_to_json
-from l0reg.inputs.names import PositionalNames, listed, shown, suggestion
+from l0reg.inputs.names import PositionalNames, listed, position_named, shown, suggestion
 from l0reg.inputs.rows import offset_by_response, offset_numbers, unmasked
 from l0reg.inputs.tables import (
     Kind,
@@ -24,6 +25,7 @@ from l0reg.inputs.tables import (
     side_by_side,
 )
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import as_index
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,17 @@ class Matrix:
         if (kinds == Kind.COMPLEX).any():
             return numbers_of(values, complex)
         return side_by_side(numeric_blocks(values, every, kinds), len(values))
+
+    def dense(self, argument: str) -> np.ndarray:
+        """Its real numbers as an array, which may be the caller's own."""
+        design = self.numeric(argument)
+        if isinstance(design, np.ndarray):
+            raise TypeError(f"{ONLY_DENSE}, but {argument} is complex.")
+        return (
+            self.values
+            if isinstance(self.values, np.ndarray)
+            else design.columns(np.arange(design.shape[1])).T
+        )
 
 
 def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
@@ -153,7 +166,7 @@ class MatrixCoding(Coding):
         return self._names
 
     def term_names(self, columns: Ints) -> list[Any]:
-        return [self._names[column] for column in np.unique(columns).tolist()]
+        return [self.column_names[column] for column in np.unique(columns).tolist()]
 
     def read(self, new: Any, argument: str = "new") -> Matrix:
         return read_matrix(new, argument, len(self._names))
@@ -170,6 +183,15 @@ class MatrixCoding(Coding):
         if width != len(self._names):
             raise ValueError(f"{argument} has {width:,} columns, but X had {len(self._names):,}.")
         return matrix.take(columns)
+
+    def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
+        if isinstance(self._names, PositionalNames):
+            columns = [position_named(label) for label in labels]
+        else:
+            columns = list(map({label: j for j, label in enumerate(self._names)}.get, labels))
+        matrix = self.read(new)
+        block = self.select(matrix, np.array(columns, np.intp)).dense("new")
+        return pd.DataFrame(block, matrix.row_labels, as_index(labels), copy=False)
 
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         matrix = self.read(new)
@@ -198,3 +220,45 @@ class MatrixCoding(Coding):
             "offset": self.has_offset,
             "responses": self.n_responses,
         }
+
+
+class FilledCoding(MatrixCoding):
+    """Each column's gaps take its entry in `fills`. After X's columns comes ``is.na()`` of those `gapped`."""
+
+    def __init__(self, coding: MatrixCoding, fills: Floats, gapped: Ints) -> None:
+        super().__init__(coding._names, coding.response_name, coding.has_offset, coding.n_responses)
+        self.fills, self.gapped = fills, gapped
+        added = [gap_name(self._names[j]) for j in gapped.tolist()]
+        self._all_names = [*self._names, *added] if added else self._names
+
+    @property
+    def column_names(self) -> Sequence[Any]:
+        return self._all_names
+
+    def _sources(self, columns: Ints) -> Ints:
+        return np.append(np.arange(len(self._names)), self.gapped)[columns]
+
+    def variables(self, column: int) -> dict[Any, list[Any]]:
+        return {self._all_names[column]: [self._names[self._sources(np.array([column]))[0]]]}
+
+    def design(self, block: np.ndarray) -> Design:
+        """Every column, from all of X's."""
+        width = len(self._names)
+        gaps = np.isnan(block[:, self.gapped]), width + np.arange(len(self.gapped))
+        return side_by_side([(filled(block, self.fills), np.arange(width)), gaps], len(block))
+
+    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
+        matrix, (sources, places) = self.read(new), np.unique(self._sources(columns), return_inverse=True)
+        block = self.select(matrix, sources).dense("new")[:, places]
+        block = np.where(
+            columns < len(self._names), filled(block, self.fills[sources[places]]), np.isnan(block)
+        )
+        refuse_infinity(design := as_design(block), self._all_names, columns)
+        return design, matrix.row_labels
+
+    def state(self, columns: Ints) -> dict[str, Any]:
+        own = np.unique(columns[columns < len(self._names)])
+        fills = [[j, fill] for j, fill in zip(own.tolist(), self.fills[own].tolist(), strict=True)]
+        if np.isnan(self.fills[own]).any():
+            raise ValueError("a column has no value for its gaps")
+        return super().state(columns) | {"kind": "filled", "fills": fills, "gapped": self.gapped.tolist()}

@@ -91,7 +91,7 @@ def _units(
         widths = np.ones(count, np.intp)
     firsts = np.cumsum(widths) - widths
     kept = np.zeros(count, bool)
-    kept[[find(term, "keep") for term in _as_list(keep)]] = True
+    kept[[find(term, "keep") for term in as_list(keep)]] = True
     free = np.flatnonzero(~kept & (widths > 0))
     kept_columns = ranges(firsts[kept], widths[kept])
     kept_starts = np.cumsum(widths[kept]) - widths[kept]
@@ -120,7 +120,7 @@ def _units(
     return terms, [labels[key] if key < count else names[key - count] for key in keys.tolist()]
 
 
-def _as_list(terms: Any) -> list[Any]:
+def as_list(terms: Any) -> list[Any]:
     if terms is None:
         return []
     return list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
@@ -134,7 +134,7 @@ def _group_codes(groups: Any, widths: Ints, find: Finder) -> tuple[Ints, list[An
     if isinstance(groups, Mapping):
         names = list(groups)
         for code, name in enumerate(names):
-            for member in _as_list(groups[name]):
+            for member in as_list(groups[name]):
                 term = find(member, f"groups[{shown(name)}]")
                 if codes[term] not in (-1, code):
                     raise ValueError(
@@ -144,7 +144,7 @@ def _group_codes(groups: Any, widths: Ints, find: Finder) -> tuple[Ints, list[An
                 codes[term] = code
         return codes, names
 
-    each = _as_list(groups)
+    each = as_list(groups)
     if isinstance(groups, str | set) or any(isinstance(one, list | set | dict | np.ndarray) for one in each):
         raise TypeError("groups must be a label for each column, or a dict such as {'name': [terms]}.")
     given, uniques = pd.factorize(pd.Series(each, dtype=object))

@@ -113,11 +113,17 @@ class Holdout:
         A table like `l0glm`'s, or ``(X, y)`` for `l0fit`.
     weights, offset : array-like or column name, optional
         Those of the held-out rows.
+    unknown : {"raise", "average"}, default "raise"
+        "average" gives a level that the training rows lacked that term's mean contribution.
     """
 
     data: Any = field(repr=False)
     weights: Any = field(default=None, repr=False)
     offset: Any = field(default=None, repr=False)
+    unknown: str = field(default="raise", repr=False)
+
+    def __post_init__(self) -> None:
+        check_choice("unknown", self.unknown, ("raise", "average"))
 
 
 Criterion = str | EBIC | PIC | CV | Holdout

@@ -1,6 +1,6 @@
 """A call's options, checked against each other and in one form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from l0reg.options.checks import check_choice, check_flag, check_integer, check_number, one_or_many
 from l0reg.options.criteria import CV, EBIC, INFORMATION_CRITERIA, PIC, Criterion, Holdout
 from l0reg.options.penalised import CD, L0, NSPG, AlphaPenalty, PenalisedSolver, resolve_penalised
-from l0reg.options.subset import SDARL, SUBSET_SOLVERS, SlowKill, SubsetSolver
+from l0reg.options.shapes import Shapes
+from l0reg.options.subset import SDARL, SUBSET_SOLVERS, Auto, SlowKill, SubsetSolver, Thorough
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Settings:
     progress: bool | str
     #: The path is a screen for terms, so models that the criterion cannot choose matter too.
     screens: bool = False
+    shapes: Shapes | None = None
 
     @property
     def selects_subsets(self) -> bool:
@@ -95,6 +97,20 @@ def check_penalty_options(settings: Settings, penalty_factor: Any, hierarchy: An
         )
     if check_flag("hierarchy", hierarchy) and settings.penalty is not None:
         raise ValueError("hierarchy=True works only with penalty='subset'.")
+
+
+def with_shapes(settings: Settings, shapes: Any, **on_terms: Any) -> Settings:
+    """`on_terms` are the options that name terms, which pieces are not until the search has made them."""
+    if not isinstance(shapes, Shapes | bool | np.bool_):
+        raise TypeError(f"shapes must be True, False or a Shapes, not {shapes!r}.")
+    if not shapes:
+        return settings
+    if settings.penalty is not None or not isinstance(settings.solver, Auto | Thorough):
+        raise ValueError("shapes works only with penalty='subset', and solver='auto' or 'thorough'.")
+    if given := [name for name, value in on_terms.items() if value is not None]:
+        hint = " Shapes(monotone=) fixes the direction of an effect." * ("bounds" in given)
+        raise ValueError(f"{given[0]} cannot be used with shapes.{hint}")
+    return replace(settings, shapes=shapes if isinstance(shapes, Shapes) else Shapes())
 
 
 def _numbers(name: str, value: Any) -> tuple[float, ...]:

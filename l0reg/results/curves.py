@@ -91,7 +91,7 @@ def stratum_codes(
         labels = np.ravel(aligned(given, n_rows, None, "strata"))
     codes = as_index(known).astype(object).get_indexer(as_index(labels.tolist()).astype(object))
     strangers = labels[(codes < 0) & ~pd.isna(labels)].tolist()
-    if strangers and unknown == "raise":
+    if strangers and unknown != "nan":
         raise ValueError(
             f"The stratum {strangers[0]!r} is not among those of the training rows ({listed(known, 5)}), "
             "so it has no baseline hazard. unknown='nan' gives NaN for such rows."

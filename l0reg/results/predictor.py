@@ -32,7 +32,7 @@ def names_index(names: Sequence[Any]) -> pd.Index:
 
 
 def check_row_options(new: Any, offset: Any, unknown: str) -> None:
-    check_choice("unknown", unknown, ("raise", "nan"))
+    check_choice("unknown", unknown, ("raise", "nan", "average"))
     if new is None and offset is not None:
         raise ValueError("offset= goes with new rows; the training rows have their own.")
 

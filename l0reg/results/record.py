@@ -42,6 +42,7 @@ class Search:
     gap: float = math.nan
     constrained: bool = False  # by bounds, penalty factors or hierarchy
     wald_collapsed: bool = False  # one of `notes` says where
+    shaped: bool = False  # the terms are pieces, and `n_candidates` those that were left after the screen
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ class Reported(Training):
             optimal=bool(model.optimal),
             gap=float(model.gap),
             constrained=bool(self.dataset.problem.constraints),
+            shaped=self.dataset.problem.screening is not None,
             separated=bool(model.separated),
             notes=tuple(selection.notes),
         )

@@ -216,8 +216,9 @@ class L0Results:
             predictor with its offset, or the likeliest class in the response's own labels.
         offset : array or Series, optional
             Needed if the fit had an offset that `new` does not supply.
-        unknown : {"raise", "nan"}
-            What becomes of a row with a level that the training rows lacked.
+        unknown : {"raise", "nan", "average"}
+            What becomes of a row with a level that the training rows lacked. "average" gives that term its
+            mean contribution over the training rows. Under `shapes` the level is in no piece, unless "nan".
         reference : {"zero", "mean"}
             For Cox's model, the row whose risk is 1: one of zeros, or one with the training mean of every
             column. Unlike in R, dummies take their means too.

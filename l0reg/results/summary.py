@@ -15,6 +15,11 @@ from l0reg.utils.labels import listed, shortened
 
 # Below this many clusters, the plain sandwich is known to undercover.
 _FEW_CLUSTERS = 30
+_PIECES = {
+    "over": "'x over c' is max(x - c, 0).",
+    "under": "'x under c' is max(c - x, 0).",
+    "&": "'a & b' is their product.",
+}
 _BY_DELETION = " drop1() tests each term by its likelihood ratio, which still exists."
 
 
@@ -33,7 +38,7 @@ def summarise(
             f"exponentiate=True is not for the {family.name} family{link}: exp(coef) is no ratio."
         )
     ratio_name = family.ratio_name if exponentiate or family.takes_survival else None
-    wald = None if statistics.covariance is None else Wald.of(predictor, statistics)
+    wald = None if statistics.covariance is None or search.shaped else Wald.of(predictor, statistics)
     tables, notes = (
         _coefficients(predictor, wald, alpha, ratio_name),
         _notes(predictor, search, statistics, wald),
@@ -51,7 +56,7 @@ def summarise(
         rows = rows_to_show(inference, [*search.kept, *search.units])
         tables += [_after_selection(rows, ratio_name)] if len(rows) else []
         notes.append(_inference_note(rows, search))
-    elif search.n_candidates and (search.size or tested):
+    elif search.n_candidates and (search.size or tested) and not search.shaped:
         notes[-1] += " inference() gives p-values that are valid after selection."
     if (search.size or search.kept) and not predictor.is_complex:
         notes.append("The fit is measured on the training rows; validate() measures it on others.")
@@ -63,7 +68,9 @@ def summarise(
 
 
 def _has_posterior(predictor: Predictor, search: Search) -> bool:
-    return predictor.family.has_likelihood and not (predictor.is_complex or search.constrained)
+    return predictor.family.has_likelihood and not (
+        predictor.is_complex or search.constrained or search.shaped
+    )
 
 
 def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
@@ -141,7 +148,7 @@ def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
     if search.ridge:
         facts["Ridge"] = f"{search.ridge:.4g}"
     facts |= {
-        "Terms searched": str(search.n_candidates),
+        "Terms after screening" if search.shaped else "Terms searched": str(search.n_candidates),
         "Terms selected": str(search.size),
         "Proved optimal": "yes" if search.optimal else "no",
     }
@@ -236,6 +243,19 @@ def _what_to_try(predictor: Predictor, search: Search) -> str:
     return f" Effects may still be there, too weak or too many to single out. Try these: {'; '.join(ways)}."
 
 
+def _on_pieces(search: Search) -> str:
+    words = {word for name in search.selected for word in str(name).split()}
+    legend = [meaning for word, meaning in _PIECES.items() if word in words]
+    return " ".join(
+        [
+            *legend,
+            "No standard errors or p-values are shown: the cuts, levels and pairs were picked to fit these rows, so "
+            "any that ignore the selection would overstate the evidence by far.",
+            "plot_effects() draws each variable's curve.",
+        ]
+    )
+
+
 def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: Wald | None) -> list[str]:
     notes = []
     if search.n_candidates and not search.size:
@@ -252,6 +272,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     if not search.converged:
         notes.append("The solver stopped before it converged.")
     notes.extend(search.notes)
+    if search.shaped:
+        return [*notes, _on_pieces(search)] if search.size or search.kept else notes
     if wald is None:
         notes.append(f"No standard errors or p-values are shown. {statistics.why_no_covariance}")
         notes[-1] += _BY_DELETION if search.separated and predictor.family.has_likelihood else ""

@@ -48,7 +48,10 @@ class Validation:
 
     @property
     def selected(self) -> pd.Series:
-        """The share of folds that chose each term or group, highest first. With new rows it is 0 or 1."""
+        """The share of folds that chose each term or group, highest first. With new rows it is 0 or 1.
+
+        Under `shapes` it goes by variable and by pair of variables, for those that some fit chose.
+        """
         return self._selected.copy()
 
     def summary(self) -> Summary:
@@ -78,7 +81,7 @@ def _summarise(training: Reported, outcome: Outcome) -> Summary:
     right = {"Scored on": folds if fits else "new rows", "No. observations": str(outcome.nobs)}
     chose = bool(fits and search.n_candidates)
     if chose:
-        right["Terms in a fold"] = f"{outcome.selected.sum():.1f}"
+        right["Effects in a fold" if search.shaped else "Terms in a fold"] = f"{outcome.selected.sum():.1f}"
     table = [["", "no terms", "apparent", "validated", "[0.025", "0.975]"]]
     for name, scores in outcome.scores.iterrows():
         table.append([str(name), *map(_figure, [outcome.null_scores[str(name)], *scores])])
@@ -97,10 +100,8 @@ def _summarise(training: Reported, outcome: Outcome) -> Summary:
     if outcome.stopped:
         notes.append(f"In {outcome.stopped} of {fits} folds the fit stopped before it converged.")
     if outcome.unseen:
-        notes.append(
-            f"Rows with a level or a range that the fit had not seen: {outcome.unseen}. Each got that "
-            "term's mean contribution."
-        )
+        fate = "Such a level is in no piece" if search.shaped else "Each got that term's mean contribution"
+        notes.append(f"Rows with a level or a range that the fit had not seen: {outcome.unseen}. {fate}.")
     if fits and training.from_at:
         notes.append(
             f"The {'size' if search.alpha is None else 'alpha'} that at() chose was held in every fold."

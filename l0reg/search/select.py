@@ -79,10 +79,10 @@ def _select_once(problem: Problem, settings: Settings) -> Selection:
     chosen = tuner.choose(sizes, values, errors) if len(fits) > 1 else 0
     _warn_of_edges(settings, traced, sizes, values, chosen)
     _polish(tuner, fits[chosen], settings)
-    blurred = nearly_aliased(problem, *tuner.moments)
+    terms = distinct(np.concatenate([fit.terms for fit in fits]))
+    blurred = terms[:0] if problem.screening else nearly_aliased(problem, *tuner.moments)
     if len(blurred):
         fits = [_unproved_without(blurred, problem, fit) for fit in fits]
-    terms = distinct(np.concatenate([fit.terms for fit in fits]))
     return Selection(
         _Models(tuner.full.units, fits),
         sizes,
@@ -112,7 +112,8 @@ def _polish(tuner: Tuner, fit: Fit, settings: Settings) -> None:
     """Finish a fit that is reported as it stands, while its columns are at hand."""
     workspace = tuner.full
     if fit.ridge > 0:  # `report` refits without the slight ridge that guards against separation
-        stands = settings.penalty is None and not tuner.factors and (settings.holds_out or settings.ridges)
+        meant = settings.holds_out or settings.ridges or tuner.problem.screening
+        stands = settings.penalty is None and not tuner.factors and bool(meant)
     else:
         stands = (
             workspace.loss.quadratic and workspace.problem.y is tuner.problem.y and fit.objective <= fit.loss

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from l0reg.core.problem import Problem
-from l0reg.design.view import ColumnView
 from l0reg.estimation.training import Training
 from l0reg.inference.halves import own_rows, select_within_reach
-from l0reg.inference.validation.predictions import has_gap
 from l0reg.inputs import row_values
-from l0reg.inputs.coding import Dataset
+from l0reg.inputs.coding import ANY_UNKNOWN, Dataset
 from l0reg.options.criteria import CV, Holdout
 from l0reg.options.settings import Settings
 from l0reg.search.tuning.folds import Fold, make_folds, n_units
@@ -63,30 +61,7 @@ def fit_fold(dataset: Dataset, train: Problem, settings: Settings) -> Training:
     if isinstance(criterion, CV) and isinstance(criterion.folds, np.ndarray) and part.problem is not train:
         settings = replace(settings, criterion=replace(criterion, folds=criterion.folds[rows]))
     elif isinstance(criterion, Holdout) and dataset.relearn:
-        settings = replace(settings, criterion=_recoded(criterion, part))
+        held = replace(criterion.data, coding=part.coding, unknown=ANY_UNKNOWN)
+        settings = replace(settings, criterion=Holdout(held))
     selection = select_within_reach(part.problem, settings)
     return Training(part, settings, selection, selection.chosen)
-
-
-def _recoded(criterion: Holdout, part: Dataset) -> Holdout:
-    """Its rows in a fold's coding, less those with a level that the fold lacks."""
-    held, width = criterion.data, part.problem.design.shape[1]
-    design = part.coding.encode(held.rows, np.arange(width), "nan")[0]
-    # A column that had no values is no part of any model, and is missing in every row here.
-    usable = np.flatnonzero(
-        np.isfinite(design.crossprod(np.ones((1, len(held.y))))[0]) | (part.problem.moments()[1] > 0)
-    )
-    known = ~has_gap(ColumnView(design, usable))
-    if not held.weights[known].any():
-        raise ValueError("Every row of the Holdout has a level that the remaining rows lack.")
-    offset = None if held.offset is None else held.offset[..., known]
-    return Holdout(
-        replace(
-            held,
-            y=held.y[known],
-            weights=held.weights[known],
-            offset=offset,
-            coding=part.coding,
-            rows=held.rows[known],
-        )
-    )

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
-from l0reg.design.pieces import SMALL, cuts
 from l0reg.estimation.training import Training
 from l0reg.families.cox import Cox
 from l0reg.inference.posterior.average import Coefficients, Scatter
 from l0reg.inference.posterior.run import PosteriorRun
+from l0reg.inputs.coding import ANY_UNKNOWN
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 
@@ -62,7 +61,14 @@ class Forecaster:
             if isinstance(source, Design):
                 eta, mean, unseen = *self._on_design(source, rows, offset), np.zeros(len(rows), bool)
             else:
-                eta, mean, unseen = self._on_table(source.iloc[rows], offset)
+                encode = partial(self.training.dataset.coding.encode, source.iloc[rows], self.fit.columns)
+                design = encode("nan")[0]
+                # No gap is left, so a row without a value has met a level, or a cut's range, that is new.
+                unseen = np.isnan(
+                    linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0]
+                )
+                design = encode(ANY_UNKNOWN)[0] if unseen.any() else design
+                eta, mean = self._on_design(design, slice(None), offset)
             forecast = self._risk_by(horizon, family, y, eta) if isinstance(family, Cox) else mean
             if centred and not family.has_intercept:
                 eta = eta - self._origins(y)
@@ -80,23 +86,6 @@ class Forecaster:
         averaged = scatter.mean(fit.family, eta, as_design(x.T), np.arange(len(x)), 1 - self.dense_weight)
         mean = np.where(np.isnan(averaged), mean, averaged)
         return eta if (linked := fit.family.eta_of(mean)) is None else linked, mean
-
-    def _on_table(self, table: pd.DataFrame, offset: Floats) -> tuple[Floats, Floats, Bools]:
-        """The rows are complete, so a term without a value has met a level, or a cut's range, that is new."""
-        coding, columns = self.training.dataset.coding, self.fit.columns
-        design = coding.encode(table, columns, "nan")[0]
-        eta, mean = self._on_design(design, slice(None), offset)
-        unseen = has_gap(design)
-        if unseen.any():
-            weights, terms = self.training.dataset.problem.weights, coding.by_term(columns).values()
-            means = self.own_columns.moments(weights[None] / weights.sum())[0][0]
-            for some in cuts(0, int(unseen.sum()), SMALL // len(columns)):
-                rows = np.flatnonzero(unseen)[some]
-                x = coding.encode(table.iloc[rows], columns, "nan")[0].columns(np.arange(len(columns)))
-                for own in terms:
-                    x[own] = np.where(np.isnan(x[own]).any(axis=0), means[own, None], x[own])
-                eta[:, rows], mean[rows] = self._on_design(as_design(x.T), slice(None), offset[:, rows])
-        return eta, mean, unseen
 
     @cached_property
     def _own_linear(self) -> Floats:
@@ -119,8 +108,3 @@ class Forecaster:
         known = np.where(np.isin(strata, family.stratum_codes(own.y)[own.weights > 0]), strata, np.nan)
         baseline = family.baseline(own.y, own.weights, fitted)
         return -np.expm1(-family.cumulative_hazard(eta, np.array([horizon]), baseline, known)[:, 0])
-
-
-def has_gap(design: Design) -> Bools:
-    """The rows with NaN in some column."""
-    return np.isnan(linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0])

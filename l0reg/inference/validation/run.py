@@ -1,6 +1,7 @@
 """From a fit to its scores: by repeating its call in folds, or on new rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -22,7 +23,7 @@ from l0reg.inference.validation.predictions import Forecaster, Predicted
 from l0reg.inference.validation.scores import scores_of
 from l0reg.inputs import held_out_rows
 from l0reg.search.tuning.folds import Fold
-from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.arrays import Floats
 from l0reg.utils.parallel import thread_count, threads
 
 # A few folds that stop early are part of what is measured. More than this share draw a warning.
@@ -58,9 +59,8 @@ def cross_validate(training: Training, folds: Any, repeats: int | None, average:
     deals = deal_folds(dataset, folds, repeats, training.settings.random_state)
     table = training.table(np.arange(problem.design.shape[1])) if dataset.relearn else None
     whole, horizon, settings = Forecaster(training, average), horizon_of(problem), repeated_settings(training)
-    places = {label: term for term, label in enumerate(dataset.term_labels)} if dataset.relearn else None
 
-    def refit(fold: Fold) -> tuple[Predicted, Ints, bool, bool]:
+    def refit(fold: Fold) -> tuple[Predicted, list[Any], bool, bool]:
         with muted_warnings() as warnings:
             try:
                 own = fit_fold(dataset, fold[0], replace(settings, n_jobs=thread_count()))
@@ -71,10 +71,7 @@ def cross_validate(training: Training, folds: Any, repeats: int | None, average:
                 raise ValueError(
                     f"validate() could not repeat the call without one fold's rows. {error}"
                 ) from None
-        terms = own.model.terms
-        if places is not None:
-            terms = np.array([places[own.dataset.term_labels[term]] for term in terms.tolist()], np.intp)
-        return predicted, terms, own.model.separated, ConvergenceWarning in warnings
+        return predicted, _chosen(own), own.model.separated, ConvergenceWarning in warnings
 
     entries = math.prod(problem.design.shape)
     threaded = (average or entries >= _THREADED) and not (dataset.relearn and entries > _MOST_COPIED)
@@ -100,7 +97,7 @@ def validate_on(training: Training, new: Any, weights: Any, offset: Any, average
     else:
         from l0reg.formula import held_out_table  # slow to import, and l0fit needs none of it
 
-        held = held_out_table(dataset, new, weights, offset, whole.fit.columns)
+        held = held_out_table(dataset, new, weights, offset, whole.fit.columns, "average")
         source, index = held.rows, held.rows.index
     own = dataset.problem
     if (own.weights[own.weights > 0] != 1).any() and (held.weights == 1).all() and weights is None:
@@ -112,8 +109,24 @@ def validate_on(training: Training, new: Any, weights: Any, offset: Any, average
     )
     horizon = horizon_of(own, problem)
     return _outcome(
-        whole, problem, index, [whole.predict(problem, source, horizon)], [training.model.terms], horizon
+        whole, problem, index, [whole.predict(problem, source, horizon)], [_chosen(training)], horizon
     )
+
+
+def _chosen(training: Training) -> list[Any]:
+    """The labels of its terms. Each fold has pieces of its own, so those go by their variables."""
+    dataset, terms = training.dataset, training.model.terms
+    if dataset.problem.screening:
+        return list(dataset.coding.by_term(dataset.problem.terms.columns_of(terms)))
+    return [dataset.term_labels[term] for term in terms.tolist()]
+
+
+def _shares(training: Training, chosen: Sequence[list[Any]]) -> pd.Series:
+    labels = training.dataset.term_labels
+    if training.dataset.problem.screening:
+        labels = list(dict.fromkeys(chain(_chosen(training), *chosen)))
+    places = {label: place for place, label in enumerate(labels)}
+    return shares_of(labels, [np.array([places[one] for one in own], np.intp) for own in chosen], "selected")
 
 
 def _refuse_complex(training: Training) -> None:
@@ -126,7 +139,7 @@ def _outcome(
     problem: Problem,
     index: pd.Index,
     repeats: list[Predicted],
-    chosen: Any,
+    chosen: Sequence[list[Any]],
     horizon: float,
     folds: int = 0,
 ) -> Outcome:
@@ -155,7 +168,7 @@ def _outcome(
         {name: score.value for name, score in null.items()},
         predictions,
         index,
-        shares_of(training, chosen, "selected"),
+        _shares(training, chosen),
         curves,
         horizon,
         folds=folds,

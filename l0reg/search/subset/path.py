@@ -92,9 +92,8 @@ class SizeTracer:
                 f"{constraint} cannot be used with the solver {name}: use 'auto', 'thorough' or 'exact'."
             )
         searches = [_search(workspace, ridges, settings, tuner.sample_size) for workspace in tuner.workspaces]
-        self.searches = (
-            searches if tuner.factors else proving(searches, Auto() if self.solver.effort else options)
-        )
+        provable = not (tuner.factors or tuner.problem.screening)
+        self.searches = proving(searches, Auto() if self.solver.effort else options) if provable else searches
         self._asked: list[int] = []
 
     @property

@@ -7,10 +7,12 @@ import numpy as np
 
 from l0reg.core.problem import Problem
 from l0reg.options.criteria import EBIC, PIC
-from l0reg.utils.arrays import Floats
+from l0reg.utils.arrays import Floats, Ints
 
 # PIC's published weights, for least squares and for other losses.
 _PIC_WEIGHT, _PIC_WEIGHT_OTHERWISE = 2.0, 2.4
+# Under shapes, the k-th piece is charged this over k besides. Once a few are in, more are likely.
+_FOR_FIRST_PIECE = 16.0
 
 
 def perfect_share(problem: Problem) -> float:
@@ -22,6 +24,11 @@ def log_subsets(p: float, size: int) -> float:
     """log C(p, size). A difference of log-gammas would lose its digits for a large p."""
     counts = np.arange(1.0, size + 1)
     return float(np.log((p + 1 - counts) / counts).sum())
+
+
+def entry_charge(n_variables: int, k: int) -> float:
+    """What the default criterion asks of the k-th piece of a model with shapes, beside its own charge."""
+    return 2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k
 
 
 class InformationCriterion:
@@ -37,12 +44,13 @@ class InformationCriterion:
     ) -> None:
         self.kind, self.problem, family = EBIC() if kind == "ebic" else kind, problem, problem.family
         self.n, self.m = family.sample_size(problem.y, problem.weights), family.n_predictors
-        self.p = max(len(problem.terms), 1)
+        searched = problem.screening.n_variables if problem.screening else len(problem.terms)
+        self.p = max(searched, 1)
         if isinstance(kind, EBIC) and kind.candidates is not None:
-            if kind.candidates < len(problem.terms):
+            if kind.candidates < searched:
                 raise ValueError(
                     f"EBIC(candidates={kind.candidates}) counts the terms before any screening, so it cannot "
-                    f"be less than the {len(problem.terms)} that are searched."
+                    f"be less than the {searched} that are searched."
                 )
             self.p = kind.candidates
         if isinstance(kind, PIC) and kind.form == "fractional" and not family.least_squares:
@@ -75,19 +83,26 @@ class InformationCriterion:
             return math.log(max(log_n, 1.01)) * max(math.log(self.p), 1)
         return 2.0 if self.kind == "aic" else log_n
 
-    def __call__(self, deviance: float, size: int, df: int, eta: Floats | None) -> float:
-        """For `size` terms of `df` columns in all."""
+    def __call__(self, deviance: float, terms: Ints, df: int, eta: Floats | None) -> float:
+        """For `terms` of `df` columns in all."""
+        size, screening, p = len(terms), self.problem.screening, self.p
         misfit, charge = self._misfit(deviance, eta), self.m * df * self.per_coefficient
         if self.spare_rows:
             misfit = (misfit - self._null_misfit) * max(self.spare_rows - df, 0) / self.n
+        if screening:
+            charge += float(screening.charges[terms].sum())
+            if self.kind == "auto":
+                entries = sum(entry_charge(p, k + 1) for k in range(size))
+                return misfit + charge - size * self.per_coefficient + entries
+            p += max(size - 1, 0)  # a variable can be chosen again
         if isinstance(self.kind, PIC):
-            charge += self.per_coefficient * size * math.log(math.e * self.p / max(size, 1))
+            charge += self.per_coefficient * size * math.log(math.e * p / max(size, 1))
             if self.problem.family.least_squares and charge >= self.m * self.n:
                 return math.inf
             if self.kind.form == "fractional":
                 return max(deviance, self.floor) / (self.m * self.n - charge)
         elif isinstance(self.kind, EBIC) or self.kind == "auto":
-            charge += 2 * getattr(self.kind, "gamma", 1) * log_subsets(self.p, size)
+            charge += 2 * getattr(self.kind, "gamma", 1) * log_subsets(p, size)
         return misfit + charge
 
     def _misfit(self, deviance: float, eta: Floats | None) -> float:

@@ -32,6 +32,8 @@ def automatic_ridges(tuner: Tuner, tuned: bool) -> tuple[float, ...]:
     """The ridges for a size limit or the L0 penalty."""
     workspace, family = tuner.full, tuner.problem.family
     separable, total = family.separable, workspace.total
+    if tuner.problem.screening:
+        return (tuner.problem.screening.ridge,)
     if not tuned:
         problem = workspace.problem
         # Cover: random classes are separable only by at least half as many columns as there are rows.

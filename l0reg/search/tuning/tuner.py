@@ -75,12 +75,18 @@ class Tuner:
         small = worth_compressing(problem, not (settings.penalty is None or settings.selects_subsets))
         if isinstance(settings.solver, SDARL) and settings.sizes and len(settings.sizes) == 1:
             small = small and not needs_few_products(problem, settings.sizes[0])
-        if self.folds and self._entries >= _SHARED_PASSES and not small:
+        repeat = problem.screening.repeat if problem.screening else None
+        if self.folds and self._entries >= _SHARED_PASSES and not (small or repeat):
             design = LockstepDesign(design)
         self._design = design
-        parts = [problem, *(train for train, _ in self.folds)]
-        weights = np.array([part.weights for part in parts])
-        means, variances = design.moments(weights / weights.sum(axis=1, keepdims=True))
+        parts = [replace(part, design=design) for part in (problem, *(train for train, _ in self.folds))]
+        if repeat:  # the held-out rows must have no say in a fold's candidates
+            parts[1:] = self.map(repeat, parts[1:])
+            means, variances = zip(*(part.moments() for part in parts), strict=True)
+        else:
+            weights = np.array([part.weights for part in parts])
+            means, variances = map(tuple, design.moments(weights / weights.sum(axis=1, keepdims=True)))
+        self._designs = [part.design for part in parts]
         _check_moments(means[0], variances[0])
         self.moments = means[0], variances[0]
         tabulates = settings.penalty is None and isinstance(settings.solver, Auto | Thorough)
@@ -92,16 +98,17 @@ class Tuner:
         rescaled = settings.selects_subsets and not (family.least_squares or any(settings.ridges or ()))
         # But among more terms than rows, a long tail that a tuned ridge spares gives wild predictions.
         isolated = automatic and settings.holds_out and len(problem.terms) > n_units(problem)
-        bulk = heavy_tailed(problem, variances[0], isolated) if rescaled else None
+        bulk = heavy_tailed(problem, variances[0], isolated) if rescaled and not problem.screening else None
 
         def prepare(i: int) -> Workspace:
-            part = replace(parts[i], design=design)
-            workspace = workspace_for(part, (means[i], variances[i]), standardize, bulk, self.factors, small)
+            workspace = workspace_for(
+                parts[i], (means[i], variances[i]), standardize, bulk, self.factors, small
+            )
             if settings.penalty is None and not any(settings.ridges or ()):  # nothing charges for a scale
                 workspace.twins.any_scale = True
             return workspace
 
-        self.workspaces = self.map(prepare, range(len(weights)))
+        self.workspaces = self.map(prepare, range(len(parts)))
         self.full = full = self.workspaces[0]
         self._information = None
         if not isinstance(criterion, CV | Holdout):
@@ -191,16 +198,15 @@ class Tuner:
             batches = predictions(workspace, fits, problem.design.columns, problem.offset)
             etas = (eta for batch in batches for eta in batch)
         for fit, eta in zip(fits, etas, strict=True):
-            fit.judged = self._information(
-                2 * workspace.total * fit.loss, len(fit.terms), workspace.df(fit), eta
-            )
+            fit.judged = self._information(2 * workspace.total * fit.loss, fit.terms, workspace.df(fit), eta)
 
     def _held_out_scores(self, index: int, fits: list[Fit]) -> Floats:
         problem, family, workspace = self.problem, self.problem.family, self.workspaces[index]
+        read = self._designs[index].columns
         if isinstance(self.criterion, CV):
             fitted, held = self.folds[index - 1]
             train, test, y, metric = fitted.weights, held.weights, held.y, self.criterion.metric
-            batches = predictions(workspace, fits, self._design.columns, problem.offset)
+            batches = predictions(workspace, fits, read, problem.offset)
         else:
             assert isinstance(self.criterion, Holdout)
             rows = self.criterion.data
@@ -218,7 +224,7 @@ class Tuner:
             return np.concatenate([score(family, eta) for eta in batches])
         # Cut points are parameters too, so they come from the rows that each fit was made on.
         own = workspace.problem
-        fitted_etas = chain.from_iterable(predictions(workspace, fits, self._design.columns, problem.offset))
+        fitted_etas = chain.from_iterable(predictions(workspace, fits, read, problem.offset))
         families = (family.profiled(own.y, own.weights, eta) for eta in fitted_etas)
         return np.concatenate(list(map(score, families, (eta[None] for eta in chain.from_iterable(batches)))))
 

@@ -13,7 +13,7 @@ cdef class Active:
     cdef Loss loss
     cdef double ridge
     # Subsets of one size compare by `score_of`: see `Workspace.column_rate`.
-    cdef double column_rate
+    cdef double column_rate, charge_rate
     cdef bint log_scale
     cdef double spare_rows, total, null_objective
     # Differences in the objective below this are rounding error.
@@ -72,7 +72,10 @@ cdef class Active:
     cdef double score_of(self, double objective, int k) noexcept nogil
     # The objective at which a model of k columns has this score.
     cdef double objective_for(self, double score, int k) noexcept nogil
-    # The same two for any model of `size` terms that have `extra` columns beyond one each.
+    # What a term of the working set is charged, in the objective or its logarithm; and the same for all of these.
+    cdef double charge_of(self, int term) noexcept nogil
+    cdef double total_charge(self) noexcept nogil
+    # `score_of` and `objective_for`, without charges, for any model of `size` terms that have `extra` columns beyond one each.
     cpdef double score_at(self, double objective, int size, int extra) noexcept nogil
     cpdef double objective_at(self, double score, int size, int extra) noexcept nogil
     # What one more column adds to this model's score, or to its logarithm.

@@ -40,7 +40,7 @@ cdef class Active:
     def __init__(self, workspace, double ridge):
         self.working, self.loss, self.ridge = workspace.working, workspace.loss, ridge
         self.column_rate, self.log_scale = workspace.column_rate, workspace.log_scale
-        self.spare_rows, self.total = workspace.spare_rows, workspace.total
+        self.charge_rate, self.spare_rows, self.total = workspace.charge_rate, workspace.spare_rows, workspace.total
         self.null_objective = workspace.null_objective
         self.negligible = workspace.negligible
         self.n, self.m, self.k = self.working.n, self.loss.m, self.working.n_free
@@ -184,10 +184,25 @@ cdef class Active:
         return first
 
     cdef double score_of(self, double objective, int k) noexcept nogil:
-        return self.score_at(objective, self.size, k - self.working.n_free - self.size)
+        cdef double score = self.score_at(objective, self.size, k - self.working.n_free - self.size)
+        if not self.working.charged:
+            return score
+        return score * exp(self.total_charge()) if self.log_scale else score + self.total_charge()
 
     cdef double objective_for(self, double score, int k) noexcept nogil:
+        if self.working.charged:
+            score = score * exp(-self.total_charge()) if self.log_scale else score - self.total_charge()
         return self.objective_at(score, self.size, k - self.working.n_free - self.size)
+
+    cdef double charge_of(self, int term) noexcept nogil:
+        return self.charge_rate * self.working.charges[self.working.ids[term]] if self.working.charged else 0
+
+    cdef double total_charge(self) noexcept nogil:
+        cdef double total = 0
+        cdef int i
+        for i in range(self.size):
+            total += self.charge_of(self.terms[i])
+        return min(total, 600) if self.log_scale else total
 
     cpdef double score_at(self, double objective, int size, int extra) noexcept nogil:
         cdef double charge = self.column_rate * extra, spare = max(self.spare_rows - size, 1)

@@ -49,6 +49,8 @@ cdef class WorkingSet(Operator):
     cdef double[::1] mean_square
     cdef dict place_of
     cdef object limits
+    cdef const double[::1] charges  # `Screening.charges`, for each of the problem's terms
+    cdef bint charged
     cdef GramRows gram
     cdef bint whole_gram  # every `gram_row` is always valid, and a term's columns need not be orthonormal
     cdef object products  # the `Products` that the subset searches share, once one has run

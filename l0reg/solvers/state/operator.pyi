@@ -26,7 +26,14 @@ class Streamed(Operator):
     def __init__(self, scaling: Scaling, free: Floats, terms: Ints) -> None: ...
 
 class WorkingSet(Operator):
-    def __init__(self, share: Floats, free: Floats, capacity: int, limits: Limits | None = None) -> None: ...
+    def __init__(
+        self,
+        share: Floats,
+        free: Floats,
+        capacity: int,
+        limits: Limits | None = None,
+        charges: Floats | None = None,
+    ) -> None: ...
     @property
     def columns(self) -> Floats: ...
     @property

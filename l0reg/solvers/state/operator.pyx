@@ -206,10 +206,11 @@ cdef class GramRows:
 cdef class WorkingSet(Operator):
     """`capacity` is in columns. Memory that is never written to is never paid for.
 
-    `limits` holds the bounds and penalty factors of the problem's terms, if it has any.
+    `limits` holds the bounds and penalty factors of the problem's terms, and `charges` theirs, if it has any.
     """
 
-    def __init__(self, const double[::1] share, free, int capacity, limits=None):
+    def __init__(self, const double[::1] share, free, int capacity, limits=None, charges=None):
+        self.charges, self.charged = charges, charges is not None
         self.share, self.n, self.all_single = share, share.shape[0], True
         self.n_free = self.n_columns = len(free)
         capacity += self.n_free + 1

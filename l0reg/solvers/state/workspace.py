@@ -34,6 +34,12 @@ def rounding(loss: Loss) -> float:
     return _SQUARED_ROUNDING if loss.quadratic else _ROUNDING
 
 
+def charge_rate(family: Family, weights: Floats) -> float:
+    """What 1 in a criterion is in the objective, or in its logarithm if the family's scale is free."""
+    unit = 1 if family.free_scale else family.n_predictors * family.deviance_unit / 2
+    return unit / float(weights.sum())
+
+
 class Workspace:
     """Used by one thread at a time. `mean` and `variance` are the design's under the problem's weights."""
 
@@ -65,7 +71,7 @@ class Workspace:
         #: Counts the times that the working set's terms have changed places.
         self.numbering = 0
         self.twins = Twins(self.share, standardize)
-        self.log_scale = family.free_scale
+        self.log_scale, self.charge_rate = family.free_scale, charge_rate(family, weights)
         self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
         self.negligible = self.null_objective = 0.0
         start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
@@ -85,7 +91,10 @@ class Workspace:
 
     def empty_set(self, capacity: int) -> WorkingSet:
         """A working set of the free columns, with room for so many more."""
-        return WorkingSet(self.share, self.free, capacity, self.limits)
+        screening = self.problem.screening
+        return WorkingSet(
+            self.share, self.free, capacity, self.limits, screening.charges if screening else None
+        )
 
     def charge_for_width(self, per_column: float, spare_rows: float = 0) -> None:
         """Let subsets of one size compare by a criterion that charges so much a coefficient: BIC at first.
@@ -93,8 +102,7 @@ class Workspace:
         Each column beyond one a term adds `column_rate` to the objective, or to its logarithm. With
         `spare_rows`, that logarithm counts only the rows that the model's columns leave of them.
         """
-        unit = 1 if self.log_scale else self.loss.m * self.problem.family.deviance_unit / 2
-        self.column_rate, self.spare_rows = per_column * unit / self.total, spare_rows
+        self.column_rate, self.spare_rows = per_column * self.charge_rate, spare_rows
 
     @property
     def curvature(self) -> float:

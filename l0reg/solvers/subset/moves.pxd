@@ -62,4 +62,5 @@ cdef class Moves:
     cdef int score_blocks(self, Ranking* out) except -1 nogil
     cdef double removal_cost(self, int leaving, double* direction) except? -1 nogil
     cdef double cost_beside(self, int first, int span, int column, int w, const double* r, double* work) noexcept nogil
+    cdef double price_of(self, int term) noexcept nogil
     cdef double merit_of(self, double twice_fall, int extra_columns) noexcept nogil

@@ -42,8 +42,8 @@ cdef struct Columns:
 
 
 cdef vectorised keep_better(
-    Columns columns, const double* u, double reciprocal, double along, double cost, double label, unaliased merit,
-    unaliased partner
+    Columns columns, const double* u, double reciprocal, double along, double cost, double refund, double label,
+    unaliased merit, unaliased partner
 ) noexcept nogil:
     """For one predictor without bounds. The square is multiplied out, so that a large `cost` cannot cancel."""
     cdef Py_ssize_t j
@@ -51,14 +51,14 @@ cdef vectorised keep_better(
     for j in range(columns.count):
         g, old, old_label = columns.g[j], merit[j], partner[j]
         curvature = columns.h[j] + u[j] * u[j] * reciprocal
-        value = (g * (0.5 * g + along * u[j]) - 0.5 * cost * columns.h[j]) / curvature
+        value = (g * (0.5 * g + along * u[j]) - 0.5 * cost * columns.h[j]) / curvature + refund
         value = value if curvature > columns.tolerance[j] else old
         partner[j] = old_label + (label - old_label) * (1.0 if value > old else 0.0)
         merit[j] = value if value > old else old
 
 
 cdef void score_columns(
-    Tableau tableau, Columns columns, int leaving, int row, double* merit, double* partner
+    Tableau tableau, Columns columns, int leaving, int row, double* merit, double* partner, double refund=0
 ) noexcept nogil:
     """Records the move in which each column replaces the model's column `row` (-1: none), where it is its best."""
     cdef const double* u = columns.slopes + <size_t>row * columns.count if row >= 0 else columns.h
@@ -67,7 +67,7 @@ cdef void score_columns(
     cdef double cost = tableau.removal_cost(row) if row >= 0 else 0, curvature, g, step, value
     cdef int j, c
     if tableau.m == 1 and not columns.low:
-        keep_better(columns, u, reciprocal, b[0] * reciprocal if row >= 0 else 0, cost, leaving, merit, partner)
+        keep_better(columns, u, reciprocal, b[0] * reciprocal if row >= 0 else 0, cost, refund, leaving, merit, partner)
         return
     for j in range(columns.count):
         curvature, value, step = columns.h[j] + u[j] * u[j] * reciprocal, -cost * columns.h[j], 1
@@ -82,8 +82,8 @@ cdef void score_columns(
                 g = columns.g[<size_t>c * columns.count + j]
                 value += g * (g + (2 * b[c] * reciprocal * u[j] if row >= 0 else 0))
             value /= 2 * curvature
-        if step and value > merit[j]:
-            merit[j], partner[j] = value, leaving
+        if step and value + refund > merit[j]:
+            merit[j], partner[j] = value + refund, leaving
 
 
 cdef inline double bar(const Ranking* ranking) noexcept nogil:
@@ -163,13 +163,19 @@ cdef class Moves:
 
     cdef int removals(self, Ranking* out) except -1 nogil:
         cdef int i, term
+        cdef double merit
         out.count = 0
         self.assign_roles(self.model)
         for i in range(self.model.size):
             term = self.model.terms[i]
             if not (self.hierarchical and self.role[term] == NEEDED or is_frozen(out, term)):
-                insert(out, Move(i, -1, self.merit_of(-self.removal_cost(i, NULL), 1 - self.model.width(i))))
+                merit = self.merit_of(-self.removal_cost(i, NULL), 1 - self.model.width(i))
+                insert(out, Move(i, -1, merit + self.price_of(term)))
         return 0
+
+    cdef double price_of(self, int term) noexcept nogil:
+        """The term's charge in units of the objective, to first order."""
+        return self.model.charge_of(term) * (self.model.objective if self.model.log_scale else 1)
 
     cdef double merit_of(self, double twice_fall, int extra_columns) noexcept nogil:
         if extra_columns == 0:
@@ -196,8 +202,10 @@ cdef class Moves:
         for i in range(self.model.size if exchanging and not self.hierarchical else 0):
             term = self.model.terms[i]
             if self.model.width(i) == 1 and not is_frozen(exchanges, term):
-                score_columns(self.tableau, columns, i, row, self.merit, self.partner)
+                score_columns(self.tableau, columns, i, row, self.merit, self.partner, self.price_of(term))
             row += self.model.width(i)
+        for term in range(self.working.n_terms if self.working.charged else 0):
+            self.merit[self.working.start[term]] -= self.price_of(term)
         for j in range(self.model.k):
             self.merit[self.model.columns[j]] = -INFINITY
         self.work += 5.0 * width * self.model.m * (2 + self.model.size * exchanging)

@@ -1,0 +1,126 @@
+"""Steps, bends, sets of levels and their products, each worked out from its variables when it is needed."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from l0reg.design.base import Design
+from l0reg.design.dense import DenseDesign
+from l0reg.design.pieces import SMALL, checked_index, cuts
+from l0reg.utils.arrays import Bools, Floats, Ints
+from l0reg.utils.parallel import raise_if_cancelled
+
+#: The codes of a level that is in no piece, and of one that makes every piece of its variable NaN.
+NO_LEVEL, NAN_LEVEL = -1, -2
+
+
+class Form(IntEnum):
+    LINE = 0
+    AT_LEAST = 1
+    BELOW = 2
+    OVER = 3
+    UNDER = 4
+    LEVELS = 5
+    GAP = 6
+
+
+class Part(NamedTuple):
+    """A function of one variable."""
+
+    variable: int
+    form: Form
+    cut: float = 0.0
+    levels: tuple[int, ...] = ()
+
+
+#: The product of one part, or of two of different variables in their order.
+Piece = tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Values:
+    """A variable on some rows: its numbers with the `gaps` filled, or its codes among `n_levels`."""
+
+    array: np.ndarray
+    gaps: Bools | None = None
+    n_levels: int = 0
+
+    def take(self, rows: slice | Ints) -> "Values":
+        return Values(self.array[rows], None if self.gaps is None else self.gaps[rows], self.n_levels)
+
+    def of(self, part: Part) -> np.ndarray:
+        x, form = self.array, part.form
+        if form == Form.LINE:
+            return x
+        if form in (Form.AT_LEAST, Form.BELOW):
+            return x >= part.cut if form == Form.AT_LEAST else x < part.cut
+        if form in (Form.OVER, Form.UNDER):
+            distance = x - part.cut if form == Form.OVER else part.cut - x
+            return np.maximum(distance, 0, out=distance)
+        if form == Form.GAP:
+            return np.zeros(len(x), bool) if self.gaps is None else self.gaps
+        by_code = np.zeros(self.n_levels + 2)
+        by_code[list(part.levels)], by_code[NAN_LEVEL] = 1, np.nan
+        return by_code.take(x)
+
+
+class ShapedDesign(Design):
+    """A column for each piece. `values` has the variables that they read, by their numbers."""
+
+    def __init__(self, values: dict[int, Values], pieces: Sequence[Piece], n_rows: int) -> None:
+        self.values = {part.variable: values[part.variable] for piece in pieces for part in piece}
+        self.pieces, self.shape = pieces, (n_rows, len(pieces))
+
+    def columns(self, index: Ints, out: Floats | None = None) -> Floats:
+        index = checked_index(index, self.shape[1])
+        result = np.empty((len(index), self.shape[0])) if out is None else out
+        with np.errstate(over="ignore", invalid="ignore"):  # the search reports a column that is too large
+            for row, j in zip(result, index.tolist(), strict=True):
+                first, *other = self.pieces[j]
+                row[:] = self.values[first.variable].of(first)
+                for part in other:
+                    row *= self.values[part.variable].of(part)
+        return result
+
+    def _blocks(self, index: Ints) -> Iterator[tuple[slice, Floats]]:
+        for some in cuts(0, len(index), SMALL // 4 // max(self.shape[0], 1)):
+            raise_if_cancelled()
+            yield some, self.columns(index[some])
+
+    def _on_rows(self, rows: slice | Ints, count: int, index: Ints) -> Floats:
+        values = {variable: own.take(rows) for variable, own in self.values.items()}
+        return ShapedDesign(values, self.pieces, count).columns(index)
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        parts = [DenseDesign(block.T).moments(weights) for _, block in self._blocks(np.arange(self.shape[1]))]
+        return np.hstack([mean for mean, _ in parts]), np.hstack([variance for _, variance in parts])
+
+    def crossprod(self, vectors: Floats) -> Floats:
+        return np.hstack([vectors @ block.T for _, block in self._blocks(np.arange(self.shape[1]))])
+
+    def times(self, coef: Floats) -> Floats:
+        used, out = np.flatnonzero(coef.any(axis=0)), np.zeros((len(coef), self.shape[0]))
+        for some, block in self._blocks(used):
+            out += coef[:, used[some]] @ block
+        return out
+
+    def rows(self, index: Ints) -> Floats:
+        return self._on_rows(index, len(index), np.arange(self.shape[1])).T
+
+    def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:
+        out = np.zeros((len(index), len(index)))
+        for rows in cuts(0, self.shape[0], SMALL // max(len(index), 1)):
+            raise_if_cancelled()
+            block = self._on_rows(rows, rows.stop - rows.start, index)
+            block -= centre[:, None]
+            block *= np.sqrt(weights[rows])
+            out += block @ block.T
+        return out
+
+    def fingerprint(self) -> str:
+        """The values are copies, which the caller cannot change."""
+        return f"{self.shape}{zlib.crc32(repr(self.pieces).encode()):08x}"

@@ -1,0 +1,5 @@
+"""Each plain variable as steps, bends, sets of levels and their pairs, for the subset search to choose among."""
+
+from l0reg.shapes.dataset import with_pieces
+
+__all__ = ["with_pieces"]
