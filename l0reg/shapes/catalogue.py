@@ -31,6 +31,7 @@ _FLIPPED = {
     Form.UNDER: Form.OVER,
 }
 _BINS = 24
+_PV = 1
 # The logarithm of how many cuts, or sets of levels, there were to choose from is charged so many times.
 _PER_STEP, _PER_BEND, _PER_SET = 1.5, 1.1, 1.2
 # A single piece is not doubted until its coefficient is so many times as variable as the model says.
@@ -74,8 +75,10 @@ class Catalogue:
         self.values = {v: values for v, (_, values) in enumerate(learned)}
         self._ordered = [one.ordered for one in plain]
         self._cuts: dict[int, Floats] = {}
+        self._limits: dict[int, Floats] = {}
         self._offered: dict[int, Ints] = {}
         self._charges: dict[Piece, float] = {}
+        self._supports: dict[Part, float] = {}
         self._inflations: dict[Piece, tuple[float, float]] = {}
         #: What multiplies every charge.
         self.rate = 1.0
@@ -86,7 +89,9 @@ class Catalogue:
         for v, (domain, values) in enumerate(learned):
             if domain.levels is None:
                 if domain.low < domain.high:
-                    self._cuts[v] = spread_cuts(values.array[rows], self.counts[rows], _BINS, fewest)
+                    self._cuts[v], self._limits[v] = spread_cuts(
+                        values.array[rows], self.counts[rows], _BINS, fewest
+                    )
                 self.gaps += [Part(v, Form.GAP)] * (values.gaps is not None)
             elif len(domain.levels) > 1:
                 self._offer_levels(v, np.bincount(values.array[rows], self.counts[rows]), fewest)
@@ -157,11 +162,11 @@ class Catalogue:
         That keeps out those that fit a few outliers. `entry` is what the criterion asks of any piece.
         """
         ratio /= _TOLERATED if len(piece) == 1 and self.members is None else 1
-        self._inflations[piece] = ratio if ratio > 1 else 1, entry
+        self._inflations[piece] = min(ratio, 1e6) if ratio > 1 else 1, entry
 
     def adapt(self, size: int) -> None:
         """Where so many pieces have proved their worth, further ones are likelier."""
-        self.rate = 1 - _MOST_DISCOUNT * size / (size + _HALF_DISCOUNT)
+        self.rate = 1 - _MOST_DISCOUNT * size / (size + max(_HALF_DISCOUNT, _PV * self.n_variables))
 
     def charge_of_part(self, part: Part) -> float:
         v = part.variable
@@ -192,13 +197,23 @@ class Catalogue:
             else np.count_nonzero(nonzero @ self.members, axis=1)
         )
 
-    def least_support(self, piece: Piece) -> float:
-        return self._fewest_units * (1 if len(piece) > 1 else _LESS_FOR.get(piece[0].form, 1))
+    def is_supported(self, piece: Piece, support: float) -> bool:
+        """Whether enough rows are behind it. A condition in a pair must also leave enough out."""
+        if len(piece) == 1:
+            return support >= self._fewest_units * _LESS_FOR.get(piece[0].form, 1)
+        conditions = (other for part, other in (piece, piece[::-1]) if part.form in (*STEPS, Form.LEVELS))
+        left_out = (self._support_of(part) - support for part in conditions if self.members is None)
+        return min([support, *left_out]) >= self._fewest_units
+
+    def _support_of(self, part: Part) -> float:
+        if part not in self._supports:
+            self._supports[part] = float((self.values[part.variable].of(part) != 0) @ self.counts)
+        return self._supports[part]
 
     def window(self, part: Part) -> tuple[float, float]:
         """From the cut on offer below the part's to the one above it."""
-        grid, domain = self._cuts[part.variable], self.domains[part.variable]
-        return grid[grid < part.cut].max(initial=domain.low), grid[grid > part.cut].min(initial=domain.high)
+        grid, (low, high) = self._cuts[part.variable], self._limits[part.variable]
+        return grid[grid < part.cut].max(initial=low), grid[grid > part.cut].min(initial=high)
 
     def sign(self, piece: Piece) -> int:
         """That its coefficient must have, or 0."""

@@ -22,8 +22,11 @@ def roundest(low: Floats, high: Floats) -> Floats:
     return best
 
 
-def spread_cuts(x: Floats, counts: Floats, n_bins: int, fewest: float) -> Floats:
-    """About `n_bins` cuts that each leave `fewest` rows on either side. Row i counts ``counts[i]`` times."""
+def spread_cuts(x: Floats, counts: Floats, n_bins: int, fewest: float) -> tuple[Floats, Floats]:
+    """About `n_bins` cuts that leave `fewest` rows on either side, and the two values that any such lies between.
+
+    Row i counts ``counts[i]`` times.
+    """
     values, places = np.unique(x, return_inverse=True)
     below = np.cumsum(np.bincount(places, counts))
     total = below[-1]
@@ -32,11 +35,12 @@ def spread_cuts(x: Floats, counts: Floats, n_bins: int, fewest: float) -> Floats
         # The tails are cut more finely, since a rule often concerns the few most extreme rows.
         shares = (1 - np.cos(np.pi * np.arange(n_bins + 1) / n_bins)) / 4 + np.arange(n_bins + 1) / n_bins / 2
         edges = np.searchsorted(below, fewest + shares * (total - 2 * fewest))
+        edges[0], edges[-1] = first, last
         tied = edges[1:][edges[1:] == edges[:-1]]  # a common value gets a cut on each side
-        edges = np.unique(np.clip(np.concatenate([edges, tied - 1, tied + 1, [first, last]]), first, last))
+        edges = np.unique(np.clip(np.concatenate([edges, tied - 1, tied + 1]), first, last))
     else:
         edges = np.arange(first, last + 1)
-    return roundest(values[edges[:-1]], values[edges[1:]])
+    return roundest(values[edges[:-1]], values[edges[1:]]), values.take([first, last], mode="clip")
 
 
 def digit_charges(cuts: Floats, width: float) -> Floats:

@@ -22,7 +22,10 @@ _FIRST_STEPS = 3
 
 
 def singles(gains: Gains, count: int) -> list[Piece]:
-    """The best `count` of each variable's best pieces of each kind, with their lines; and every gap."""
+    """The best `count` of each variable's best pieces of each kind, with their lines.
+
+    Then come the parts of the model's pairs, and every gap.
+    """
     catalogue, found = gains.catalogue, list[tuple[float, Part]]()
     for grid in catalogue.grids:
         sums = grid.sums(gains.vectors)
@@ -34,14 +37,17 @@ def singles(gains: Gains, count: int) -> list[Piece]:
         for effect in effects:
             order = grid.order((effect / (curvature + idle))[..., None])
             squares = grid.products(sums[..., 1:2], order, squared=True)[..., 0]
-            merits = gains.merits(grid.products(sums, order), squares, grid.signs) - catalogue.rate * grid.charges
+            merits = (
+                gains.merits(grid.products(sums, order), squares, grid.signs) - catalogue.rate * grid.charges
+            )
             for kind in grid.kinds:
                 places, best = kind.start + merits[:, kind].argmax(axis=1), merits[:, kind].max(axis=1)
                 rows = (row for row in np.argsort(-best)[:count] if best[row] > -np.inf)
                 found += [(best[row], grid.part(row, places[row], order, 0)) for row in rows]
     parts = [catalogue.plainest(part) for _, part in sorted(found, key=lambda one: -one[0])[:count]]
     lines = [Part(part.variable, Form.LINE) for part in parts if part.form != Form.LEVELS]
-    return [(part,) for part in (*parts, *lines, *catalogue.gaps)]
+    halves = [catalogue.plainest(part) for piece in gains.pieces if len(piece) > 1 for part in piece]
+    return [(part,) for part in (*parts, *lines, *halves, *catalogue.gaps)]
 
 
 def _level_effects(gains: Gains, grid: LevelGrid, curvature: Floats) -> Floats:

@@ -16,6 +16,7 @@ from l0reg.search.select import select
 from l0reg.shapes.catalogue import Catalogue
 from l0reg.shapes.gains import Gains
 from l0reg.shapes.proposals import moved_cuts, pairs, singles
+from l0reg.shapes.working import refitted, working_problem
 from l0reg.utils import progress
 
 _ROUNDS = 7
@@ -41,16 +42,18 @@ def screen(base: Problem, catalogue: Catalogue, settings: Settings) -> tuple[Pro
     def pieces_of(model: Model) -> dict[int, Piece]:
         return {j: pieces[j - width] for j in problem.terms.columns_of(model.terms).tolist() if j >= width}
 
+    working = problem
     for turn in range(_ROUNDS):
         with muted_warnings(), progress.hidden():
-            selection = select(problem, quick)
+            selection = select(working, quick)
         position = len(selection.sizes) - 1 if len(sizes) == 1 else selection.chosen
         near = selection.models[: position + 1 + _SIZES_BEYOND]
-        catalogue.adapt(len(near[position].terms))
+        model = near[position] if working is problem else refitted(problem, near[position])
+        catalogue.adapt(len(model.terms))
         with np.errstate(all="ignore"):  # a piece whose merit overflows is left out
-            gains = Gains(catalogue, problem, near[position], pieces_of(near[position]))
-            old = [piece for model in near for piece in pieces_of(model).values()]
-            gains.judged(old)
+            gains = Gains(catalogue, problem, model, pieces_of(model))
+            old = [piece for one in near for piece in pieces_of(one).values()]
+            gains.judged(old)  # which renews their charges
             proposed = singles(gains, count)
             merits = gains.judged([*proposed, *moved_cuts(gains, proposed)])
             new = _best(merits, count * (1 if turn else 2))
@@ -58,13 +61,17 @@ def screen(base: Problem, catalogue: Catalogue, settings: Settings) -> tuple[Pro
             if pairing and catalogue.options.pairs:
                 paired = gains.judged(pairs(gains, new, 2 * count))
                 new, merits = new + _best(paired, count), merits | paired
-        last, ridge = ridge, gains.estimated_ridge() or ridge
+            last, ridge = ridge, gains.estimated_ridge() or ridge
         problem, pieces = _with_columns(base, catalogue, [*old, *new], ridge)
+        working = problem
+        if not base.family.least_squares:
+            working, problem = working_problem(problem, gains), replace(problem, family=model.family)
+        del gains
         progress.advance()
-        short = len(sizes) == 1 and len(near[position].terms) < sizes[0]
+        short = len(sizes) == 1 and len(model.terms) < sizes[0]
         if max(merits.values(), default=0) <= 0 and ridge > last / 4 and not short:
             break
-    return problem, pieces
+    return replace(problem, family=base.family), pieces
 
 
 def _best(merits: dict[Piece, float], count: int) -> list[Piece]:

@@ -28,6 +28,8 @@ logger = logging.getLogger("l0reg")
 # An automatic path first goes to this size. Held-out error, under a ridge, makes use of more terms.
 _FIRST_HORIZON = 16
 _FIRST_HELD_OUT_HORIZON = 24
+# Under shapes it ends here. On many rows there is always a finer curve, which nobody could read.
+_MOST_PIECES = 100
 # It never goes further by fewer sizes than this.
 _SHORTEST_EXTENSION = 4
 # From so many rows, it ends this many sizes after the least value. Held-out error, being noisy, may get more.
@@ -119,6 +121,7 @@ class SizeTracer:
             0.75 if holds_out else 0.5
         )
         most = min(largest_size(self.tuner), max(int(room), 1))
+        most = min(most, _MOST_PIECES) if self.tuner.problem.screening else most
         usual = min(max(int(n / math.log(max(n, 3))), 1), most)
         horizon = min(_FIRST_HELD_OUT_HORIZON if holds_out else _FIRST_HORIZON, most)
         if not holds_out and most > _FIRST_HORIZON:

@@ -13,6 +13,8 @@ from l0reg.utils.arrays import Floats, Ints
 _PIC_WEIGHT, _PIC_WEIGHT_OTHERWISE = 2.0, 2.4
 # Under shapes, the k-th piece is charged this over k besides. Once a few are in, more are likely.
 _FOR_FIRST_PIECE = 16.0
+# Beyond so many rows a doubtful piece adds next to nothing to a prediction, and more is asked of each.
+_AMPLE_ROWS = 5000
 
 
 def perfect_share(problem: Problem) -> float:
@@ -26,9 +28,9 @@ def log_subsets(p: float, size: int) -> float:
     return float(np.log((p + 1 - counts) / counts).sum())
 
 
-def entry_charge(n_variables: int, k: int) -> float:
+def entry_charge(n_variables: int, n: float, k: int) -> float:
     """What the default criterion asks of the k-th piece of a model with shapes, beside its own charge."""
-    return 2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k
+    return 2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k + 2 * math.log(max(n / _AMPLE_ROWS, 1))
 
 
 class InformationCriterion:
@@ -92,7 +94,7 @@ class InformationCriterion:
         if screening:
             charge += float(screening.charges[terms].sum())
             if self.kind == "auto":
-                entries = sum(entry_charge(p, k + 1) for k in range(size))
+                entries = sum(entry_charge(p, self.n, k + 1) for k in range(size))
                 return misfit + charge - size * self.per_coefficient + entries
             p += max(size - 1, 0)  # a variable can be chosen again
         if isinstance(self.kind, PIC):
