@@ -4,7 +4,7 @@ The weights of the charges were set by held-out error on real tables; docs/shape
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,12 @@ _FLIPPED = {
     Form.UNDER: Form.OVER,
 }
 _BINS = 24
-_PV = 1
 # The logarithm of how many cuts, or sets of levels, there were to choose from is charged so many times.
 _PER_STEP, _PER_BEND, _PER_SET = 1.5, 1.1, 1.2
+# A variable is proven by this much evidence, beyond what the best of so many would show by chance.
+_PROVEN = 8.0
+# Until then its pieces are charged this times the logarithm of the variables for each proven one.
+_DOUBT = 1.5
 # A single piece is not doubted until its coefficient is so many times as variable as the model says.
 _TOLERATED = 4.0
 # In a large model the charges fall by up to this share; by half of it at this size.
@@ -77,11 +80,13 @@ class Catalogue:
         self._cuts: dict[int, Floats] = {}
         self._limits: dict[int, Floats] = {}
         self._offered: dict[int, Ints] = {}
-        self._charges: dict[Piece, float] = {}
+        self._charges: dict[Part, float] = {}
         self._supports: dict[Part, float] = {}
         self._inflations: dict[Piece, tuple[float, float]] = {}
         #: What multiplies every charge.
         self.rate = 1.0
+        #: What is added for a variable that has not shown that it matters, but for its line.
+        self.doubts = np.zeros(len(plain))
         #: The pieces of gaps, which no grid has; and those of each kept variable.
         self.gaps: list[Part] = []
         self.kept = [self._whole(v) for v, one in enumerate(plain) if one.kept]
@@ -149,12 +154,14 @@ class Catalogue:
         return ShapedDesign(self.values, pieces, len(self.counts))
 
     def charge(self, piece: Piece) -> float:
-        if piece not in self._charges:
-            own = sum(map(self.charge_of_part, piece))
-            paired = self.SHARE_IN_PAIR * own + 2 * math.log(self.n_variables + 1)
-            self._charges[piece] = paired if len(piece) > 1 else own
+        share = self.SHARE_IN_PAIR if len(piece) > 1 else 1
+        own = share * sum(map(self.charge_of_part, piece)) + 2 * math.log(self.n_variables + 1) * (
+            len(piece) - 1
+        )
+        doubt = sum(self.doubts[part.variable] for part in piece)
+        charge = own + doubt * len(piece) if doubt and own else self.rate * own
         factor, entry = self._inflations.get(piece, (1, 0))
-        return factor * (self.rate * self._charges[piece] + entry) - entry
+        return factor * (charge + entry) - entry
 
     def inflate(self, piece: Piece, ratio: float, entry: float) -> None:
         """Ask more of a piece whose coefficient is `ratio` times as variable as the model says.
@@ -164,11 +171,19 @@ class Catalogue:
         ratio /= _TOLERATED if len(piece) == 1 and self.members is None else 1
         self._inflations[piece] = min(ratio, 1e6) if ratio > 1 else 1, entry
 
-    def adapt(self, size: int) -> None:
-        """Where so many pieces have proved their worth, further ones are likelier."""
-        self.rate = 1 - _MOST_DISCOUNT * size / (size + max(_HALF_DISCOUNT, _PV * self.n_variables))
+    def adapt(self, size: int, evidence: Mapping[int, float]) -> None:
+        """Beside so many pieces, more are likely: of the variables that have shown enough `evidence`."""
+        self.rate = 1 - _MOST_DISCOUNT * size / (size + _HALF_DISCOUNT)
+        proven = [v for v, own in evidence.items() if own > _PROVEN + 2 * math.log(self.n_variables)]
+        self.doubts[:] = _DOUBT * math.log((self.n_variables + 1) / (len(proven) + 1) + 1)
+        self.doubts[proven] = 0
 
     def charge_of_part(self, part: Part) -> float:
+        if part not in self._charges:
+            self._charges[part] = self._for_choices(part)
+        return self._charges[part]
+
+    def _for_choices(self, part: Part) -> float:
         v = part.variable
         if part.form in (Form.LINE, Form.GAP) or (part.form == Form.LEVELS and self._is_gap(part)):
             return 0.0

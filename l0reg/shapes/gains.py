@@ -4,6 +4,7 @@ The formulas are those of `l0reg.solvers.subset.moves`. A gradient alone would m
 so near to their variable's line.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -76,10 +77,31 @@ class Gains:
         self._pivots = self._inverse.diagonal()[:k]
         #: What the removal of each piece would lose.
         self.costs = self._standardised[:k] ** 2 / (2 * self._pivots)
-        self._entry = entry_charge(problem.screening.n_variables, family.sample_size(problem.y, weights), len(model.terms) + 1)
+        self._entry = entry_charge(
+            problem.screening.n_variables, family.sample_size(problem.y, weights), len(model.terms) + 1
+        )
         for some in self._batches(k):
             self._inflate(self.pieces[some], self._inverse[some] @ z)
+        catalogue.adapt(len(model.terms), self._evidence())
         self._refunds = np.array([catalogue.charge(piece) for piece in self.pieces]) - self.costs
+
+    def _evidence(self) -> dict[int, float]:
+        """For each variable: what the removal of all its pieces would lose, less what they took to choose."""
+        places = defaultdict(list)
+        for k, piece in enumerate(self.pieces):
+            for part in piece:
+                places[part.variable].append(k)
+        found = {}
+        for v, own in places.items():
+            coef = self._standardised[own]
+            loss = (
+                coef
+                @ np.linalg.pinv(np.nan_to_num(self._inverse[np.ix_(own, own)]), hermitian=True)
+                @ coef
+                / 2
+            )
+            found[v] = loss - sum(self.catalogue.charge(self.pieces[k]) for k in own)
+        return found
 
     def estimated_ridge(self) -> float | None:
         """From the size of the coefficients, after Hoerl, Kennard and Baldwin, but by their median.
@@ -134,11 +156,7 @@ class Gains:
             self._inflate(own, block)
             for piece, merit, size, rows in zip(own, merits.tolist(), sizes, support, strict=True):
                 merit -= catalogue.charge(piece)
-                if (
-                    np.isfinite(merit)
-                    and _SMALLEST < size < _LARGEST
-                    and catalogue.is_supported(piece, rows)
-                ):
+                if np.isfinite(merit) and _SMALLEST < size < _LARGEST and catalogue.is_supported(piece, rows):
                     found[piece] = merit
         return found
 

@@ -124,6 +124,7 @@ def pairs(gains: Gains, spare: Sequence[Piece], count: int) -> Iterator[Piece]:
         merits = np.square(grid.products(pull, order) - mean * (pulls / curvatures))
         merits /= 2 * (np.maximum(squares - mean**2 / curvatures, 0) + DEPENDENT * squares)
         merits -= catalogue.rate * catalogue.SHARE_IN_PAIR * (grid.charges[..., None] + charges)
+        merits -= catalogue.doubts[grid.variables][:, None, None] + catalogue.doubts[owners]
         merits[~np.isfinite(merits)] = -np.inf
         barred = (np.array(grid.variables)[:, None] == owners) | grid.signs.any(axis=1)[:, None]
         places, best = merits.argmax(axis=1), np.where(barred, -np.inf, merits.max(axis=1))

@@ -49,7 +49,6 @@ def screen(base: Problem, catalogue: Catalogue, settings: Settings) -> tuple[Pro
         position = len(selection.sizes) - 1 if len(sizes) == 1 else selection.chosen
         near = selection.models[: position + 1 + _SIZES_BEYOND]
         model = near[position] if working is problem else refitted(problem, near[position])
-        catalogue.adapt(len(model.terms))
         with np.errstate(all="ignore"):  # a piece whose merit overflows is left out
             gains = Gains(catalogue, problem, model, pieces_of(model))
             old = [piece for one in near for piece in pieces_of(one).values()]

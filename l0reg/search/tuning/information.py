@@ -30,7 +30,9 @@ def log_subsets(p: float, size: int) -> float:
 
 def entry_charge(n_variables: int, n: float, k: int) -> float:
     """What the default criterion asks of the k-th piece of a model with shapes, beside its own charge."""
-    return 2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k + 2 * math.log(max(n / _AMPLE_ROWS, 1))
+    return (
+        2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k + 2 * math.log(max(n / _AMPLE_ROWS, 1))
+    )
 
 
 class InformationCriterion:
