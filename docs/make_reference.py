@@ -19,6 +19,7 @@ SECTIONS = {
     "Results": ("l0reg", "l0reg.results"),
     "Criteria": ("l0reg.options.criteria",),
     "Penalties and solvers": ("l0reg.options.penalised", "l0reg.options.subset"),
+    "Shapes": ("l0reg.options.shapes",),
     "Warnings": ("l0reg.exceptions",),
     "Data sets": ("l0reg.datasets",),
     "scikit-learn": ("l0reg.sklearn",),

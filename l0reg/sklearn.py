@@ -364,7 +364,7 @@ class L0Regressor(RegressorMixin, _L0Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         family = _for_tags(self.family, "gaussian")
-        tags.target_tags.multi_output = family.takes_several_responses
+        tags.target_tags.multi_output = family.takes_several_responses and self.shapes in (False, None)
         tags.target_tags.positive_only = not family.takes_negatives
         return tags
 

@@ -44,7 +44,7 @@ def test_the_estimator_checks(estimator):
 
 def test_the_parameters_are_the_options_of_l0fit():
     options = {name: one.default for name, one in inspect.signature(l0fit).parameters.items()}
-    options |= {"fit_intercept": options["intercept"], "family": "auto", "average": False}
+    options |= {"fit_intercept": options["intercept"], "family": "auto", "average": False, "unknown": "raise"}
     for name in ("X", "y", "weights", "offset", "strata", "cluster", "intercept"):
         del options[name]
     assert L0Regressor().get_params() == L0Classifier().get_params() == options

@@ -91,6 +91,26 @@ def load_brain_cancer() -> pd.DataFrame:
     return pd.read_csv(_locate("brain_cancer.csv")).astype(factors)
 
 
+def load_credit() -> pd.DataFrame:
+    """4,454 applications for a consumer loan, of which 415 have gaps.
+
+    Returns
+    -------
+    DataFrame
+        `Status` is ``"good"`` or ``"bad"`` (1,254 loans, the event in a binomial fit). `Seniority` is the years
+        in the job, `Time` the months of the loan, `Amount` the sum asked for and `Price` that of the goods.
+        The other numbers are `Age`, `Expenses`, `Income`, `Assets` and `Debt`, and the factors are `Home`,
+        `Marital`, `Records` and `Job`.
+
+    References
+    ----------
+    Kuhn, "modeldata: Data Sets Useful for Modeling Examples", which has them from Lluís Belanche.
+    """
+    factors = dict.fromkeys(["Home", "Marital", "Records", "Job"], "category")
+    status = pd.CategoricalDtype(["good", "bad"])
+    return pd.read_csv(_locate("credit.csv.gz")).astype(factors | {"Status": status})
+
+
 def _locate(name: str) -> Path:
     here = Path(__file__).parent
     installed, checkout = here / "data" / name, here.parents[1] / "data" / name

@@ -10,8 +10,9 @@ import pandas as pd
 
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
+from l0reg.inputs.gaps import MISSING_LEVEL
 from l0reg.inputs.rows import plain
-from l0reg.inputs.tables import Kind, kind_of
+from l0reg.inputs.tables import FACTOR_KINDS, Kind, kind_of
 from l0reg.results.contributions import contribution
 from l0reg.results.intervals import standard_errors
 from l0reg.results.plots import AS_TEXT, add_legend, new_figure, short_name
@@ -85,7 +86,9 @@ def _variables(
     predictor, counted = training.predictor, training.dataset.problem.weights > 0
     read = predictor.coding.variables(predictor.columns[own[0]])
     column = training.columns().columns(own[:1])[0, counted]
-    inputs = {} if table is None else {name: plain(table[name]) for names in read.values() for name in names}
+    inputs = (
+        {} if table is None else {name: _named_gaps(table[name]) for names in read.values() for name in names}
+    )
     # A test such as is.na(x) is best shown as its two answers.
     is_test = len(own) == len(read) == 1 and label not in inputs and bool(np.isin(column, (0, 1)).all())
     direct = table is None or (is_test and not predictor.coding.levels(predictor.columns[own]))
@@ -93,6 +96,16 @@ def _variables(
         name: _Variable(values, kind_of(values) > Kind.SPARSE or values.nunique() <= len(own) + 1)
         for name, values in ({label: pd.Series(column)} if direct else inputs).items()
     }, direct
+
+
+def _named_gaps(values: pd.Series) -> pd.Series:
+    """A factor's gaps as the level that they are in a model which kept their rows."""
+    values = plain(values)
+    if kind_of(values) not in FACTOR_KINDS or not values.hasnans:
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype) and MISSING_LEVEL not in values.cat.categories:
+        values = values.cat.add_categories(MISSING_LEVEL)
+    return values.fillna(MISSING_LEVEL)
 
 
 def _draw(
@@ -122,11 +135,25 @@ def _draw(
                 lines += ax.plot(x, effect, color=colour)
             parts = [_shown(value) for value in setting]
             lines[-1].set_label(", ".join(parts + ([] if name is None else [short_name(name)])))
+    if not (direct or others) and main.values.hasnans:
+        _mark_gaps(ax, training, means, own, first)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set_title(short_name(label), fontsize="medium", **AS_TEXT)
     _mark_axis(ax, main, along, "" if first == label else short_name(first))
     if len(lines) > 1:
         add_legend(ax, lines, ", ".join(map(short_name, others)) or None)
+
+
+def _mark_gaps(ax: Any, training: Reported, means: Floats, own: Ints, name: Any) -> None:
+    """The contribution of a row that lacks the number, as a dashed line."""
+    design = training.predictor.coding.encode(
+        pd.DataFrame({name: [np.nan]}), training.predictor.columns[own], "nan"
+    )[0]
+    for k, ((effect,), _) in enumerate(_effects(training, means, own, design)):
+        if np.isfinite(effect):
+            ax.axhline(effect, color=f"C{k}", linestyle="--", linewidth=0.8)
+            place = {"transform": ax.get_yaxis_transform(), "ha": "right", "va": "bottom"}
+            ax.text(0.98, effect, "missing", color=f"C{k}", fontsize="x-small", **place)
 
 
 def _effects(training: Reported, means: Floats, own: Ints, design: Design) -> list[tuple[Floats, Floats]]:

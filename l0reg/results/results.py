@@ -367,6 +367,7 @@ class L0Results:
         DataFrame
             A column for each of the model's terms, and ``Intercept``. A row sums to the linear predictor less
             the offset. With several classes or responses, each term has a column for every one.
+            Under `shapes` the pieces are summed by variable, and by pair of variables as ``a:b``.
         """
         predictor, means = self._source.predictor, self._means("contributions()")
         check_row_options(new, None, unknown)
@@ -621,7 +622,8 @@ class L0Results:
         """Plot each term's contribution against its variable, with a 95% band and a rug. Returns the Figure.
 
         An interaction has a line for each common level, or for three quantiles, of its other variables.
-        The bands ignore the selection, and a fit without standard errors has none.
+        The bands ignore the selection, and a fit without standard errors has none. Under `shapes` the pieces
+        are summed by variable and by pair. A dashed line is the contribution of a number's gaps.
         """
         return plot_effects(self._training("plot_effects()"), self._means("plot_effects()"))
 

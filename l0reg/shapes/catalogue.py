@@ -33,6 +33,10 @@ _FLIPPED = {
 _BINS = 24
 # The logarithm of how many cuts, or sets of levels, there were to choose from is charged so many times.
 _PER_STEP, _PER_BEND, _PER_SET = 1.5, 1.1, 1.2
+# The charges of a pair's parts count for this much: one of them is most often in the model already.
+_SHARE_IN_PAIR = 0.6
+# Neither reduction applies to more of a part's charge than this.
+_MOST_DISCOUNTED = 15.0
 # A variable is proven by this much evidence, beyond what the best of so many would show by chance.
 _PROVEN = 8.0
 # Until then its pieces are charged this times the logarithm of the variables for each proven one.
@@ -56,9 +60,6 @@ _BINS_OF_GRID, _LIKE_LEVELS = 4096, ((0, 10), (10, 40), (40, MOST_LEVELS))
 
 class Catalogue:
     """It is learned from the rows of `problem` that have weight. `signs` are those of monotone effects."""
-
-    #: The charges of a pair's parts count for this much: one of them is most often in the model already.
-    SHARE_IN_PAIR = 0.6
 
     def __init__(
         self, problem: Problem, plain: Sequence[PlainVariable], options: Shapes, signs: Sequence[int]
@@ -154,14 +155,19 @@ class Catalogue:
         return ShapedDesign(self.values, pieces, len(self.counts))
 
     def charge(self, piece: Piece) -> float:
-        share = self.SHARE_IN_PAIR if len(piece) > 1 else 1
-        own = share * sum(map(self.charge_of_part, piece)) + 2 * math.log(self.n_variables + 1) * (
-            len(piece) - 1
-        )
-        doubt = sum(self.doubts[part.variable] for part in piece)
-        charge = own + doubt * len(piece) if doubt and own else self.rate * own
+        """What a criterion asks of it, beyond what it asks of any piece."""
+        paired, doubt = len(piece) > 1, sum(self.doubts[part.variable] for part in piece)
+        choices = [self.charge_of_part(part) for part in piece]
+        rate = 1 if doubt else self.rate
+        own = sum(self.discounted(one, rate, paired) for one in choices)
+        own += paired * rate * 2 * math.log(self.n_variables + 1)
         factor, entry = self._inflations.get(piece, (1, 0))
-        return factor * (charge + entry) - entry
+        return float(factor * (own + bool(own) * doubt * len(piece) + entry) - entry)
+
+    @staticmethod
+    def discounted(charge: Any, rate: float, paired: bool) -> Any:
+        """A long set of levels needs nearly all its charge, or sorting the levels of noise would repay it."""
+        return charge - (1 - rate * (_SHARE_IN_PAIR if paired else 1)) * np.minimum(charge, _MOST_DISCOUNTED)
 
     def inflate(self, piece: Piece, ratio: float, entry: float) -> None:
         """Ask more of a piece whose coefficient is `ratio` times as variable as the model says.

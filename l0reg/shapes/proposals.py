@@ -17,6 +17,8 @@ from l0reg.utils.arrays import Floats
 _IDLE_ROWS = 5
 # So many parts are multiplied by every piece, and so many of the products may be of the same two variables.
 _PARENTS, _PER_PAIR_OF_VARIABLES = 40, 10
+# A longer set of levels in a pair could not be read.
+_MOST_LEVELS_IN_PAIR = 10
 # While the model is empty, the cuts of so many of the best steps are moved.
 _FIRST_STEPS = 3
 
@@ -34,12 +36,11 @@ def singles(gains: Gains, count: int) -> list[Piece]:
         if isinstance(grid, LevelGrid) and (own := _level_effects(gains, grid, curvature)).any():
             effects.append(pull + own * curvature)  # sets that could replace the model's
         idle = _IDLE_ROWS * gains.curvature.sum() / catalogue.counts.sum()
+        charges = catalogue.discounted(grid.charges, catalogue.rate, False)
         for effect in effects:
             order = grid.order((effect / (curvature + idle))[..., None])
             squares = grid.products(sums[..., 1:2], order, squared=True)[..., 0]
-            merits = (
-                gains.merits(grid.products(sums, order), squares, grid.signs) - catalogue.rate * grid.charges
-            )
+            merits = gains.merits(grid.products(sums, order), squares, grid.signs) - charges
             for kind in grid.kinds:
                 places, best = kind.start + merits[:, kind].argmax(axis=1), merits[:, kind].max(axis=1)
                 rows = (row for row in np.argsort(-best)[:count] if best[row] > -np.inf)
@@ -103,7 +104,8 @@ def pairs(gains: Gains, spare: Sequence[Piece], count: int) -> Iterator[Piece]:
         for part in {part: None for piece in ranked for part in piece}
         if not catalogue.signs[part.variable]
     ]
-    if not (a := len(parents := parents[:_PARENTS])):
+    parents = [part for part in parents if len(part.levels) <= _MOST_LEVELS_IN_PAIR][:_PARENTS]
+    if not (a := len(parents)):
         return
     vectors = np.empty((len(gains.pull), 2 * a))
     for j, part in enumerate(parents):
@@ -113,7 +115,8 @@ def pairs(gains: Gains, spare: Sequence[Piece], count: int) -> Iterator[Piece]:
         vectors[:, j], vectors[:, a + j] = column * gains.pull, column**2 * gains.curvature
     pulls, curvatures = np.split(vectors.sum(axis=0), 2)
     owners = np.array([part.variable for part in parents])
-    charges, found = np.array([catalogue.charge_of_part(part) for part in parents]), []
+    charges = np.array([catalogue.charge_of_part(part) for part in parents])
+    charges, found = catalogue.discounted(charges, catalogue.rate, True), []
     for grid in catalogue.grids:
         pull, curvature = np.split(grid.sums(vectors), 2, axis=-1)
         order = grid.order(
@@ -123,9 +126,11 @@ def pairs(gains: Gains, spare: Sequence[Piece], count: int) -> Iterator[Piece]:
         # The score test of the product of the two, each centred.
         merits = np.square(grid.products(pull, order) - mean * (pulls / curvatures))
         merits /= 2 * (np.maximum(squares - mean**2 / curvatures, 0) + DEPENDENT * squares)
-        merits -= catalogue.rate * catalogue.SHARE_IN_PAIR * (grid.charges[..., None] + charges)
+        merits -= catalogue.discounted(grid.charges[..., None], catalogue.rate, True) + charges
         merits -= catalogue.doubts[grid.variables][:, None, None] + catalogue.doubts[owners]
         merits[~np.isfinite(merits)] = -np.inf
+        if isinstance(grid, LevelGrid):
+            merits[grid.sizes > _MOST_LEVELS_IN_PAIR] = -np.inf
         barred = (np.array(grid.variables)[:, None] == owners) | grid.signs.any(axis=1)[:, None]
         places, best = merits.argmax(axis=1), np.where(barred, -np.inf, merits.max(axis=1))
         for row, j in zip(*np.divmod(np.argsort(-best, axis=None)[: 2 * count], a), strict=True):

@@ -64,9 +64,10 @@ def test_the_format_of_version_one():
         "offset": False,
     }
     assert_allclose(encoded(restore_coding(state), {"a": 5, "g": "v", "b": np.e}, [0, 1, 2]), [[5, 0, 1]])
-    assert from_formula(state["formula"], DATA[DATA.g != "w"]).coding.state(np.arange(3)) == state | {
-        "strata": []
-    }
+    rows = DATA[DATA.g != "w"]
+    written = from_formula(state["formula"], rows).coding.state(np.arange(3))
+    assert_allclose(written["terms"][0].pop("means"), [(np.log(rows.b) * (rows.g == g)).mean() for g in "uv"])
+    assert written == state | {"strata": [], "fills": None}
 
 
 def test_only_the_models_recipes_are_saved():

@@ -120,7 +120,7 @@ class PosteriorRun:
 
 def _refuse_unsupported(training: Training) -> None:
     problem = training.dataset.problem
-    training.refuse_shapes("posterior(), which average=True needs too,")
+    training.refuse_shapes("posterior()")
     if not problem.family.has_likelihood:
         raise ValueError(f"posterior() needs a likelihood, which the {problem.family.name} family lacks.")
     for name in ["complex data"] if training.dataset.is_complex else problem.constraints:
