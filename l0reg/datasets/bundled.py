@@ -97,10 +97,10 @@ def load_credit() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `Status` is ``"good"`` or ``"bad"`` (1,254 loans, the event in a binomial fit). `Seniority` is the years
-        in the job, `Time` the months of the loan, `Amount` the sum asked for and `Price` that of the goods.
-        The other numbers are `Age`, `Expenses`, `Income`, `Assets` and `Debt`, and the factors are `Home`,
-        `Marital`, `Records` and `Job`.
+        `Status` is ``"good"`` or ``"bad"`` (1,254 loans, the event in a binomial fit). `Seniority` is the
+        years in the job, `Time` the months of the loan, `Amount` the sum asked for and `Price` that of the
+        goods. The other numbers are `Age`, `Expenses`, `Income`, `Assets` and `Debt`, and the factors are
+        `Home`, `Marital`, `Records` and `Job`.
 
     References
     ----------

@@ -184,7 +184,8 @@ class FormulaCoding(Coding):
     def _means_of(self, columns: Ints) -> Floats:
         if self.means is None:
             raise ValueError(
-                "unknown='average' needs the training means, which an earlier release did not save. Fit again."
+                "unknown='average' needs the training means, which an earlier release did not save. "
+                "Fit again."
             )
         return self.means[columns]
 

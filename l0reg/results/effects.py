@@ -45,10 +45,12 @@ class _Variable:
         occurring = np.quantile(numbers, np.linspace(0, 1, _POINTS), method="inverted_cdf")
         return pd.Series(np.union1d(np.linspace(numbers.min(), numbers.max(), _POINTS), occurring))
 
-    def held_at(self) -> pd.Series:
+    def held_at(self, widely: bool) -> pd.Series:
         if self.discrete:
-            return self.levels(_MOST_LINES)
-        return self.values.quantile(_QUANTILES, interpolation="lower").drop_duplicates()
+            return self.levels(_MOST_LEVELS if widely else _MOST_LINES)
+        return self.values.quantile(
+            (0, 0.5, 1) if widely else _QUANTILES, interpolation="lower"
+        ).drop_duplicates()
 
 
 def plot_effects(training: Reported, means: Floats) -> Any:
@@ -115,25 +117,37 @@ def _draw(
     first, *others = sorted(variables, key=lambda name: variables[name].discrete)
     main, along, lines = variables[first], variables[first].along(), list[Any]()
     classes = predictor.family.labels or [None]
-    settings = list(islice(product(*(variables[name].held_at() for name in others)), _MOST_LINES))
-    for setting in settings:
-        held = dict(zip(others, setting, strict=True))
-        if direct:
-            design = as_design(along.to_numpy(float)[:, None])
-        else:
-            grid = {first: along.array} | {name: [value] * len(along) for name, value in held.items()}
-            design = predictor.coding.encode(pd.DataFrame(grid), predictor.columns[own], "nan")[0]
-        for name, (effect, reach) in zip(classes, _effects(training, means, own, design), strict=True):
+
+    def curves(widely: bool) -> list[tuple[list[str], list[tuple[Floats, Floats]]]]:
+        """Settings of the other variables that give one curve share it, or it would hide them."""
+        found: dict[bytes, Any] = {}
+        for setting in islice(product(*(variables[name].held_at(widely) for name in others)), _MOST_LEVELS):
+            if direct:
+                design = as_design(along.to_numpy(float)[:, None])
+            else:
+                held = {name: [value] * len(along) for name, value in zip(others, setting, strict=True)}
+                grid = pd.DataFrame({first: along.array} | held)
+                design = predictor.coding.encode(grid, predictor.columns[own], "nan")[0]
+            effects = _effects(training, means, own, design)
+            found.setdefault(np.array(effects).tobytes(), ([], effects))[0].append(
+                ", ".join(map(_shown, setting))
+            )
+        return list(found.values())[:_MOST_LINES]
+
+    drawn = curves(False)
+    drawn = curves(True) if others and len(drawn) == 1 else drawn
+    for settings, effects in drawn:
+        for name, (effect, reach) in zip(classes, effects, strict=True):
             colour, known = f"C{len(lines)}", np.isfinite(effect)
             if main.discrete:
-                x = np.arange(len(along)) + 0.6 * ((len(lines) + 0.5) / (len(settings) * len(classes)) - 0.5)
+                x = np.arange(len(along)) + 0.6 * ((len(lines) + 0.5) / (len(drawn) * len(classes)) - 0.5)
                 ax.vlines(x, effect - reach, effect + reach, color=colour)
                 lines += ax.plot(x, effect, "o", color=colour, markersize=4)
             else:
                 x, effect, reach = along.to_numpy()[known], effect[known], reach[known]
                 ax.fill_between(x, effect - reach, effect + reach, color=colour, alpha=0.2, linewidth=0)
                 lines += ax.plot(x, effect, color=colour)
-            parts = [_shown(value) for value in setting]
+            parts = ["\n".join(settings if len(settings) <= 4 else [*settings[:3], "…"])] if others else []
             lines[-1].set_label(", ".join(parts + ([] if name is None else [short_name(name)])))
     if not (direct or others) and main.values.hasnans:
         _mark_gaps(ax, training, means, own, first)

@@ -249,8 +249,8 @@ def _on_pieces(search: Search) -> str:
     return " ".join(
         [
             *legend,
-            "No standard errors or p-values are shown: the cuts, levels and pairs were picked to fit these rows, so "
-            "any that ignore the selection would overstate the evidence by far.",
+            "No standard errors or p-values are shown: the cuts, levels and pairs were picked to fit "
+            "these rows, so any that ignore the selection would overstate the evidence by far.",
             "plot_effects() draws each variable's curve.",
         ]
     )

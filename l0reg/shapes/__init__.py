@@ -1,4 +1,4 @@
-"""Each plain variable as steps, bends, sets of levels and their pairs, for the subset search to choose among."""
+"""Each plain variable as steps, bends, sets of levels and their pairs, for the subset search."""
 
 from l0reg.shapes.dataset import with_pieces
 

@@ -123,9 +123,8 @@ class Catalogue:
             self._offered[v] = np.sort(common)
 
     def _number_grid(self, numbers: list[int]) -> Grid:
-        grid = NumberGrid(
-            numbers, *([own[v] for v in numbers] for own in (self.domains, self.values, self._cuts))
-        )
+        domains, values = [self.domains[v] for v in numbers], [self.values[v] for v in numbers]
+        grid = NumberGrid(numbers, domains, values, [self._cuts[v] for v in numbers])
         logs = np.log([[max(len(self._cuts[v]), 1)] for v in numbers])
         real = ~np.isnan(grid.cuts)
         steps = np.where(real & self.options.steps, _PER_STEP * logs, np.inf)

@@ -23,9 +23,9 @@ def roundest(low: Floats, high: Floats) -> Floats:
 
 
 def spread_cuts(x: Floats, counts: Floats, n_bins: int, fewest: float) -> tuple[Floats, Floats]:
-    """About `n_bins` cuts that leave `fewest` rows on either side, and the two values that any such lies between.
+    """About `n_bins` cuts that leave `fewest` rows on either side. Row i counts ``counts[i]`` times.
 
-    Row i counts ``counts[i]`` times.
+    Also the two values that any such cut lies between.
     """
     values, places = np.unique(x, return_inverse=True)
     below = np.cumsum(np.bincount(places, counts))
@@ -54,7 +54,7 @@ def digit_charges(cuts: Floats, width: float) -> Floats:
 
 
 def best_cut(x: Floats, slopes: Floats, width: float) -> float | None:
-    """The cut of least loss and `digit_charges`, if each row below it adds its entry in `slopes` to the loss."""
+    """The cut of least loss and `digit_charges`, if the rows below it add their `slopes` to the loss."""
     values, places = np.unique(x, return_inverse=True)
     if len(values) < 2:
         return None

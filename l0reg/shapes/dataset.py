@@ -87,7 +87,8 @@ def _signs(base: Dataset, monotone: Mapping[Any, int]) -> list[int]:
         label = f"x{key}" if is_integer(key) and key not in places and f"x{key}" in places else key
         if label not in places:
             raise ValueError(
-                f"monotone has {shown(key)}, which is not a plain variable of the model.{suggestion(key, places)}"
+                f"monotone has {shown(key)}, which is not a plain variable of the model."
+                f"{suggestion(key, places)}"
             )
         one = base.plain[places[label]]
         if label in elsewhere:
@@ -96,8 +97,8 @@ def _signs(base: Dataset, monotone: Mapping[Any, int]) -> list[int]:
             )
         if one.levels is not None and (one.kept or not one.ordered or len(one.levels) > MOST_LEVELS):
             raise ValueError(
-                f"monotone has the factor {shown(label)}, which must then be an ordered categorical of at most "
-                f"{MOST_LEVELS} levels, and not in keep."
+                f"monotone has the factor {shown(label)}, which must then be an ordered categorical "
+                f"of at most {MOST_LEVELS} levels, and not in keep."
             )
         signs[places[label]] = int(sign)
     return signs

@@ -62,7 +62,7 @@ def _level_effects(gains: Gains, grid: LevelGrid, curvature: Floats) -> Floats:
 
 
 def moved_cuts(gains: Gains, proposed: Sequence[Piece]) -> Iterator[Piece]:
-    """Each step of the model, or else the best of those `proposed`, cut at the best of all the values near."""
+    """Each step of the model, or else the best of those `proposed`, with its cut at the best value nearby."""
     for piece, coef in zip(gains.pieces, gains.coef, strict=True):
         yield from _moved(gains, piece, coef, gains.pull)
     steps = [] if gains.pieces else [piece for piece in proposed if piece[0].form in STEPS]
@@ -131,7 +131,7 @@ def pairs(gains: Gains, spare: Sequence[Piece], count: int) -> Iterator[Piece]:
         merits[~np.isfinite(merits)] = -np.inf
         if isinstance(grid, LevelGrid):
             merits[grid.sizes > _MOST_LEVELS_IN_PAIR] = -np.inf
-        barred = (np.array(grid.variables)[:, None] == owners) | grid.signs.any(axis=1)[:, None]
+        barred = (np.array(grid.variables)[:, None] == owners) | grid.signs.any(axis=1, keepdims=True)
         places, best = merits.argmax(axis=1), np.where(barred, -np.inf, merits.max(axis=1))
         for row, j in zip(*np.divmod(np.argsort(-best, axis=None)[: 2 * count], a), strict=True):
             if best[row, j] > -np.inf:

@@ -21,14 +21,14 @@ _FLATTEST = 1e-3
 class _KnownVariance(Gaussian):
     free_scale = misfit_is_log_scale = False
 
-    variance: float = 1.0
+    noise: float = 1.0
 
     @property
     def deviance_unit(self) -> float:
-        return self.variance
+        return self.noise
 
     def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
-        return deviance / self.variance
+        return deviance / self.noise
 
 
 def working_problem(problem: Problem, gains: Gains) -> Problem:
@@ -40,7 +40,7 @@ def working_problem(problem: Problem, gains: Gains) -> Problem:
     ridge = problem.screening.ridge / (gains.unit * curvature.sum())
     return replace(
         problem,
-        family=_KnownVariance(variance=2 * total / curvature.sum()),
+        family=_KnownVariance(noise=2 * total / curvature.sum()),
         y=gains.eta + step,
         weights=curvature * (total / curvature.sum()),
         offset=None,

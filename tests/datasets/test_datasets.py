@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, softmax
 
 from l0reg import l0fit
-from l0reg.datasets import load_brain_cancer, load_hitters, load_khan, load_leukemia, simulate
+from l0reg.datasets import load_brain_cancer, load_credit, load_hitters, load_khan, load_leukemia, simulate
 
 
 def test_leukemia_has_golubs_classes_and_markers():
@@ -17,6 +17,12 @@ def test_leukemia_has_golubs_classes_and_markers():
     assert leukemia["y"].value_counts().to_dict() == {"ALL": 27, "AML": 11}
     zyxin = leukemia.groupby("y", observed=True)["X95735_at"]
     assert zyxin.max()["ALL"] < zyxin.min()["AML"]
+
+
+def test_credit_has_its_bad_loans_and_gaps():
+    loans = load_credit()
+    assert loans["Status"].value_counts(sort=False).to_dict() == {"good": 3200, "bad": 1254}
+    assert (loans.isna().any(axis=1).sum(), loans["Income"].isna().sum()) == (415, 381)
 
 
 def test_the_other_tables():

@@ -35,6 +35,10 @@ CLAIMS = {
         and v["counts"]["8 busy"] == {"auto": [8] * 3, "pic": [9] * 3, "cv": [8] * 3}
     ),
     "8": lambda v: v["rows"]["L0Classifier"]["accuracy"] > 0.94 and v["rows"]["L0Classifier"]["columns"] < 10,
+    "9": lambda v: (
+        "is.na(Income)" in v["straight"].selected
+        and v["scores"].loc[("in folds", "auc"), ["straight", "rules", "curved"]].is_monotonic_increasing
+    ),
 }
 
 

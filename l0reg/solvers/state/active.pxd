@@ -75,7 +75,7 @@ cdef class Active:
     # What a term of the working set is charged, in the objective or its logarithm; and the same for all of these.
     cdef double charge_of(self, int term) noexcept nogil
     cdef double total_charge(self) noexcept nogil
-    # `score_of` and `objective_for`, without charges, for any model of `size` terms that have `extra` columns beyond one each.
+    # Without charges: `score_of` and `objective_for` for `size` terms that have `extra` columns beyond one each.
     cpdef double score_at(self, double objective, int size, int extra) noexcept nogil
     cpdef double objective_at(self, double score, int size, int extra) noexcept nogil
     # What one more column adds to this model's score, or to its logarithm.
