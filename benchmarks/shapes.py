@@ -1,4 +1,4 @@
-"""`shapes=True` beside an explainable boosting machine and gradient boosting. About fifteen minutes.
+"""`shapes=True` beside an explainable boosting machine and gradient boosting. About ten minutes.
 
 The tables come from R's modeldata package, so it needs that and Rscript.
 """
@@ -26,13 +26,13 @@ from l0reg import l0fit, l0glm
 TABLES = {
     "ames": ("log(Sale_Price)", "Sale_Price"),
     "attrition": ("Attrition == 'Yes'", "Attrition"),
-    "cells": ("class == 'PS'", "class case"),
     "concrete": ("compressive_strength", "compressive_strength"),
     "credit_data": ("Status == 'bad'", "Status"),
     "hpc_data": ("class %in% c('M', 'L')", "class"),
     "mlc_churn": ("churn == 'yes'", "churn"),
     "Sacramento": ("log(price)", "price"),
 }
+BAGS = 2  # of EBM's default 14, with which one fit of ames takes six minutes
 GRID = {"max_leaf_nodes": [4, 16], "max_iter": [50, 150, 450]}
 
 
@@ -58,7 +58,7 @@ def theirs(model, X, y, binary):
 
 def ebm(X, y, binary):
     kind = ExplainableBoostingClassifier if binary else ExplainableBoostingRegressor
-    return theirs(kind(n_jobs=1), X, y, binary)
+    return theirs(kind(outer_bags=BAGS, n_jobs=1), X, y, binary)
 
 
 def boosting(X, y, binary):
