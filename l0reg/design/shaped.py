@@ -18,6 +18,11 @@ from l0reg.utils.parallel import raise_if_cancelled
 NO_LEVEL, NAN_LEVEL = -1, -2
 
 
+def can_be_squared(size: float) -> bool:
+    """Whether a column whose largest value has this size keeps its sums of squares within the floats."""
+    return 1e-140 < size < 1e140
+
+
 class Form(IntEnum):
     LINE = 0
     AT_LEAST = 1

@@ -67,11 +67,8 @@ def model_frame(
     missing = {j: missing_in(table, j) for j in read_by(optional)}
     suspects = [(block, k, int(plain[own[k]])) for block, own in blocks for k in non_finite_columns(block)]
     missing |= {j: np.isnan(column_of(block, k)) for block, k, j in suspects}
-    empty = {
-        j
-        for j, rows in missing.items()
-        if gaps.policy != "raise" and gaps.is_empty(rows | modelled * (weights == 0))
-    }
+    idle = modelled & (weights == 0)  # these rows cannot supply a median
+    empty = {j for j, rows in missing.items() if gaps.policy != "raise" and gaps.is_empty(rows | idle)}
     gaps.tested = {labels[j]: s.label for s in optional if s.sees_missing for j in tested_columns(s.tree)}
     for j, rows in missing.items():
         if j not in empty and not modelled:

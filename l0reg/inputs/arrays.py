@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.problem import Problem
+from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
@@ -65,8 +66,9 @@ def dataset_from_arrays(
         raise ValueError("X has no columns.")
     response, frequencies, offset = read_rows(matrix, y, weights, offset)
     design, names = matrix.numeric("X"), matrix.names
+    doubled = isinstance(design, np.ndarray) or is_complex(response)
     if modelled := check_choice("missing", missing, ("raise", "model")) == "model" or shaped:
-        _require_dense(matrix, response)
+        _require_dense(matrix.values, doubled)
     table = matrix.values if matrix.index is not None else None
     index = response.index if matrix.index is None else matrix.index
 
@@ -75,7 +77,7 @@ def dataset_from_arrays(
 
     coding: Coding
     relearn, plain = None, []
-    if doubled := isinstance(design, np.ndarray) or is_complex(response):
+    if doubled:
         for name, value in (("bounds", bounds), ("strata", strata)):
             if value is not None:
                 raise ValueError(f"{name} cannot be used with complex X or y.")
@@ -93,6 +95,7 @@ def dataset_from_arrays(
         index = index.append(index)
         clusters = None if clusters is None else replace(clusters, codes=np.tile(clusters.codes, 2))
     else:
+        assert isinstance(design, Design)
         response = response if response.index is index else response.set_axis(index)
         family, y = learn_response(family, response, frequencies, stratified)
         offset = None if offset is None else checked_offset(offset, family)
@@ -121,13 +124,12 @@ def dataset_from_arrays(
     )
 
 
-def _require_dense(matrix: Matrix, response: Any) -> None:
-    values = matrix.values
+def _require_dense(values: Any, has_complex: bool) -> None:
     if isinstance(values, pd.DataFrame):
         dense = not any(isinstance(dtype, pd.SparseDtype) for dtype in set(values.dtypes))
     else:
         dense = isinstance(values, np.ndarray)
-    if not dense or is_complex(response) or isinstance(matrix.numeric("X"), np.ndarray):
+    if not dense or has_complex:
         raise TypeError(f"{ONLY_DENSE}, and not sparse, complex or Dask data.")
 
 

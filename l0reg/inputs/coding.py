@@ -115,3 +115,8 @@ class Dataset:
     relearn: Callable[["Dataset", Problem], "Dataset"] | None = None
     #: Under `shapes`, until they are made pieces: the variables that the design leaves out.
     plain: Sequence[PlainVariable] = ()
+
+    def rows_among(self, whole: "Dataset") -> Ints:
+        """Where the rows of a dataset that `relearn` made stand in the problem of the `whole`."""
+        assert self.used_rows is not None
+        return np.flatnonzero(self.used_rows if whole.used_rows is None else self.used_rows[whole.used_rows])

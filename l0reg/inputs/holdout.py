@@ -77,10 +77,8 @@ def _held_out_arrays(
     try:
         matrix = original.read(data[0], "X")
         response, weights, offset = read_rows(matrix, data[1], weights, offset)
-        if type(coding) not in (
-            MatrixCoding,
-            ComplexCoding,
-        ):  # it fills gaps, and refuses what it cannot read
+        # Any other coding fills gaps, and itself refuses what it cannot read.
+        if type(coding) not in (MatrixCoding, ComplexCoding):
             coding.encode(data[0], np.arange(len(coding.column_names)) if columns is None else columns)
             return data[0], response, weights, offset
         design: Any = original.select(matrix, columns, "X").numeric("X")

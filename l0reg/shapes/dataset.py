@@ -9,6 +9,7 @@ import numpy as np
 
 from l0reg.core.problem import Problem
 from l0reg.design.kinds import as_design
+from l0reg.design.shaped import can_be_squared
 from l0reg.formula.shaped import ShapedCoding
 from l0reg.inputs.arrays import column_error
 from l0reg.inputs.coding import Dataset
@@ -17,9 +18,6 @@ from l0reg.options.settings import Settings
 from l0reg.shapes.catalogue import Catalogue
 from l0reg.shapes.grids import MOST_LEVELS
 from l0reg.shapes.rounds import screen
-
-# The square of a value outside these is no longer a float.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 
 
 def with_pieces(base: Dataset, settings: Settings) -> Dataset:
@@ -33,7 +31,7 @@ def with_pieces(base: Dataset, settings: Settings) -> Dataset:
     for one in base.plain:
         if one.levels is None:
             values = np.nan_to_num(one.values[base.problem.weights > 0]).astype(float)
-            if (size := np.abs(values).max()) and not _SMALLEST < size < _LARGEST:
+            if (size := np.abs(values).max()) and not can_be_squared(size):
                 raise column_error(one.label, values, base.index)
     signs, options = _signs(base, settings.shapes.monotone or {}), settings.shapes
 
@@ -66,8 +64,7 @@ def _relearned(base: Dataset, settings: Settings, _: Dataset, fold: Problem) -> 
     if base.problem.design.shape[1]:
         assert base.relearn is not None
         own = base.relearn(base, part)
-        assert own.used_rows is not None
-        rows = np.flatnonzero(own.used_rows if base.used_rows is None else own.used_rows[base.used_rows])
+        rows = own.rows_among(base)
     else:
         rows = np.flatnonzero(part.weights)
         used = np.ones(len(part.weights), bool) if base.used_rows is None else base.used_rows.copy()

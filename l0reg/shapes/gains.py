@@ -12,7 +12,7 @@ import numpy as np
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
 from l0reg.design.pieces import SCRATCH, cuts
-from l0reg.design.shaped import Piece
+from l0reg.design.shaped import Piece, can_be_squared
 from l0reg.search.tuning.information import entry_charge, perfect_share
 from l0reg.shapes.catalogue import Catalogue
 from l0reg.solvers.state.workspace import charge_rate
@@ -30,8 +30,6 @@ _MOST_COST = 1.0
 _MOST_ROWS = 100
 # Separated classes would drive the ridge to zero. This over the sum of the weights is the least.
 _LEAST_FOR_CLASSES = 0.5
-# A piece must vary within these to be squared.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 _MOST_LEVERAGE = 0.95
 # Each batch of columns reads all of `vectors`, so even on many rows it has this many.
 _FEWEST_AT_ONCE = 24
@@ -156,7 +154,7 @@ class Gains:
             self._inflate(own, block)
             for piece, merit, size, rows in zip(own, merits.tolist(), sizes, support, strict=True):
                 merit -= catalogue.charge(piece)
-                if np.isfinite(merit) and _SMALLEST < size < _LARGEST and catalogue.is_supported(piece, rows):
+                if np.isfinite(merit) and can_be_squared(size) and catalogue.is_supported(piece, rows):
                     found[piece] = merit
         return found
 

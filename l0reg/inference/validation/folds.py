@@ -51,10 +51,7 @@ def fit_fold(dataset: Dataset, train: Problem, settings: Settings) -> Training:
     train = replace(train, family=train.family.with_first_estimate(train.y[rows], train.weights[rows]))
     if dataset.relearn:
         part = dataset.relearn(dataset, train)
-        assert part.used_rows is not None
-        rows = np.flatnonzero(
-            part.used_rows if dataset.used_rows is None else part.used_rows[dataset.used_rows]
-        )
+        rows = part.rows_among(dataset)
     else:
         part = replace(dataset, problem=own_rows(train, even_if_wide=True))
     criterion = settings.criterion
