@@ -206,22 +206,24 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
     return ax
 
 
-def plot_inclusion(chances: Floats, labels: Sequence[Any], sets: list[list[int]], ax: Any) -> Any:
+def plot_inclusion(x: Any, chances: Floats, labels: Sequence[Any], sets: list[list[int]], ax: Any) -> Any:
     ax, marks = _axes(ax, 3.8), []
     others = np.setdiff1d(np.arange(len(chances)), np.array([t for terms in sets for t in terms], np.intp))
-    ax.plot(others, chances[others], ".", color="0.55", markersize=4, rasterized=len(others) > 5000)
+    ax.plot(x[others], chances[others], ".", color="0.55", markersize=4, rasterized=len(others) > 5000)
     for term in others[np.argsort(-chances[others], kind="stable")[:_MOST_NAMED_POINTS]]:
         if chances[term] >= _WORTH_NAMING:
-            right = term > len(chances) / 2
+            right = x[term] > (x.min() + x.max()) / 2
             place = {"xytext": (-4 if right else 4, 2), "ha": "right" if right else "left"}
             style = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.3", **AS_TEXT}
-            ax.annotate(short_name(labels[term]), (term, chances[term]), **place, **style)
+            ax.annotate(short_name(labels[term]), (x[term], chances[term]), **place, **style)
     for rank, terms in enumerate(sets):
         colour = f"C{rank % 9 + (rank % 9 >= 7)}"  # the cycle's grey would pass for no set
-        ax.vlines(terms, 0, chances[terms], color=colour, linewidth=0.8)
-        marks += ax.plot(terms, chances[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
+        ax.vlines(x[terms], 0, chances[terms], color=colour, linewidth=0.8)
+        marks += ax.plot(x[terms], chances[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
         marks[-1].set_label(short_name(labels[terms[0]]) + f" or {len(terms) - 1} more" * (len(terms) > 1))
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    if (x == x.round()).all():  # base pairs are written out, and are long
+        ax.xaxis.get_major_locator().set_params(integer=True, nbins="auto" if x.max() < 1e6 else 5)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set(ylim=(-0.03, 1.03), xlabel="Position of the term", ylabel="Probability that it is in the model")
     if sets:
         add_legend(ax, marks[:_MOST_NAMED_LINES], "95% credible sets")

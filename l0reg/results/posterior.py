@@ -13,6 +13,7 @@ from l0reg.exceptions import DataWarning, warn
 from l0reg.families.response import decode_levels
 from l0reg.inference.posterior.evidence import LEVEL, PURITY
 from l0reg.inference.posterior.sampling import AGREEMENT
+from l0reg.inputs.by_term import term_numbers
 from l0reg.options.checks import check_choice, check_integer, check_number
 from l0reg.results import plots, saving
 from l0reg.results.curves import Curves, require_cox, stratum_codes
@@ -238,11 +239,19 @@ class Posterior:
         """A line for each signal, and the likeliest terms. It prints as the summary of a fit does."""
         return summarise_posterior(self._source.evidence, self._source.facts)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Plot each term's probability against its position, with the 95% sets marked. Returns the Axes."""
-        evidence = self._source.evidence
+    def plot(self, ax: Any = None, positions: Any = None) -> Any:
+        """Plot each term's probability against its position, with the 95% sets marked. Returns the Axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        positions : Series or array, optional
+            Where each term stands on the horizontal axis, such as its base pair. By default, in order.
+        """
+        evidence, labels = self._source.evidence, self._source.facts.labels
+        x = np.arange(len(labels)) if positions is None else term_numbers(positions, labels, "positions")
         sets = [own.terms for own in evidence.credible_sets(LEVEL, PURITY)]
-        return plots.plot_inclusion(evidence.inclusion, self._source.facts.labels, sets, ax)
+        return plots.plot_inclusion(x, evidence.inclusion, labels, sets, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""

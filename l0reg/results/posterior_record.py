@@ -29,6 +29,7 @@ class Facts:
     event: str  # which way a positive effect points, where that needs saying
     nobs: int
     expected_size: float | None
+    prior_weights: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class LivePosterior:
             problem.family.describe().get("Event", ""),
             int(np.count_nonzero(problem.weights)),
             run.settings.expected_size,
+            run.settings.prior_weights is not None,
         )
 
     @cached_property

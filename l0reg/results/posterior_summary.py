@@ -28,6 +28,7 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     left = {"Dep. variable": shortened(facts.response, 60), "Family": facts.family}
     left |= {"Event": facts.event} if facts.event else {}
     left |= {"No. observations": str(facts.nobs), "Terms searched": str(len(facts.labels))}
+    left |= {"Prior weights": "given"} if facts.prior_weights else {}
     prior = "learned" if facts.expected_size is None else f"mean {facts.expected_size:g}"
     unplaced = not signals and some >= LEVEL
     right = {"Some term matters": _probability(some)} if unplaced else {"Signals": str(len(signals))}

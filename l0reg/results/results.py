@@ -459,7 +459,9 @@ class L0Results:
         search = source.search if isinstance(source, Record) else source.reviewed_search
         return summarise(source.predictor, search, source.statistics, alpha, inference, exponentiate)
 
-    def posterior(self, draws: int | None = None, expected_size: float | None = None) -> Posterior:
+    def posterior(
+        self, draws: int | None = None, expected_size: float | None = None, prior_weights: Any = None
+    ) -> Posterior:
         """The probability that each term matters, credible sets, and predictions averaged over subsets.
 
         A subset A of k of the p terms has the probability ::
@@ -478,6 +480,9 @@ class L0Results:
             The mean of a geometric prior on k. By default ``P(k)`` falls as ``1 / ((k + 3)(k + 4))`` from
             ``P(0) = P(1)``, which leaves the size to the data, except that the odds of adding a given term
             never exceed 1 to 3.
+        prior_weights : Series or array, optional
+            Each term's prior odds of being in the model, up to a common factor; 0 leaves it out. Subsets
+            of one size share ``P(k)`` in proportion to the products of their weights.
 
         Returns
         -------
@@ -490,7 +495,8 @@ class L0Results:
         """
         training = self._training("posterior()")
         with collected_warnings():
-            return Posterior(posterior_record.LivePosterior(PosteriorRun(training, draws, expected_size)))
+            run = PosteriorRun(training, draws, expected_size, prior_weights)
+            return Posterior(posterior_record.LivePosterior(run))
 
     def inference(self, splits: int = 50, *, alpha: float = 0.05) -> pd.DataFrame:
         """P-values and intervals that are valid after selection, by repeated sample splitting.

@@ -44,6 +44,8 @@ def dense_part(problem: Problem, settings: Settings, sure: Ints) -> tuple[Coeffi
     (n, p), count = problem.design.shape, len(problem.terms)
     if count < max(_FEWEST_TERMS, n / _ROWS_PER_TERM) or n * p > _MOST_ENTRIES:
         return None
+    if settings.prior_weights is not None and not settings.prior_weights.all():
+        return None  # it would give a coefficient to terms that the caller has ruled out
     problem = replace(problem, design=DenseDesign(problem.design.columns(np.arange(p)).T))
     try:
         folds = make_folds(problem, _FOLDS, settings.seed)

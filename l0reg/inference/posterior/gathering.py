@@ -29,7 +29,7 @@ def gather_evidence(sampler: Sampler, draws: list[Draws]) -> Evidence:
     drawn = np.bincount(places, np.repeat(counts, [len(subset) for subset, _ in counted]), len(pool.terms))
     chances = _probabilities(np.array([own.tally for own in draws]).sum(axis=0)) / counts.sum()
     likely, signed = _possible_members(pool, chances)
-    rows, copies, group = _copies(pool, likely, np.abs(signed))
+    rows, copies, group = _copies(pool, likely, np.abs(signed), sampler.prior.weights)
     sizes = np.bincount(group)
     for own in (chances, *by_chain):  # copies are equally likely, whichever of them a chain met
         own[copies] = (np.bincount(group, own[copies]) / sizes)[group]
@@ -95,11 +95,15 @@ def _mean_effects(sums: Any, draws: Any, correlations: Floats) -> Floats:
     return means
 
 
-def _copies(pool: Pool, places: Ints, correlations: Floats) -> tuple[Ints, Ints, Ints]:
+def _copies(
+    pool: Pool, places: Ints, correlations: Floats, weights: Floats | None
+) -> tuple[Ints, Ints, Ints]:
     """Which of `places` are the first of their kind; all their copies in the pool; and whose copy each is."""
     if not len(places):
         return places, places, places
     same = (correlations > 1 - _COPIES) & (pool.widths == 1) & (pool.widths[places, None] == 1)
+    if weights is not None:  # which tell copies apart
+        same &= weights[pool.terms] == weights[pool.terms[places], None]
     same[np.arange(len(places)), places] = True
     copies = np.flatnonzero(same.any(axis=0))
     first = same[:, copies].argmax(axis=0)

@@ -101,12 +101,14 @@ class Pool:
         every, self.gram = np.arange(len(columns)), np.empty(0)  # frees the last one
         self.gram = DenseDesign(columns.T).gram(every, weights, np.zeros(len(every)))
 
+        prior_weights = None if prior.weights is None else prior.weights[self.terms]
+
         def chain(seed: int) -> Chain:
             squares, exact = self._view(columns, weights, self.gram), None
             if expansion is not None:
                 squares.loss, squares.log_scale = SquaredLoss(target, weights, np.zeros_like(target)), False
                 exact = self._view(self.columns, workspace.share)
-            return Chain(squares, exact, prior, (slope, weight), flat, seed)
+            return Chain(squares, exact, prior, prior_weights, (slope, weight), flat, seed)
 
         return [chain(seed) for seed in seeds]
 

@@ -1,10 +1,11 @@
-"""The prior: on the number of terms, and on the variance of their coefficients."""
+"""The prior: on the number of terms, on which they are, and on the variance of their coefficients."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from l0reg.search.tuning.information import log_subsets
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats
 
@@ -23,18 +24,29 @@ _LOG_ODDS_VARIANCE = 2.0
 _BEST_ODDS = 1 / 3
 # No chain visits a model of more terms than this, or of more than half as many as there are observations.
 _MOST_TERMS = 250
+# A share of the largest weight. The chains weigh terms in single precision, whose range ends not far below.
+_LEAST_WEIGHT = 1e-25
 
 
 @dataclass(frozen=True)
 class Prior:
     """A term of w orthonormal columns has normal coefficients, of variance dispersion / (N w ridge)."""
 
-    log_subset: Floats  # of one subset of each size, and -inf for one past the largest
+    log_subset: Floats  # of one subset of each size, before its weights; -inf for one past the largest
     ridges: Floats  # descending
     log_ridge: Floats
+    #: Among subsets of one size, the probability is in proportion to the product of their terms' weights.
+    weights: Floats | None
 
     @classmethod
-    def of(cls, workspace: Workspace, n: float, candidates: int, expected_size: float | None) -> "Prior":
+    def of(
+        cls,
+        workspace: Workspace,
+        n: float,
+        candidates: int,
+        expected_size: float | None,
+        weights: Floats | None,
+    ) -> "Prior":
         """For n observations, and subsets of `candidates` terms."""
         most = int(min(workspace.n_usable, _MOST_TERMS, max((n - len(workspace.free)) // 2, 1)))
         sizes = np.arange(most)
@@ -46,11 +58,14 @@ class Prior:
         else:
             odds *= expected_size / (1 + expected_size)
         log_subset = np.concatenate([[0], np.log(odds).cumsum(), [-np.inf]])
+        if weights is not None:
+            weights = np.maximum(weights / weights[workspace.usable].max(), _LEAST_WEIGHT)
+            log_subset[1:-1] -= _log_mean_products(weights[workspace.usable], most)
         strengths = _FAINTEST * 2 ** np.arange(math.log2(max(n, 1) * _STRONGEST / _FAINTEST))
         log_ridge = -np.log1p(strengths / _TYPICAL) / 2
         if workspace.problem.family.separable:
             log_ridge -= strengths / (workspace.curvature * workspace.total * _LOG_ODDS_VARIANCE)
-        return cls(log_subset, workspace.curvature / strengths, log_ridge)
+        return cls(log_subset, workspace.curvature / strengths, log_ridge, weights)
 
     @property
     def typical_ridge(self) -> float:
@@ -59,3 +74,13 @@ class Prior:
     @property
     def most(self) -> int:
         return len(self.log_subset) - 2
+
+
+def _log_mean_products(weights: Floats, most: int) -> Floats:
+    """For each size from 1 to `most`, over all subsets. Dividing by it leaves the prior of sizes as it was."""
+    logs, means = np.log(weights), np.empty(most)
+    sums = np.zeros(len(logs) + 1)  # over the subsets of the last size, among ever more of the first terms
+    for k in range(most):
+        sums = np.logaddexp.accumulate(sums[:-1] + logs[k:])
+        means[k] = sums[-1] - log_subsets(len(logs), k + 1)
+    return means

@@ -15,9 +15,11 @@ from l0reg.inference.posterior.evidence import LEVEL, PURITY
 from l0reg.inference.posterior.gathering import gather_evidence
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS, Sampler, Settings
 from l0reg.inference.posterior.survey import NEGLECTED
+from l0reg.inputs.by_term import term_numbers
+from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_integer, check_number
 from l0reg.utils import progress
-from l0reg.utils.arrays import Ints
+from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import listed
 from l0reg.utils.parallel import threads
 
@@ -32,7 +34,9 @@ _AT_STAKE = 0.9
 class PosteriorRun:
     """The chains' verdict on the terms. What only predictions need is worked out when they first need it."""
 
-    def __init__(self, training: Training, draws: int | None, expected_size: float | None) -> None:
+    def __init__(
+        self, training: Training, draws: int | None, expected_size: float | None, prior_weights: Any = None
+    ) -> None:
         _refuse_unsupported(training)
         self.training, options = training, training.settings
         if draws is not None:
@@ -40,7 +44,8 @@ class PosteriorRun:
         if expected_size is not None:
             expected_size = check_number("expected_size", expected_size, strict=True)
         candidates = getattr(options.criterion, "candidates", None)
-        self.settings = Settings(expected_size, candidates, options.random_state)
+        weights = None if prior_weights is None else _checked_weights(training.dataset, prior_weights)
+        self.settings = Settings(expected_size, candidates, options.random_state, weights)
         problem = replace(
             training.dataset.problem, design=training.held.design(), family=training.model.family
         )
@@ -125,6 +130,24 @@ def _refuse_unsupported(training: Training) -> None:
         raise ValueError(f"posterior() needs a likelihood, which the {problem.family.name} family lacks.")
     for name in ["complex data"] if training.dataset.is_complex else problem.constraints:
         raise ValueError(f"posterior() is not available with {name}.")
+
+
+def _checked_weights(dataset: Dataset, given: Any) -> Floats | None:
+    """None if all are equal. An array may have a number for each column of X, the kept ones too."""
+    terms, labels = dataset.problem.terms, dataset.term_labels
+    if (
+        isinstance(given, np.ndarray | list)
+        and terms.all_single
+        and len(given) == len(terms) + len(terms.kept)
+    ):
+        given = np.asarray(given)[terms.columns]
+    weights = term_numbers(given, labels, "prior_weights")
+    if len(negative := np.flatnonzero(weights < 0)):
+        raise ValueError(
+            f"prior_weights is negative for {listed([labels[j] for j in negative])}. Give odds, and not their "
+            "logarithms."
+        )
+    return None if weights.any() and not np.ptp(weights) else weights
 
 
 def _starts(training: Training) -> list[Ints]:

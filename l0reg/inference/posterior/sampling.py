@@ -51,6 +51,7 @@ class Settings:
     expected_size: float | None
     candidates: int | None  # the terms before the caller's own screening
     seed: int
+    prior_weights: Floats | None = None  # of each term; a zero leaves it out
     brief: bool = False  # enough for a mean, though not for probabilities
 
 
@@ -100,7 +101,7 @@ class Sampler:
     """`starts` are subsets of the problem's terms, one for each chain."""
 
     def __init__(self, problem: Problem, starts: Sequence[Ints], settings: Settings) -> None:
-        self.problem, self.workspace = problem, _robust_workspace(problem)
+        self.problem, self.workspace = problem, _robust_workspace(problem, settings)
         self.settings, self.seed, self.rng = settings, settings.seed, np.random.default_rng(settings.seed)
         self.pace = Pace(2 + len(starts[0]), 2 + len(starts[0]))
         _check_informative(self.workspace)
@@ -116,7 +117,8 @@ class Sampler:
     def _prior(self) -> Prior:
         problem, settings = self.problem, self.settings
         n, candidates = problem.family.sample_size(problem.y, problem.weights), settings.candidates
-        return Prior.of(self.workspace, n, candidates or self.workspace.n_usable, settings.expected_size)
+        candidates = candidates or self.workspace.n_usable
+        return Prior.of(self.workspace, n, candidates, settings.expected_size, settings.prior_weights)
 
     def _sweeps(self, count: int) -> int:
         """`count` sweeps of a small model, or fewer of a large one, since each is more steps."""
@@ -208,7 +210,7 @@ class Sampler:
         models = [self.pool.fitted(terms, self.prior.ridges[rung]) for terms, rung in states[:N_CHAINS]]
         if not (self._equalise_noise(models) if several else self._learn_dispersion(models, states)):
             return False
-        self.workspace = _robust_workspace(self.problem)
+        self.workspace = _robust_workspace(self.problem, self.settings)
         self.prior = self._prior()
         return True
 
@@ -264,22 +266,27 @@ class Sampler:
         unexplained = np.ones(len(self.problem.terms))
         unexplained[self.pool.terms] = self.pool.unexplained(signals)
         model, ridges = self.pool.fitted(signals, 1e-12 * ridge), np.array([self.prior.typical_ridge])
-        (odds,) = log_bayes_factors(self.workspace, [model], ridges, unexplained)
+        (odds,) = log_bayes_factors(self.workspace, self.prior, [model], ridges, unexplained)
         odds[signals] = -np.inf
         return np.flatnonzero(
             odds + np.diff(self.prior.log_subset)[min(len(signals), self.prior.most)] > _CLEAR
         )
 
 
-def _robust_workspace(problem: Problem) -> Workspace:
+def _robust_workspace(problem: Problem, settings: Settings) -> Workspace:
     """One far value must not set the scale of a column's prior."""
     mean, variance = problem.moments()
     bulk = None if problem.family.least_squares else heavy_tailed(problem, variance)
-    return workspace_for(problem, (mean, variance), bulk=bulk)
+    workspace = workspace_for(problem, (mean, variance), bulk=bulk)
+    if settings.prior_weights is not None:
+        workspace.usable &= settings.prior_weights > 0
+    return workspace
 
 
 def _check_informative(workspace: Workspace) -> None:
     if not workspace.n_usable:
-        raise ValueError("posterior() has no terms to choose among: all are kept, or constant.")
+        raise ValueError(
+            "posterior() has no terms to choose among: all are kept, constant or of prior weight 0."
+        )
     if not workspace.null.loss > 100 * workspace.negligible:
         raise ValueError("posterior() has nothing to explain: the model without any term fits exactly.")

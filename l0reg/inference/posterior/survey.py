@@ -69,7 +69,7 @@ class Survey:
         visited = [*full, *lesser, (np.arange(0), states[0][1])]
         ridges = prior.ridges[[rung for _, rung in visited]]
         models = (pool.fitted(terms, ridge) for (terms, _), ridge in zip(visited, ridges, strict=True))
-        odds = log_bayes_factors(workspace, models, ridges)
+        odds = log_bayes_factors(workspace, prior, models, ridges)
         for row, (terms, _) in zip(odds, visited, strict=True):
             row[terms] = -np.inf
         totals = scipy.special.logsumexp(odds, axis=1, keepdims=True)
@@ -109,9 +109,16 @@ class Survey:
 
 
 def log_bayes_factors(
-    workspace: Workspace, models: Iterable[Active], ridges: Floats, unexplained: Floats | float = 1.0
+    workspace: Workspace,
+    prior: Prior,
+    models: Iterable[Active],
+    ridges: Floats,
+    unexplained: Floats | float = 1.0,
 ) -> Floats:
-    """Roughly, for adding each term to each model under a ridge, given how much of it the model leaves."""
+    """Roughly, for adding each term to each model under a ridge, given how much of it the model leaves.
+
+    They include the terms' prior weights.
+    """
     states = [(*model.derivatives(), model.objective) for model in models]
     falls = np.maximum(workspace.term_scores([state[0] for state in states]), 0)
     square = unexplained * (1.0 if workspace.scaling.mean_square is None else workspace.scaling.mean_square)
@@ -124,4 +131,4 @@ def log_bayes_factors(
         row *= weight
         row -= widths * workspace.loss.m / 2 * np.log(spare / (ridge * widths))
     falls[:, ~workspace.usable] = -np.inf
-    return falls
+    return falls if prior.weights is None else falls + np.log(prior.weights)

@@ -15,6 +15,7 @@ class Chain:
         squares: Workspace,
         exact: Workspace | None,
         prior: Any,
+        prior_weights: Floats | None,
         weights: tuple[float, float],
         flat: Ints,
         seed: int,

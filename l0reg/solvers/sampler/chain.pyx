@@ -47,6 +47,7 @@ cdef double FLATTENED = 0.15
 cdef class Chain:
     """`squares` is the workspace of the least-squares problem. `exact` is that of the loss which it approximates, on
     the same terms, or None. `weights` are those of their log likelihoods, and `flat` is as in `Laplace`.
+    `prior_weights` are those of the working set's terms, or None.
     """
 
     cdef Active model
@@ -72,15 +73,15 @@ cdef class Chain:
     cdef uint64_t state
     cdef double due
 
-    def __init__(self, squares, exact, prior, weights, flat, uint64_t seed):
+    def __init__(self, squares, exact, prior, prior_weights, weights, flat, uint64_t seed):
         self.working, self.model, self.held = squares.working, Active(squares, 1), Active(exact or squares, 1)
         self.tableau = Tableau(self.model)
-        self.conditional = Conditional(self.tableau, weights[0])
+        self.conditional = Conditional(self.tableau, weights[0], prior_weights)
         self.log_size_prior, self.ridges, self.log_ridge_prior = prior.log_subset, prior.ridges, prior.log_ridge
         self.rung, self.state, self.slot_store, self.hessian_store = -1, seed, Buffer(), Buffer()
         if exact is not None:
             self.laplace = Laplace(exact, weights[1], flat)
-            self.local = Conditional(Tableau(Active(exact, 1)), weights[1])
+            self.local = Conditional(Tableau(Active(exact, 1)), weights[1], prior_weights)
 
     def move_to(self, terms, int rung):
         """Become the model of the terms at these places, under this ridge."""
@@ -131,6 +132,8 @@ cdef class Chain:
                 rung_of[sweep], size_of[sweep] = self.rung, self.held.size
                 height_of[sweep] = self.held_evidence + self.log_size_prior[self.held.size]
                 height_of[sweep] += self.log_ridge_prior[self.rung]
+                for j in range(self.held.size):
+                    height_of[sweep] += self.conditional.log_prior(self.held.terms[j])
                 for j in range(self.held.k):
                     for c in range(m):
                         coef_sum[self.held.columns[j], c] += self.held.coef[j * m + c]
@@ -396,14 +399,16 @@ cdef class Chain:
         for j in range(self.local.model.size):
             chances[self.working.start[self.local.model.terms[j]]] = 0
         self.local.total = 1
-        height = self.held_evidence + (log_odds - log(chances[self.working.start[term]]) if term >= 0 else 0)
+        height = self.held_evidence + self.local.log_prior(term)
+        height += log_odds - log(chances[self.working.start[term]]) if term >= 0 else 0
         for _attempt in range(LOCAL_TRIES):
             other = -1 if self.uniform() < 0.5 else self.local.draw(self.uniform(), -1)
             self.laplace.model.copy_from(self.local.model)
             if other >= 0:
                 self.laplace.model.add(other)
             evidence = self.laplace.evidence(self.rung, None)
-            proposed = evidence + (log_odds - log(chances[self.working.start[other]]) if other >= 0 else 0)
+            proposed = evidence + self.local.log_prior(other)
+            proposed += log_odds - log(chances[self.working.start[other]]) if other >= 0 else 0
             if log(self.uniform()) < proposed - height:
                 self.held.copy_from(self.laplace.model)
                 self.held_evidence, height = evidence, proposed

@@ -17,6 +17,8 @@ cdef class Conditional:
     cdef Active model
     cdef WorkingSet working
     cdef double weight
+    # Each column's prior weight, or None if all are equal. Here a Bayes factor includes it.
+    cdef const double[::1] prior_weights
     # For each column: in proportion to its term's Bayes factor if it is the term's first, and otherwise 0.
     cdef double[::1] chances
     cdef double total, log_total  # the sum of `chances`, and the log of the sum of the Bayes factors
@@ -39,8 +41,10 @@ cdef class Conditional:
     cdef int weigh(self, int leaving) except -1 nogil
     # The term at this share of the total. `likeliest`, unless it is -1, is looked at first.
     cdef int draw(self, double share, int likeliest) noexcept nogil
-    # The log Bayes factor of the model's term number `leaving`; or if that is -1, of adding `term`.
+    # The log Bayes factor of `term`, which is the model's term number `leaving`; or if that is -1, is to be added.
     cdef double log_factor(self, int leaving, int term) except? -1 nogil
+    # The logarithm of a term's prior weight; 0 for -1.
+    cdef double log_prior(self, int term) noexcept nogil
 
     cdef int release(self, int leaving, bint every_column) except -1 nogil
     cdef double weigh_single_columns(self, int leaving) noexcept nogil

@@ -85,13 +85,14 @@ cdef vectorised sum_and_top(int count, const double* x, double* total, double* t
 
 @cython.final
 cdef class Conditional:
-    def __init__(self, Tableau tableau, double weight):
+    def __init__(self, Tableau tableau, double weight, prior_weights):
         self.tableau, self.model, self.working, self.weight = tableau, tableau.model, tableau.working, weight
         width, widths = self.working.n_columns, np.diff(self.working.starts)
         self.chances, self.spare = np.zeros((2, width + LANES))
         self.widest, self.pull = width, np.zeros(self.model.m * width)
         owners = np.repeat(np.arange(-1, len(widths)), [self.working.n_free, *widths])
         self.term_of = owners.astype(np.intc)
+        self.prior_weights = None if prior_weights is None else prior_weights[owners]
         self.blocks = np.flatnonzero(widths * self.model.m > 1).astype(np.intc)
         self.block_starts = np.append(0, np.cumsum(widths**2 * (widths > 1))).astype(np.intp)
         self.block_logs = np.empty(len(widths))
@@ -121,6 +122,8 @@ cdef class Conditional:
         for i in range(self.blocks.shape[0]):
             term = self.blocks[i]
             chances[self.working.start[term]] = exp(self.block_logs[term] - top) if top > -INFINITY else 0
+        for i in range(0 if self.prior_weights is None else width):
+            chances[i] *= self.prior_weights[i]
         sum_and_top(width, chances, &self.total, &unit)
         self.log_total = top + log(self.total)
         return 0
@@ -128,8 +131,12 @@ cdef class Conditional:
     cdef double log_factor(self, int leaving, int term) except? -1 nogil:
         self.release(leaving, False)
         if leaving >= 0:
-            return self.own_log_factor
-        return self.block_log_factor(term, self.tableau.residual_curvature, self.tableau.negative_gradient)
+            return self.own_log_factor + self.log_prior(term)
+        cdef double own = self.block_log_factor(term, self.tableau.residual_curvature, self.tableau.negative_gradient)
+        return own + self.log_prior(term)
+
+    cdef double log_prior(self, int term) noexcept nogil:
+        return 0 if term < 0 or self.prior_weights is None else log(self.prior_weights[self.working.start[term]])
 
     cdef int release(self, int leaving, bint every_column) except -1 nogil:
         """What a pivot would do to the objective, and to g and h; the tableau is left as it is."""
