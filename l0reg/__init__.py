@@ -12,6 +12,7 @@ from l0reg.options.penalised import AG, CD, L0, MCP, NSPG, SCAD
 from l0reg.options.shapes import Shapes
 from l0reg.options.subset import SDARL, Auto, Exact, SlowKill, Thorough
 from l0reg.results import L0Results, Posterior, Validation, load
+from l0reg.sumstats import l0sumstats, ld_check
 
 if TYPE_CHECKING:
     from l0reg import datasets
@@ -45,6 +46,8 @@ __all__ = [
     "datasets",
     "l0fit",
     "l0glm",
+    "l0sumstats",
+    "ld_check",
     "load",
 ]
 

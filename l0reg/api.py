@@ -162,7 +162,7 @@ def l0glm(
             context=ChainMap(caller.f_locals, caller.f_globals),
             reserved=[criterion.folds] if isinstance(criterion, CV) else [],
         )
-        return _fit(dataset, settings, held_out_table)
+        return fit_dataset(dataset, settings, held_out_table)
 
 
 def l0fit(
@@ -251,10 +251,10 @@ def l0fit(
             strata=strata,
             cluster=cluster,
         )
-        return _fit(dataset, settings, held_out_rows)
+        return fit_dataset(dataset, settings, held_out_rows)
 
 
-def _fit(dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut]) -> L0Results:
+def fit_dataset(dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut]) -> L0Results:
     with threads(settings.n_jobs), progress_bar.bar(settings.progress, "Searching", " models"):
         try:
             if settings.shapes:

@@ -82,6 +82,8 @@ class Problem:
     #: Under `hierarchy`: for each term that contains others, all of those.
     parents: Mapping[int, Ints] | None = None
     screening: Screening | None = None
+    #: The rows are no observations: they only have the covariances, and the total weight, of the real ones.
+    summarised: bool = False
 
     @property
     def centred(self) -> bool:
@@ -93,6 +95,10 @@ class Problem:
         """The options by which the caller has treated some terms or signs unlike others."""
         given = {"bounds": self.bounds, "penalty_factor": self.penalty_factors, "hierarchy": self.parents}
         return [name for name, value in given.items() if value is not None]
+
+    @property
+    def nobs(self) -> int:
+        return round(self.weights.sum()) if self.summarised else int(np.count_nonzero(self.weights))
 
     def offsets(self) -> Floats:
         """m x n, and zeros if there is no offset."""

@@ -104,8 +104,8 @@ def compute_statistics(
             reason = "The fitted means overflow. Is the offset on the scale of the link?"
 
     return Statistics(
-        nobs=int(np.count_nonzero(weights)) // parts,
-        total_weight=float(weights.sum()) / parts,
+        nobs=problem.nobs // parts,
+        total_weight=float(problem.nobs if problem.summarised else weights.sum()) / parts,
         df_resid=df_resid / parts,
         deviance=float(model.deviance),
         null_deviance=null,
@@ -122,7 +122,7 @@ def compute_statistics(
         follow_up=family.follow_up(y, weights),
         sandwich=sandwich,
         n_clusters=n_clusters,
-        weighted=bool((weights[weights > 0] != 1).any()),
+        weighted=not problem.summarised and bool((weights[weights > 0] != 1).any()),
         dispersions=tuple(dispersion.diagonal().tolist()) if family.has_dispersion else (),
         spreads=tuple(np.sqrt(variances).tolist()),
         means=tuple(means.tolist()),

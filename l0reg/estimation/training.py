@@ -93,6 +93,8 @@ class Training:
         else:
             self.held = held.for_model(found.columns)
         model = report(problem, settings, found, self.held.view(found.columns), self.term_names)
+        if problem.summarised:  # everything has mean zero, so any other intercept is rounding error
+            model = replace(model, intercept=np.zeros(1))
         self.model = onto_bounds(problem, model)
         self.sandwich: str | None = None  # the kind that `robust` asked for
 
@@ -160,6 +162,10 @@ class Training:
                 f"{member} is not available with shapes, whose candidates were picked by the response. "
                 "validate() repeats that in each fold, and says how often each variable is chosen."
             )
+
+    def require_rows(self, member: str) -> None:
+        if self.dataset.problem.summarised:
+            raise ValueError(f"{member} needs the training rows, which summary statistics do not have.")
 
     def units(self) -> dict[Any, Ints]:
         """The places among the model's columns of each kept term, and of each selected term or group."""

@@ -115,6 +115,8 @@ class Dataset:
     relearn: Callable[["Dataset", Problem], "Dataset"] | None = None
     #: Under `shapes`, until they are made pieces: the variables that the design leaves out.
     plain: Sequence[PlainVariable] = ()
+    #: What every summary says of the data.
+    notes: tuple[str, ...] = ()
 
     def rows_among(self, whole: "Dataset") -> Ints:
         """Where the rows of a dataset that `relearn` made stand in the problem of the `whole`."""

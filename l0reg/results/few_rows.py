@@ -16,7 +16,7 @@ from l0reg.utils.labels import listed
 
 
 def few_rows_notes(training: Training, predictor: Predictor) -> list[str]:
-    if training.dataset.is_complex or not len(training.model.columns):
+    if training.dataset.is_complex or training.dataset.problem.summarised or not len(training.model.columns):
         return []
     problem = restricted_to(training.dataset.problem, training.model, training.columns())
     spans, copies = problem.terms.spans(), observations(problem)

@@ -231,6 +231,7 @@ class Posterior:
         if isinstance(source, PosteriorRecord):
             raise ValueError("A prediction without new rows needs the training rows, which were not saved.")
         training = source.run.training
+        training.require_rows("A prediction without new rows")
         design = ColumnView(training.held.design(), predictor.columns)
         eta = linear_predictor(design, predictor.coef, predictor.intercept, training.dataset.problem.offset)
         return eta - origin, design, training.index

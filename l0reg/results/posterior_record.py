@@ -30,6 +30,7 @@ class Facts:
     nobs: int
     expected_size: float | None
     prior_weights: bool = False
+    summarised: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,14 @@ class LivePosterior:
         self.facts = Facts(
             dataset.term_labels,
             run.training.term_names(problem.terms.kept),
-            run.notes,
+            [*dataset.notes, *run.notes],
             dataset.coding.response_name,
             problem.family.name,
             problem.family.describe().get("Event", ""),
-            int(np.count_nonzero(problem.weights)),
+            problem.nobs,
             run.settings.expected_size,
             run.settings.prior_weights is not None,
+            problem.summarised,
         )
 
     @cached_property

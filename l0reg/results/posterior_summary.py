@@ -50,9 +50,10 @@ def summarise_posterior(evidence: Evidence, facts: Facts) -> Summary:
     elif unplaced:
         notes.append(
             f"At least one term matters, with a probability of {_probability(some)}, although no single one "
-            f"is sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}. The data may still "
-            "predict well; validate(average=True) on the fit says how well."
+            f"is sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}."
         )
+        if not facts.summarised:
+            notes[-1] += " The data may still predict well; validate(average=True) on the fit says how well."
     else:
         notes.append(f"No term, and no set of correlated terms, matters with a probability of {LEVEL:.0%}.")
     if leads:

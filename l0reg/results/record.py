@@ -43,6 +43,7 @@ class Search:
     constrained: bool = False  # by bounds, penalty factors or hierarchy
     wald_collapsed: bool = False  # one of `notes` says where
     shaped: bool = False  # the terms are pieces, and `n_candidates` those that were left after the screen
+    summarised: bool = False  # fitted to summary statistics
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,8 @@ class Reported(Training):
             constrained=bool(self.dataset.problem.constraints),
             shaped=self.dataset.problem.screening is not None,
             separated=bool(model.separated),
-            notes=tuple(selection.notes),
+            summarised=self.dataset.problem.summarised,
+            notes=(*self.dataset.notes, *selection.notes),
         )
 
     @cached_property

@@ -75,7 +75,7 @@ def load(
 class L0Results:
     """The selected model, and the path of models that it was chosen from.
 
-    `l0glm` and `l0fit` make it. Members that statsmodels also has mean what they do in its ``GLM``
+    `l0glm`, `l0fit` and `l0sumstats` make it. Members that statsmodels also has mean what they do in its ``GLM``
     with ``freq_weights``, or in ``MNLogit``, ``PHReg`` or ``NegativeBinomial``. With several responses
     or classes, a DataFrame with a column for each takes the place of a Series.
     """
@@ -85,11 +85,14 @@ class L0Results:
     def __init__(self, source: Reported | Record) -> None:
         self._source = source
 
-    def _training(self, member: str) -> Reported:
+    def _training(self, member: str, by_row: bool = True) -> Reported:
+        """Unless the member works `by_row`, summary statistics will do."""
         if isinstance(self._source, Record):
             raise ValueError(
                 f"{member} needs the training rows, which a saved or pickled model does not hold."
             )
+        if by_row:
+            self._source.require_rows(member)
         return self._source
 
     def _record(self) -> Record:
@@ -192,7 +195,7 @@ class L0Results:
         size, alpha : optional
             Values from those columns of `path`. Where several rows match, the best by the criterion.
         """
-        training = self._training("at()")
+        training = self._training("at()", by_row=False)
         with collected_warnings():
             return L0Results(training.at(find_position(training.selection, size, alpha)))
 
@@ -413,7 +416,7 @@ class L0Results:
         return self._tested("proportional_hazards()", proportionality_tests)
 
     def _tested(self, member: str, tests: Callable[[Reported], pd.DataFrame]) -> pd.DataFrame:
-        training = self._training(member)
+        training = self._training(member, by_row=False)
         with collected_warnings(), threads(training.settings.n_jobs):
             return tests(training)
 
@@ -493,7 +496,7 @@ class L0Results:
         George and McCulloch, "Approaches for Bayesian variable selection"; Zanella, "Informed proposals for
         local MCMC in discrete spaces".
         """
-        training = self._training("posterior()")
+        training = self._training("posterior()", by_row=False)
         with collected_warnings():
             run = PosteriorRun(training, draws, expected_size, prior_weights)
             return Posterior(posterior_record.LivePosterior(run))
@@ -602,7 +605,7 @@ class L0Results:
 
         A term with several coefficients shows the standard deviation of its part of the linear predictor.
         """
-        return plots.plot_path(self._training("plot_path()"), ax)
+        return plots.plot_path(self._training("plot_path()", by_row=False), ax)
 
     def plot_criterion(self, ax: Any = None) -> Any:
         """Plot the criterion along the path, a line for each ridge, with any error band. Returns the Axes."""

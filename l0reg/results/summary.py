@@ -56,12 +56,14 @@ def summarise(
         rows = rows_to_show(inference, [*search.kept, *search.units])
         tables += [_after_selection(rows, ratio_name)] if len(rows) else []
         notes.append(_inference_note(rows, search))
-    elif search.n_candidates and (search.size or tested) and not search.shaped:
+    elif search.n_candidates and (search.size or tested) and not (search.shaped or search.summarised):
         notes[-1] += " inference() gives p-values that are valid after selection."
     if (search.size or search.kept) and not predictor.is_complex:
-        notes.append("The fit is measured on the training rows; validate() measures it on others.")
+        advice = ["The fit is measured on the training rows; validate() measures it on others."]
+        advice *= not search.summarised
         if search.size and _has_posterior(predictor, search):
-            notes[-1] += " posterior() says how sure each term is, and which others could take its place."
+            advice.append("posterior() says how sure each term is, and which others could take its place.")
+        notes += [" ".join(advice)] if advice else []
     return Summary(
         "L0 Regression Results", _of_model(predictor, search), _of_fit(statistics, search), tables, notes
     )
@@ -238,7 +240,7 @@ def _what_to_try(predictor: Predictor, search: Search) -> str:
     ways = ["path lists the terms that came nearest", "keep= fits any that you had in mind beforehand"]
     if _has_posterior(predictor, search):
         ways.insert(0, "posterior() says whether any term is likely, and predicts from them all")
-    if not ("CV" in search.criterion or "hold-out" in search.criterion):
+    if not (search.summarised or "CV" in search.criterion or "hold-out" in search.criterion):
         ways.insert(0, "criterion='cv' asks less of each term")
     return f" Effects may still be there, too weak or too many to single out. Try these: {'; '.join(ways)}."
 

@@ -42,7 +42,7 @@ _LEAST_WEIGHT = 0.03
 def dense_part(problem: Problem, settings: Settings, sure: Ints) -> tuple[Coefficients, float] | None:
     """The ridge fit and its weight, if it has any. `sure` are the terms that the posterior is sure of."""
     (n, p), count = problem.design.shape, len(problem.terms)
-    if count < max(_FEWEST_TERMS, n / _ROWS_PER_TERM) or n * p > _MOST_ENTRIES:
+    if problem.summarised or count < max(_FEWEST_TERMS, n / _ROWS_PER_TERM) or n * p > _MOST_ENTRIES:
         return None
     if settings.prior_weights is not None and not settings.prior_weights.all():
         return None  # it would give a coefficient to terms that the caller has ruled out

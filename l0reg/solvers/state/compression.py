@@ -75,14 +75,22 @@ def compress(problem: Problem, mean: Floats, variance: Floats, refine: bool = Tr
     n = len(spread) + 1
     rows = np.zeros((n, n - 1))
     rows[1 : rank + 1, pivots - 1] = np.triu(factor[:rank])
-    # Reflect the empty first row onto the vector of ones, so that every column has mean zero.
-    mirror = np.full(n, -1 / np.sqrt(n))
-    mirror[0] += 1
-    rows -= np.outer(mirror / mirror[0], mirror @ rows)
-    rows *= np.sqrt(n) * spread
+    rows = spread_over_rows(rows) * spread
     rows += np.concatenate([mean, centre])
     y = rows[:, p:].reshape(n, *problem.y.shape[1:])
     return replace(problem, design=DenseDesign(rows[:, :p]), y=y, weights=np.full(n, total / n), offset=None)
+
+
+def spread_over_rows(root: Floats) -> Floats:
+    """Overwrite `root`, whose first row is empty, with rows of mean 0 and covariance ``root' root``."""
+    # Reflect the first row onto the vector of ones.
+    mirror = np.full(len(root), -1 / np.sqrt(len(root)))
+    mirror[0] += 1
+    along = mirror @ root
+    root[0] = -along
+    root[1:] -= mirror[1] / mirror[0] * along
+    root *= np.sqrt(len(root))
+    return root
 
 
 def _compress_residuals(problem: Problem, mean: Floats, variance: Floats, coef: Floats) -> Problem:

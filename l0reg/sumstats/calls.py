@@ -1,0 +1,180 @@
+"""The public calls, and what they say of their input."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from l0reg.api import fit_dataset, l0fit
+from l0reg.exceptions import DataWarning, collected_warnings, warn
+from l0reg.families import resolve_family
+from l0reg.inputs import dataset_from_arrays, held_out_rows
+from l0reg.inputs.names import PositionalNames, suggestion
+from l0reg.options.checks import check_number
+from l0reg.options.settings import Settings, check_penalty_options, resolve_settings
+from l0reg.results import L0Results
+from l0reg.sumstats.flips import conditional_scores
+from l0reg.sumstats.locus import Locus, read_locus
+from l0reg.sumstats.mismatch import Leads, estimate_panel
+from l0reg.sumstats.restate import Rows, own_rows, panel_rows
+from l0reg.utils.labels import as_index, listed
+from l0reg.utils.parallel import threads
+
+_OF_SEARCH = ("penalty", "size", "alpha", "max_size", "ridge", "solver", "criterion", "standardize")
+_OF_SEARCH += ("n_jobs", "random_state", "progress")
+_OF_TERMS = ("keep", "groups", "bounds", "penalty_factor")
+# A fit looks for flips among so many of the largest z-scores.
+_MOST_CHECKED = 1000
+
+
+def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **options: Any) -> L0Results:
+    """Select variants from their z-scores and correlations, with no genotypes.
+
+    A variant's correlation with the trait is ``z / sqrt(z^2 + n - 2)``. With the study's own `R`, those
+    are the whole least-squares problem, and the fit is that of `l0fit` on standardised rows. If `R` comes
+    from m other people, and the clear signals have the chi-square Q, the noise is taken to have the
+    variance ``1 + 2 max(Q - 30, 0) / m``, and correlations given those signals are shrunk.
+
+    Parameters
+    ----------
+    z : Series or array of shape (p,)
+        Each variant's t statistic from a regression on it alone: its effect over its standard error.
+    R : DataFrame or array of shape (p, p)
+        The variants' signed correlations (r, not r squared), for the alleles that `z` counts. It may be
+        singular, rounded or slightly indefinite. A DataFrame is matched to a Series by label.
+    n : int
+        The number of people behind `z`.
+    ld_rows : int, optional
+        The number of people behind `R`, if it is from a reference panel. By default that is estimated
+        from how `z` and `R` disagree. The estimate also stands if it is the smaller.
+    **options
+        As for `l0glm`: `size`, `max_size`, `criterion` (but not "cv" or a `Holdout`), `keep`, `groups`,
+        `bounds`, `penalty`, `alpha`, `penalty_factor`, `ridge`, `solver`, `n_jobs`, `random_state`
+        and `progress`.
+
+    Returns
+    -------
+    L0Results
+        Coefficients are in standard deviations of the trait for one of the variant. Members that need rows
+        raise a ValueError.
+
+    Warns
+    -----
+    DataWarning
+        If alleles look flipped, as in `ld_check`. The fit takes `z` as it was given.
+
+    References
+    ----------
+    Zou, Carbonetto, Wang and Stephens, "Fine-mapping from summary data with the Sum of Single Effects
+    model"; Benner and others, "Prospects of fine-mapping trait-associated genomic regions by using summary
+    statistics from genome-wide association studies".
+
+    Examples
+    --------
+    >>> from l0reg import l0sumstats
+    >>> l0sumstats([9.0, 7.1, 0.4], [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]], n=5000).selected
+    ['x0']
+    """
+    settings = _settings(options)
+    given = math.inf if ld_rows is None else check_number("ld_rows", ld_rows, 2)
+    with collected_warnings():
+        with threads(settings.n_jobs):
+            locus = read_locus(z, R, n)
+            estimated = estimate_panel(locus)
+            panel = estimated if estimated == math.inf and given == locus.n else min(estimated, given)
+            rows = (panel == math.inf and own_rows(locus)) or panel_rows(locus, panel)
+            notes = [*_method_notes(rows, panel, given), *_review(locus, panel)]
+        count, X = len(rows.y), rows.X
+        weights = np.full(count, locus.n / count)
+        weights[-1] += locus.n - weights.sum()
+        if not isinstance(locus.names, PositionalNames):
+            X = pd.DataFrame(X, columns=as_index(locus.names), copy=False)
+        on_terms = {name: options.get(name) for name in _OF_TERMS}
+        dataset = dataset_from_arrays(
+            X, pd.Series(rows.y, name="trait"), resolve_family("gaussian"), **on_terms
+        )
+        problem = replace(dataset.problem, weights=weights, summarised=True)
+        return fit_dataset(replace(dataset, problem=problem, notes=tuple(notes)), settings, held_out_rows)
+
+
+def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:
+    """Compare each z-score with what the other variants imply, to find errors such as flipped alleles.
+
+    With P the inverse of ``R + s I``, a score u has the expectation ``u - (P u)_j / P_jj`` given the others,
+    and the variance ``1 / P_jj`` times that of the noise. The noise, and ``s = 5 / m``, follow from the size
+    m of the panel as `l0sumstats` estimates it.
+
+    Parameters
+    ----------
+    z, R, n
+        As for `l0sumstats`.
+
+    Returns
+    -------
+    DataFrame
+        By variant: the ``expected`` z, the ``standardised`` difference from it, and ``flipped``. That is
+        true where z is beyond 2 either way, the difference is beyond 6, and the opposite allele's would be
+        under a quarter of it. A true cause with no close proxy also has a large difference.
+
+    References
+    ----------
+    Zou, Carbonetto, Wang and Stephens, "Fine-mapping from summary data with the Sum of Single Effects model".
+    """
+    with threads(None):
+        locus = read_locus(z, R, n)
+        locus.refuse_indefinite()
+        return conditional_scores(locus, estimate_panel(locus), np.arange(len(locus.z)))
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    defaults = l0fit.__kwdefaults__ or {}
+    if options.get("family") == "gaussian":
+        del options["family"]
+    for name in options.keys() - {*_OF_SEARCH, *_OF_TERMS}:
+        if name not in (*defaults, "family", "hierarchy"):
+            raise TypeError(f"l0sumstats has no option {name!r}.{suggestion(name, _OF_SEARCH + _OF_TERMS)}")
+        raise ValueError(
+            f"{name} needs the rows themselves: summary statistics give only a plain gaussian fit."
+        )
+    settings = resolve_settings(**{name: options.get(name, defaults[name]) for name in _OF_SEARCH})
+    check_penalty_options(settings, options.get("penalty_factor"))
+    if settings.holds_out:
+        raise ValueError(
+            "criterion='cv' and Holdout need rows, which summary statistics lack. Use an information criterion."
+        )
+    return settings
+
+
+def _method_notes(rows: Rows, panel: float, given: float) -> list[str]:
+    notes = ["Fitted to summary statistics. Effects are for a standardised trait and standardised variants."]
+    if rows.noise is None:
+        return [*notes, "z shows no mismatch with R, which is taken for the study's own."]
+    source = f"R is from a panel of {given:,.0f} people"
+    if panel < given:
+        source = f"z and R disagree as if R were from a panel of {float(f'{panel:.2g}'):,.0f} people"
+    return [
+        *notes,
+        f"{source}. To allow for that, the noise has {rows.noise:.2f} times the trait's variance.",
+    ]
+
+
+def _review(locus: Locus, panel: float) -> list[str]:
+    """Warn of what makes the fit doubtful, and return the same for the summary."""
+    largest = np.sort(np.argsort(-np.abs(locus.z), kind="stable")[:_MOST_CHECKED])
+    table, notes = conditional_scores(locus, panel, largest), []
+    if len(flipped := table["standardised"][table["flipped"]].abs().sort_values(ascending=False)):
+        notes.append(
+            f"Alleles look flipped at {listed(flipped.index.tolist())}: the other variants imply the opposite "
+            "sign of z. That can make a false signal. Check which allele z and R count; ld_check() has the figures."
+        )
+    if panel < math.inf and len(locus.R) >= 20 and 0 <= locus.R.min() < 1e-3:
+        notes.append("R has no negative entry. If it holds squared correlations, the fit is wrong: give r.")
+    if Leads.of(locus, panel).chi_square > locus.n:
+        notes.append(
+            f"The signals explain more than all of the trait. Is n={locus.n:,} the size of the study?"
+        )
+    for note in notes:
+        warn(DataWarning, note)
+    return notes
