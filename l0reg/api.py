@@ -201,7 +201,7 @@ def l0fit(
     ----------
     X : array-like of shape (n, p)
         A NumPy array (which is not copied; it may be memory-mapped or complex), a numeric DataFrame,
-        a SciPy sparse matrix or a Dask array.
+        a SciPy sparse matrix, a Dask array, or the ``X`` of `datasets.read_plink`.
     y : array-like of shape (n,) or (n, m)
         Several columns are several responses for "gaussian", successes and failures for "binomial",
         and (time, event) or (start, stop, event) for "cox".

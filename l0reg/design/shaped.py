@@ -1,18 +1,16 @@
 """Steps, bends, sets of levels and their products, each worked out from its variables when it is needed."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from l0reg.design.base import Design
-from l0reg.design.dense import DenseDesign
-from l0reg.design.pieces import SMALL, checked_index, cuts
+from l0reg.design.computed import ComputedDesign
+from l0reg.design.pieces import checked_index
 from l0reg.utils.arrays import Bools, Floats, Ints
-from l0reg.utils.parallel import raise_if_cancelled
 
 #: The codes of a level that is in no piece, and of one that makes every piece of its variable NaN.
 NO_LEVEL, NAN_LEVEL = -1, -2
@@ -73,7 +71,7 @@ class Values:
         return by_code.take(x)
 
 
-class ShapedDesign(Design):
+class ShapedDesign(ComputedDesign):
     """A column for each piece. `values` has the variables that they read, by their numbers."""
 
     def __init__(self, values: dict[int, Values], pieces: Sequence[Piece], n_rows: int) -> None:
@@ -91,40 +89,10 @@ class ShapedDesign(Design):
                     row *= self.values[part.variable].of(part)
         return result
 
-    def _blocks(self, index: Ints) -> Iterator[tuple[slice, Floats]]:
-        for some in cuts(0, len(index), SMALL // 4 // max(self.shape[0], 1)):
-            raise_if_cancelled()
-            yield some, self.columns(index[some])
-
-    def _on_rows(self, rows: slice | Ints, count: int, index: Ints) -> Floats:
+    def on_rows(self, rows: slice | Ints) -> "ShapedDesign":
         values = {variable: own.take(rows) for variable, own in self.values.items()}
-        return ShapedDesign(values, self.pieces, count).columns(index)
-
-    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        parts = [DenseDesign(block.T).moments(weights) for _, block in self._blocks(np.arange(self.shape[1]))]
-        return np.hstack([mean for mean, _ in parts]), np.hstack([variance for _, variance in parts])
-
-    def crossprod(self, vectors: Floats) -> Floats:
-        return np.hstack([vectors @ block.T for _, block in self._blocks(np.arange(self.shape[1]))])
-
-    def times(self, coef: Floats) -> Floats:
-        used, out = np.flatnonzero(coef.any(axis=0)), np.zeros((len(coef), self.shape[0]))
-        for some, block in self._blocks(used):
-            out += coef[:, used[some]] @ block
-        return out
-
-    def rows(self, index: Ints) -> Floats:
-        return self._on_rows(index, len(index), np.arange(self.shape[1])).T
-
-    def gram(self, index: Ints, weights: Floats, centre: Floats) -> Floats:
-        out = np.zeros((len(index), len(index)))
-        for rows in cuts(0, self.shape[0], SMALL // max(len(index), 1)):
-            raise_if_cancelled()
-            block = self._on_rows(rows, rows.stop - rows.start, index)
-            block -= centre[:, None]
-            block *= np.sqrt(weights[rows])
-            out += block @ block.T
-        return out
+        count = len(range(self.shape[0])[rows] if isinstance(rows, slice) else rows)
+        return ShapedDesign(values, self.pieces, count)
 
     def fingerprint(self) -> str:
         """The values are copies, which the caller cannot change."""

@@ -34,6 +34,9 @@ def restore_coding(
             raise ValueError(f"{shown(kind)} is no kind of coding")
         names, response = names_from_json(state["columns"]), expect(state["response"], str)
         coding = MatrixCoding(names, response, expect(state["offset"], bool), expect(state["responses"], int))
+        coding.alleles = [expect(pair, str) for pair in expect(state.get("alleles", []), list)]
+        if len(coding.alleles) not in (0, len(names)):
+            raise ValueError("its alleles are not those of its columns")
         if kind == "filled":
             fills = np.full(len(names), np.nan)
             for j, fill in expect(state["fills"], list):

@@ -16,6 +16,7 @@ from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding, Dataset, PlainVariable
 from l0reg.inputs.complex import complex_dataset
 from l0reg.inputs.gaps import ONLY_DENSE, gap_name, medians, padded
+from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.grouping import with_groupings
 from l0reg.inputs.knowledge import with_knowledge
 from l0reg.inputs.matrix import FilledCoding, Matrix, MatrixCoding, read_matrix
@@ -69,7 +70,7 @@ def dataset_from_arrays(
     doubled = isinstance(design, np.ndarray) or is_complex(response)
     if modelled := check_choice("missing", missing, ("raise", "model")) == "model" or shaped:
         _require_dense(matrix.values, doubled)
-    table = matrix.values if matrix.index is not None else None
+    table = matrix.values if isinstance(matrix.values, pd.DataFrame) and matrix.index is not None else None
     index = response.index if matrix.index is None else matrix.index
 
     stratified = read_grouping(strata, len(index), _index_for(strata, matrix, y), "strata")
@@ -101,6 +102,8 @@ def dataset_from_arrays(
         offset = None if offset is None else checked_offset(offset, family)
         intercept = bool(intercept) and family.has_intercept
         coding = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
+        if isinstance(X, Genotypes):
+            coding.alleles = X.alleles.tolist()
         find, widths = finder(names), np.zeros(len(names), np.intp) if shaped else None
         if modelled:
             block = matrix.dense("X")
@@ -130,7 +133,7 @@ def _require_dense(values: Any, has_complex: bool) -> None:
     else:
         dense = isinstance(values, np.ndarray)
     if not dense or has_complex:
-        raise TypeError(f"{ONLY_DENSE}, and not sparse, complex or Dask data.")
+        raise TypeError(f"{ONLY_DENSE}, and not sparse, complex, Dask or PLINK data.")
 
 
 def _gapped(block: np.ndarray, names: Sequence[Any], weights: Floats) -> Ints:

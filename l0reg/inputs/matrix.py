@@ -11,6 +11,7 @@ from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.gaps import ONLY_DENSE, filled, gap_name
+from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.labels import names_to_json
 from l0reg.inputs.names import PositionalNames, listed, position_named, shown, suggestion
 from l0reg.inputs.rows import offset_by_response, offset_numbers, unmasked
@@ -32,7 +33,7 @@ from l0reg.utils.labels import as_index
 class Matrix:
     """The caller's X, known to have two dimensions."""
 
-    values: Any  # an ndarray, a SciPy sparse matrix, a Dask array or a DataFrame
+    values: Any  # an ndarray, a SciPy sparse matrix, a Dask array, a DataFrame or Genotypes
     named: bool  # its columns have the caller's labels
     index: pd.Index | None  # if its rows have them
 
@@ -60,6 +61,8 @@ class Matrix:
     def numeric(self, argument: str) -> Design | np.ndarray:
         """A design of real columns, or a dense array if some are complex."""
         values = self.values
+        if isinstance(values, Genotypes):
+            return values.design
         if not isinstance(values, pd.DataFrame):
             if values.dtype.kind == "c":
                 return values.toarray() if hasattr(values, "toarray") else np.asarray(values)
@@ -93,6 +96,8 @@ def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
     """With `width`, that of a fitted model, one dimension may be one row."""
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "biufc":
         return Matrix(X, False, None)
+    if isinstance(X, Genotypes):
+        return Matrix(X, True, X.index)
     if isinstance(X, pd.Series):
         if width is None or (width == 1 and not (len(X) == 1 and isinstance(X.index[0], str))):
             return Matrix(X.to_frame(), X.name is not None, X.index)
@@ -154,6 +159,8 @@ class MatrixCoding(Coding):
     """Each column is a term, found in new rows by its label or else by its position."""
 
     formula = None
+    #: If X was `Genotypes`, each column's two alleles. PLINK orders them anew in every file that it writes.
+    alleles: Sequence[str] = ()
 
     def __init__(self, names: Sequence[Any], response_name: str, has_offset: bool, n_responses: int) -> None:
         self._names = names
@@ -179,10 +186,30 @@ class MatrixCoding(Coding):
             fitted_by_position = isinstance(self._names, PositionalNames)
             # Labels x1 ... xp hold most of the names x0 ... x(p-1), each one place off.
             if not fitted_by_position or width != len(self._names) or set(matrix.names) == set(self._names):
-                return matrix.take(positions_in(matrix.values, labels, argument))
+                found = matrix.take(positions_in(matrix.values, labels, argument))
+                if len(self.alleles) and isinstance(found.values, Genotypes):
+                    self._check_alleles(found.values.alleles, columns, argument)
+                return found
         if width != len(self._names):
             raise ValueError(f"{argument} has {width:,} columns, but X had {len(self._names):,}.")
         return matrix.take(columns)
+
+    def _check_alleles(self, theirs: pd.Series, columns: Ints | None, argument: str) -> None:
+        ours = self.alleles if columns is None else [self.alleles[j] for j in columns.tolist()]
+        # PLINK writes 0 for an allele that nobody in the file has.
+        unlike = [
+            name
+            for name, *pairs in zip(theirs.index, theirs, ours, strict=True)
+            if any(
+                a != b and "0" not in (a, b)
+                for a, b in zip(*(pair.split("/") for pair in pairs), strict=False)
+            )
+        ]
+        if unlike:
+            raise ValueError(
+                f"{argument} counts another allele than X did for {listed(unlike)}. Write both files with "
+                "the same first alleles, by plink's --a1-allele or --keep-allele-order."
+            )
 
     def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
         if isinstance(self._names, PositionalNames):
@@ -219,6 +246,7 @@ class MatrixCoding(Coding):
             "response": self.response_name,
             "offset": self.has_offset,
             "responses": self.n_responses,
+            **({"alleles": list(self.alleles)} if len(self.alleles) else {}),
         }
 
 

@@ -269,7 +269,7 @@ def row_values(dataset: Dataset, values: Any, argument: str) -> np.ndarray:
         if table is None or dataset.coding.formula is None:
             raise TypeError(f"{argument} can be a column's name only in l0glm; pass the values.")
         values = column_or_values(values, table, argument)
-    index = table.index if table is not None and dataset.indexed else None
+    index = None if not dataset.indexed else dataset.index[:n_rows] if table is None else table.index
     array = np.asarray(aligned(values, n_rows if used is None else len(used), index, argument))
     if array.ndim == 2 and array.shape[1] != 1:
         raise ValueError(f"{argument} must have one value for each row, but its shape is {array.shape}.")

@@ -75,9 +75,9 @@ def load(
 class L0Results:
     """The selected model, and the path of models that it was chosen from.
 
-    `l0glm`, `l0fit` and `l0sumstats` make it. Members that statsmodels also has mean what they do in its ``GLM``
-    with ``freq_weights``, or in ``MNLogit``, ``PHReg`` or ``NegativeBinomial``. With several responses
-    or classes, a DataFrame with a column for each takes the place of a Series.
+    `l0glm`, `l0fit` and `l0sumstats` make it. Members that statsmodels also has mean what they do in its
+    ``GLM`` with ``freq_weights``, or in ``MNLogit``, ``PHReg`` or ``NegativeBinomial``. With several
+    responses or classes, a DataFrame with a column for each takes the place of a Series.
     """
 
     __module__ = "l0reg"  # pickles name the class by its public path

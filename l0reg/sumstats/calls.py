@@ -26,7 +26,7 @@ _OF_SEARCH = ("penalty", "size", "alpha", "max_size", "ridge", "solver", "criter
 _OF_SEARCH += ("n_jobs", "random_state", "progress")
 _OF_TERMS = ("keep", "groups", "bounds", "penalty_factor")
 # A fit looks for flips among so many of the largest z-scores.
-_MOST_CHECKED = 1000
+_MOST_CHECKED = 500
 
 
 def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **options: Any) -> L0Results:
@@ -115,7 +115,7 @@ def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:
     -------
     DataFrame
         By variant: the ``expected`` z, the ``standardised`` difference from it, and ``flipped``. That is
-        true where z is beyond 2 either way, the difference is beyond 6, and the opposite allele's would be
+        true where z is beyond 2 either way, the difference is beyond 7, and the opposite allele's would be
         under a quarter of it. A true cause with no close proxy also has a large difference.
 
     References
@@ -142,7 +142,7 @@ def _settings(options: dict[str, Any]) -> Settings:
     check_penalty_options(settings, options.get("penalty_factor"))
     if settings.holds_out:
         raise ValueError(
-            "criterion='cv' and Holdout need rows, which summary statistics lack. Use an information criterion."
+            "criterion='cv' and Holdout need rows, which summary statistics lack. Use the default criterion."
         )
     return settings
 
@@ -166,8 +166,9 @@ def _review(locus: Locus, panel: float) -> list[str]:
     table, notes = conditional_scores(locus, panel, largest), []
     if len(flipped := table["standardised"][table["flipped"]].abs().sort_values(ascending=False)):
         notes.append(
-            f"Alleles look flipped at {listed(flipped.index.tolist())}: the other variants imply the opposite "
-            "sign of z. That can make a false signal. Check which allele z and R count; ld_check() has the figures."
+            f"Alleles look flipped at {listed(flipped.index.tolist())}: the other variants imply the "
+            "opposite sign of z. That can make a false signal. Check which allele z and R count; ld_check() "
+            "has the figures."
         )
     if panel < math.inf and len(locus.R) >= 20 and 0 <= locus.R.min() < 1e-3:
         notes.append("R has no negative entry. If it holds squared correlations, the fit is wrong: give r.")

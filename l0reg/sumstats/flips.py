@@ -13,7 +13,7 @@ from l0reg.utils.labels import as_index
 # R is shrunk towards the identity by this many people over the panel's.
 _SHRINKAGE_PEOPLE = 5
 # A flipped variant has a z beyond this, so many standard errors from its expectation,
-_LEAST_Z, _LEAST_DIFFERENCE = 2, 6
+_LEAST_Z, _LEAST_DIFFERENCE = 2, 7
 # and the other allele's is at least so many times nearer.
 _NEARER = 4
 

@@ -34,14 +34,23 @@ class Locus:
         """Each variant's correlation with the trait, times sqrt(n). Unlike z, these are linear in R."""
         return self.z / np.hypot(self.z, np.sqrt(self.n - 2)) * np.sqrt(self.n)
 
+    @property
+    def rounding(self) -> float:
+        """The most by which R's entries are off, if they have only two or three decimals."""
+        some = self.R[:: len(self.R) // 20 + 1]
+        return next(
+            (0.5 / unit for unit in (100, 1000) if np.abs(some * unit - (some * unit).round()).max() < 1e-4),
+            0,
+        )
+
     def refuse_indefinite(self) -> None:
         """Unless rounding, or gaps in the genotypes, could have made R so."""
         allowed, shifted = 2 * _GROSS_ERROR * np.sqrt(len(self.R)), self.R.copy()
         shifted[np.diag_indices_from(shifted)] += allowed
         if not factor_in_place(shifted):
             raise ValueError(
-                "R is not a matrix of correlations: it is far from positive semi-definite, with an eigenvalue "
-                f"below -{allowed:.2g}. Compute all of it from one set of people, with one coding of the alleles."
+                "R is not a matrix of correlations: it is far from positive semi-definite, with an "
+                f"eigenvalue below -{allowed:.2g}. Compute it all from the same people and the same alleles."
             )
 
 
@@ -103,7 +112,7 @@ def _places(labels: pd.Index, wanted: pd.Index, one: str, other: str) -> Any:
     ]
     if only:
         raise ValueError(
-            f"The labels of {one} and {other} do not match ({'; '.join(only)}). Keep the variants that both have."
+            f"The labels of {one} and {other} do not match ({'; '.join(only)}). Keep those that both have."
         )
     return labels.get_indexer(wanted)
 
@@ -116,9 +125,10 @@ def _check_correlations(R: Floats, names: Sequence[Any]) -> None:
     low, high = R.min(), R.max()
     if not np.isfinite([low, high]).all():
         counts = np.count_nonzero(~np.isfinite(R), axis=0)
+        worst = [names[j] for j in np.flatnonzero(counts == counts.max())]
         raise ValueError(
-            f"R has missing (NaN) or infinite values for {listed([names[j] for j in np.flatnonzero(counts == counts.max())])}. "
-            "A variant that does not vary in the panel has no correlations: drop it from z and R."
+            f"R has missing (NaN) or infinite values for {listed(worst)}. A variant that does not vary in "
+            "the panel has no correlations: drop it from z and R."
         )
     for j in np.flatnonzero(np.abs(R.diagonal() - 1) > _ROUNDING)[:1]:
         refuse(j, j, ", not 1. If R holds covariances, divide them by the standard deviations")

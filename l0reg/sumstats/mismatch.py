@@ -22,7 +22,7 @@ _PANELS = np.geomspace(30, 1e7, 80)
 # The residuals of pairs are taken for Student's t. At this squared scale it fits normal ones best.
 _DEGREES, _NORMAL_SCALE = 4, 0.69
 # Between variants that a panel of m finds identical, the variance of a difference is about this over m.
-_BETWEEN_COPIES = 0.7
+_BETWEEN_COPIES = 1.5
 # Twice the log likelihood ratio at which a mismatch is believed.
 _EVIDENT = 16.0
 
@@ -66,7 +66,7 @@ def estimate_panel(locus: Locus) -> float:
     """The size of a panel whose errors would be like R's, or inf if z shows none.
 
     Beside the leads, each variant is regressed on its best proxy. With the variance v under R, the
-    residual has about ``(1 + chi-square / m)(v + 0.7 / m)``.
+    residual has about ``(1 + chi-square / m)(v + 1.5 / m)``.
     """
     leads, R = Leads.of(locus, _USUAL_PANEL), locus.R
     proxies = np.empty(len(R), np.intp)
@@ -81,7 +81,7 @@ def estimate_panel(locus: Locus) -> float:
     variances = np.maximum(left[j] - 2 * slopes * shared + slopes**2 * left[k], 0)
     # Copies in both samples say nothing of the rest, and would outvote them.
     telling = variances + squares > 1e-5
-    panels = _PANELS[:, None]
+    panels, variances = _PANELS[:, None], variances + locus.rounding
     scales = _NORMAL_SCALE * (1 + leads.chi_square / panels) * (variances[telling] + _BETWEEN_COPIES / panels)
     misfits = (np.log(scales) + (_DEGREES + 1) * np.log1p(squares[telling] / scales / _DEGREES)).sum(axis=1)
     return float(_PANELS[misfits.argmin()]) if misfits[-1] - misfits.min() > _EVIDENT else math.inf

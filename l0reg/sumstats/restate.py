@@ -17,8 +17,10 @@ from l0reg.utils.arrays import Floats
 _DEPENDENT = 1e-11
 # The study's own R and z agree to this, in correlations.
 _AGREEMENT = 1e-5
-# Given the leads, correlations are shrunk by this many people over the panel's, and by no more than this.
-_SHRINKAGE_PEOPLE, _MOST_SHRINKAGE = 120, 0.25
+# Given the leads, correlations are shrunk by this many people over the panel's, within these limits.
+_SHRINKAGE_PEOPLE, _SHRINKAGE_LIMITS = 120, (0.03, 0.25)
+# Among fewer variants, that shrinkage could hide an eigenvalue that is to be refused.
+_FEW_VARIANTS = 200
 # A variant that is not distinct from the leads is taken for noisy enough to have at most this chi-square.
 _MOST_OF_COPY = 6.0
 #: What is tried in turn to make up for R's negative eigenvalues.
@@ -58,14 +60,15 @@ def panel_rows(locus: Locus, panel: float) -> Rows:
     exact = panel == math.inf and explained < 1
     noise = 1 - explained if exact else noise_variance(leads.chi_square, panel)
     left = np.maximum(leads.unexplained, 0)
-    variances = np.maximum(left + 1 / panel, (left <= DISTINCT) * leads.residuals**2 / noise / _MOST_OF_COPY)
+    variances = np.maximum(
+        left + 1 / panel + locus.rounding, (left <= DISTINCT) * leads.residuals**2 / noise / _MOST_OF_COPY
+    )
     X = np.zeros((count + 2 + p, p))
     X[1 : count + 1], X[count + 1] = leads.loadings, leads.residuals / math.sqrt(locus.n * noise)
     y = np.concatenate([[0], leads.strengths / math.sqrt(locus.n), [math.sqrt(noise)], np.zeros(p)])
-    rest, kept = X[count + 2 :], 1 - min(_SHRINKAGE_PEOPLE / panel, _MOST_SHRINKAGE)
+    rest, kept = X[count + 2 :], 1 - np.clip(_SHRINKAGE_PEOPLE / panel, *_SHRINKAGE_LIMITS)
     for slack in SLACKS:
-        # Less would be refused even for a few variants; the leads can hide more from the factorisation.
-        if slack == SLACKS[2] or (slack == SLACKS[0] and (kept < 0.9 or leads.unexplained.min() < -0.1)):
+        if slack == (SLACKS[0] if p < _FEW_VARIANTS or leads.unexplained.min() < -0.1 else SLACKS[2]):
             locus.refuse_indefinite()
         rest[:] = locus.R
         if count:

@@ -77,7 +77,7 @@ class Prior:
 
 
 def _log_mean_products(weights: Floats, most: int) -> Floats:
-    """For each size from 1 to `most`, over all subsets. Dividing by it leaves the prior of sizes as it was."""
+    """For each size from 1 to `most`, over all subsets. Dividing by it keeps the prior of sizes."""
     logs, means = np.log(weights), np.empty(most)
     sums = np.zeros(len(logs) + 1)  # over the subsets of the last size, among ever more of the first terms
     for k in range(most):

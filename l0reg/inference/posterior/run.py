@@ -144,8 +144,8 @@ def _checked_weights(dataset: Dataset, given: Any) -> Floats | None:
     weights = term_numbers(given, labels, "prior_weights")
     if len(negative := np.flatnonzero(weights < 0)):
         raise ValueError(
-            f"prior_weights is negative for {listed([labels[j] for j in negative])}. Give odds, and not their "
-            "logarithms."
+            f"prior_weights is negative for {listed([labels[j] for j in negative])}. Give odds, and not "
+            "their logarithms."
         )
     return None if weights.any() and not np.ptp(weights) else weights
 
