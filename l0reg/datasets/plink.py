@@ -96,7 +96,7 @@ def read_plink(
             f"{bed} has {size:,} bytes, but the {count:,} variants of {bim.name} and the {len(samples):,} "
             f"samples of {fam.name} need {expected:,}. One of the three is cut short, or is of other data."
         )
-    _check_padding(bed, fam, len(samples))
+    _check_padding(bed, fam, len(samples), count)
     design = BedDesign(
         BedFile(bed, len(samples), count), np.arange(len(samples)), places, np.zeros((0, len(samples)))
     )
@@ -105,22 +105,27 @@ def read_plink(
     )
 
 
-def _check_padding(bed: Path, fam: Path, n_samples: int) -> None:
-    """A byte holds four samples, so the size misses a few lost lines. Their genotypes are left as padding."""
-    width = -(-n_samples // 4)
-    last = np.memmap(bed, np.uint8, "r", len(_BY_VARIANT))[width - 1 :: width][:1000]
+def _check_padding(bed: Path, fam: Path, n_samples: int, n_variants: int) -> None:
+    """A byte holds four samples, so only its padding shows that a .fam is off by a line or two."""
+    packed = np.memmap(bed, np.uint8, "r", len(_BY_VARIANT)).reshape(n_variants, -1)
+    ends = np.array(packed[:: n_variants // 200 + 1, -50:])
+    codes = np.stack([ends >> shift & 3 for shift in (0, 2, 4, 6)], axis=2).reshape(len(ends), -1)
+    codes, padding = np.split(codes, [codes.shape[1] - -n_samples % 4], axis=1)
     # PLINK pads with zeros, and some other programs with another constant.
-    if n_samples % 4 and np.ptp(last >> 2 * (n_samples % 4)):
+    if padding.size and np.ptp(padding):
         raise ValueError(f"{bed} has genotypes for more than the {n_samples:,} samples of {fam.name}.")
+    zeros = (codes == 0).mean(axis=0)
+    if min(codes.shape) >= 20 and n_samples % 4 != 1 and zeros[-1] == 1 and zeros[:-3].max() < 0.7:
+        raise ValueError(f"{bed} has genotypes for fewer than the {n_samples:,} samples of {fam.name}.")
 
 
 def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
     for number, line in numbered_lines(str(path)):
-        if len(fields := line.split()) == 6:
+        if len(fields := line.lstrip("\ufeff").split()) == 6:
             yield number, fields
         elif fields:
             raise ValueError(
-                f"{path}, line {number}: it has {len(fields)} fields between spaces or tabs, and should have 6."
+                f"{path}, line {number}: {len(fields)} fields between spaces or tabs, where 6 belong."
             )
 
 

@@ -42,6 +42,8 @@ class Genotypes:
     def __getitem__(self, key: Any) -> "Genotypes":
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = _positions(rows, self.index), _positions(columns, self.columns)
+        if len(again := (names := self.columns[columns])[names.duplicated()]):
+            raise ValueError(f"X cannot have the column {listed(again)} twice.")
         design = replace(self.design.on_rows(rows), sources=self.design.sources[columns])
         return Genotypes(design, self.index[rows], self.alleles.iloc[columns])
 

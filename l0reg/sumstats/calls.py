@@ -170,7 +170,7 @@ def _review(locus: Locus, panel: float) -> list[str]:
             "opposite sign of z. That can make a false signal. Check which allele z and R count; ld_check() "
             "has the figures."
         )
-    if panel < math.inf and len(locus.R) >= 20 and 0 <= locus.R.min() < 1e-3:
+    if locus.looks_squared:
         notes.append("R has no negative entry. If it holds squared correlations, the fit is wrong: give r.")
     if Leads.of(locus, panel).chi_square > locus.n:
         notes.append(

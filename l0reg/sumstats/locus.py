@@ -43,6 +43,15 @@ class Locus:
             0,
         )
 
+    @property
+    def looks_squared(self) -> bool:
+        """Whether R comes close to 0 and never below, although it is as irregular as a sample's."""
+        some = self.R[:: len(self.R) // 20 + 1]
+        if len(self.R) < 20 or not 0 <= some.min() < 1e-4:
+            return False
+        turns = np.diff(np.sign(np.diff(some))) != 0
+        return bool(turns.mean() > 1 / 3 and len(np.unique(some)) > 2 * len(self.R))
+
     def refuse_indefinite(self) -> None:
         """Unless rounding, or gaps in the genotypes, could have made R so."""
         allowed, shifted = 2 * _GROSS_ERROR * np.sqrt(len(self.R)), self.R.copy()

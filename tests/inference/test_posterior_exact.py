@@ -85,6 +85,23 @@ def test_least_squares_equals_enumeration(expected_size):
         assert purity == pytest.approx(np.abs(np.corrcoef(X[:, members].T)).min())
 
 
+def weighted(subsets, weights):
+    """The log of each subset's product of weights, over the mean of that among subsets of its size."""
+    products = pd.Series([np.prod(weights[list(own)]) for own in subsets])
+    return np.log(products / products.groupby([len(own) for own in subsets]).transform("mean")).to_numpy()
+
+
+def test_prior_weights_equal_enumeration():
+    rng, subsets = np.random.default_rng(0), every_subset(11)
+    X, eta = correlated(rng, 70, 11)
+    y, weights = eta + rng.normal(size=70), np.exp(2 * rng.normal(size=11))
+    Z = (X - X.mean(axis=0)) / X.std(axis=0)
+    evidence = [least_squares_evidence(Z[:, own], y - y.mean(), 69)[0] for own in subsets]
+    exact = posterior_of(evidence + weighted(subsets, weights), subsets, 11)[0]
+    assert np.abs(exact - posterior_of(evidence, subsets, 11)[0]).max() > 0.2
+    np.testing.assert_allclose(inclusion(l0fit(X, y).posterior(30_000, None, weights), 11), exact, atol=0.015)
+
+
 def test_groups_kept_columns_counts_and_an_offset_equal_enumeration():
     rng, groups = np.random.default_rng(1), np.array([0, 1, 2, 3, 3, 3, 4, 5, 5, 6, 7])
     X, eta = correlated(rng, 50, 11)
@@ -191,8 +208,14 @@ def family_evidence(problem, Z, ridge):
 
 
 @pytest.mark.parametrize("local", [False, True])
-@pytest.mark.parametrize("case", [case for case in CASES if case not in ("huber", "squared_hinge")])
-def test_every_family_equals_enumeration_with_wide_terms(case, local, monkeypatch):
+@pytest.mark.parametrize(
+    ("case", "weights"),
+    [
+        *((case, np.ones(5)) for case in CASES if case not in ("huber", "squared_hinge")),
+        *((case, np.array([1, 6, 30, 0.3, 9])) for case in ("binomial", "poisson")),
+    ],
+)
+def test_every_family_equals_enumeration_with_wide_terms(case, weights, local, monkeypatch):
     if local:  # as if the approximation were poor
         monkeypatch.setattr(pace, "_REJECTED", 1e-4)
     rng, n, groups, subsets = (
@@ -202,7 +225,7 @@ def test_every_family_equals_enumeration_with_wide_terms(case, local, monkeypatc
         every_subset(5),
     )
     X, eta = correlated(rng, n, 8)
-    post = l0fit(X, draw(case, rng, 0.7 * eta), CASES[case][0], groups=groups).posterior(6000)
+    post = l0fit(X, draw(case, rng, 0.7 * eta), CASES[case][0], groups=groups).posterior(6000, None, weights)
     sampler = post._source.run._sampler  # for the dispersion that it plugged in
     X = X - X.mean(axis=0)
     blocks = [np.linalg.qr(X[:, groups == j])[0].T * np.sqrt(n / np.sum(groups == j)) for j in range(5)]
@@ -213,7 +236,7 @@ def test_every_family_equals_enumeration_with_wide_terms(case, local, monkeypatc
         )
         for own in subsets
     ]
-    exact = posterior_of(evidence, subsets, 5)[0]
+    exact = posterior_of(evidence + weighted(subsets, weights), subsets, 5)[0]
     assert ((exact > 0.08) & (exact < 0.92)).any()
     np.testing.assert_allclose(post.inclusion.sort_index(), exact, atol=0.03)
 

@@ -135,11 +135,8 @@ def _refuse_unsupported(training: Training) -> None:
 def _checked_weights(dataset: Dataset, given: Any) -> Floats | None:
     """None if all are equal. An array may have a number for each column of X, the kept ones too."""
     terms, labels = dataset.problem.terms, dataset.term_labels
-    if (
-        isinstance(given, np.ndarray | list)
-        and terms.all_single
-        and len(given) == len(terms) + len(terms.kept)
-    ):
+    by_column = terms.all_single and np.shape(given) == (len(terms) + len(terms.kept),)
+    if by_column and isinstance(given, np.ndarray | list):
         given = np.asarray(given)[terms.columns]
     weights = term_numbers(given, labels, "prior_weights")
     if len(negative := np.flatnonzero(weights < 0)):
@@ -147,7 +144,9 @@ def _checked_weights(dataset: Dataset, given: Any) -> Floats | None:
             f"prior_weights is negative for {listed([labels[j] for j in negative])}. Give odds, and not "
             "their logarithms."
         )
-    return None if weights.any() and not np.ptp(weights) else weights
+    if len(weights) and not weights.any():
+        raise ValueError("prior_weights are all 0, which leaves no term.")
+    return weights if (weights != weights[:1]).any() else None
 
 
 def _starts(training: Training) -> list[Ints]:
