@@ -20,12 +20,14 @@ SECTIONS = {
     "Criteria": ("l0reg.options.criteria",),
     "Penalties and solvers": ("l0reg.options.penalised", "l0reg.options.subset"),
     "Shapes": ("l0reg.options.shapes",),
+    "Genetic data": ("l0reg.sumstats", "l0reg.datasets.plink", "l0reg.inputs.genotypes"),
     "Warnings": ("l0reg.exceptions",),
     "Data sets": ("l0reg.datasets",),
     "scikit-learn": ("l0reg.sklearn",),
 }
-LISTS = ("Parameters", "Attributes", "Returns", "Raises", "See Also")
-RETURNED_ONLY = (l0reg.L0Results, l0reg.Posterior, l0reg.Validation, l0reg.datasets.Simulation)
+LISTS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also")
+RETURNED_ONLY = (l0reg.L0Results, l0reg.Posterior, l0reg.Validation)
+RETURNED_ONLY += (l0reg.datasets.Simulation, l0reg.datasets.Plink, l0reg.datasets.Genotypes)
 
 
 def public_objects() -> Iterator[tuple[str, Any]]:
@@ -92,7 +94,7 @@ def entries(title: str, text: str) -> str:
         names, _, kind = head.partition(" : ")
         if title == "See Also":
             kind, description = "", kind
-        named = title not in ("Returns", "Raises")
+        named = title not in ("Returns", "Raises", "Warns")
         label = ", ".join(f"`{name}`" for name in names.split(", ")) if named else names
         line = label + (f" ({kind})" if kind else "") + (f": {description}" if description.strip() else "")
         items.append(f"- {inline(line)}")

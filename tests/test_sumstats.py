@@ -82,6 +82,15 @@ def test_own_correlations_of_skewed_columns_are_recognised(n, p, seed):
     assert fit.deviance == pytest.approx(l0fit(X, y, size=size).deviance, rel=1e-6)
 
 
+def test_many_strong_and_close_effects_are_not_taken_for_a_mismatch():
+    rng = np.random.default_rng(0)
+    X = standardised(rng.normal(size=(5000, 40)) + 3 * rng.normal(size=(5000, 8)).repeat(5, axis=1))
+    y = standardised(X @ rng.normal(size=40) + rng.normal(size=5000))
+    fit = l0sumstats(z_scores(X, y), np.corrcoef(X.T), 5000)
+    assert fit.size > 25
+    pd.testing.assert_series_equal(fit.params, l0fit(X, y).params)
+
+
 @pytest.mark.parametrize(("n", "p", "decimals"), [(600, 60, 16), (200, 300, 16), (200, 300, 5)])
 def test_the_studys_own_correlations_give_the_posterior_of_its_rows(n, p, decimals):
     X, y, z, R = study(n, p, (0.45, -0.4))
@@ -173,6 +182,8 @@ def test_labels_decide_and_the_input_is_left_alone():
         (z, R.set_axis(range(60), axis=1)),
     ):
         pd.testing.assert_series_equal(l0sumstats(*pair, 600).params[expected.index], expected, atol=1e-4)
+    numbered = l0sumstats(z.reset_index(drop=True).sort_values(), pd.DataFrame(R.to_numpy()), 600)
+    assert {f"rs{j}" for j in numbered.selected} == set(expected.index[1:])
     assert z.equals(before[0])
     assert R.equals(before[1])
 
@@ -266,11 +277,15 @@ def test_options_that_need_rows_are_refused(options, message):
         l0sumstats(*study()[2:], 600, **options)
 
 
-def test_squared_correlations_and_too_small_a_study_draw_warnings():
+def test_common_mistakes_draw_warnings():
     _, _, z, R = study(4000, 120)
     with pytest.warns(DataWarning, match="squared correlations"):
         l0sumstats(z, R**2, 4000)
     l0sumstats(np.zeros(120), 0.5 ** np.abs(np.subtract.outer(*[np.argsort(z)] * 2)), 4000)
+    with pytest.warns(DataWarning, match="same order"):
+        l0sumstats(np.random.default_rng(0).permutation(z), R, 4000)
+    with pytest.warns(DataWarning, match="signs of the effects"):
+        l0sumstats(np.abs(z), R * np.outer(*[(-1) ** np.arange(120)] * 2), 4000)
     with pytest.warns(DataWarning, match="Is n=100 the size"):
         l0sumstats([40, 40, 40], np.eye(3), 100)
 

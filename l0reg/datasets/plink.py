@@ -162,7 +162,7 @@ def _samples(path: Path) -> pd.DataFrame:
 
 
 def _chromosome(code: Any) -> str:
-    code = str(code).upper().removeprefix("CHR").lstrip("0")
+    code = str(code).upper().removeprefix("CHR").removesuffix(".0").lstrip("0")
     return _CHROMOSOMES.get(code, code)
 
 

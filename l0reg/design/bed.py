@@ -10,7 +10,7 @@ import numpy as np
 from l0reg.design.computed import ComputedDesign
 from l0reg.design.pieces import SMALL, checked_index, cuts
 from l0reg.utils.arrays import Floats, Ints
-from l0reg.utils.parallel import raise_if_cancelled
+from l0reg.utils.parallel import raise_if_cancelled, thread_count
 
 _GAP = -127  # bed-reader's, among 8-bit integers
 
@@ -24,7 +24,7 @@ class BedFile:
         except ImportError:
             raise ImportError("PLINK files need bed-reader: pip install 'l0reg[plink]'.") from None
         self.path, self.n_samples, self._stamp = path, n_samples, _stamp(path)
-        self._reader = open_bed(path, n_samples, n_variants, num_threads=1)
+        self._reader = open_bed(path, n_samples, n_variants)
         self._means = np.full(n_variants, np.nan)
 
     def check_unchanged(self) -> str:
@@ -45,7 +45,7 @@ class BedFile:
 
     def _codes(self, samples: Any, variants: Ints) -> np.ndarray:
         raise_if_cancelled()
-        return np.asarray(self._reader.read((samples, variants), dtype="int8")).T
+        return np.asarray(self._reader.read((samples, variants), dtype="int8", num_threads=thread_count())).T
 
     def _learn_means(self, variants: Ints) -> None:
         lacking = variants[np.isnan(self._means[variants])]

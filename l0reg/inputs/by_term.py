@@ -31,7 +31,7 @@ def term_numbers(values: Any, labels: Sequence[Any], argument: str) -> Floats:
     if numbers.dtype.kind == "c":
         raise TypeError(f"{argument} must be real numbers.")
     if len(bad := np.flatnonzero(~np.isfinite(numbers))):
-        raise ValueError(f"{argument} is missing (NaN) or infinite for {listed([labels[j] for j in bad])}.")
+        raise ValueError(f"{argument} is missing (NaN) or infinite for {listed(as_index(labels)[bad])}.")
     return numbers
 
 

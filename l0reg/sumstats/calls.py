@@ -1,5 +1,6 @@
-"""The public calls, and what they say of their input."""
+"""The public calls."""
 
+import inspect
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.api import fit_dataset, l0fit
-from l0reg.exceptions import DataWarning, collected_warnings, warn
+from l0reg.exceptions import collected_warnings
 from l0reg.families import resolve_family
 from l0reg.inputs import dataset_from_arrays, held_out_rows
 from l0reg.inputs.names import PositionalNames, suggestion
@@ -17,16 +18,14 @@ from l0reg.options.settings import Settings, check_penalty_options, resolve_sett
 from l0reg.results import L0Results
 from l0reg.sumstats.flips import conditional_scores
 from l0reg.sumstats.locus import Locus, read_locus
-from l0reg.sumstats.mismatch import Leads, estimate_panel
+from l0reg.sumstats.mismatch import estimate_panel
 from l0reg.sumstats.restate import Rows, own_rows, panel_rows
-from l0reg.utils.labels import as_index, listed
+from l0reg.sumstats.review import review
+from l0reg.utils.labels import as_index
 from l0reg.utils.parallel import threads
 
-_OF_SEARCH = ("penalty", "size", "alpha", "max_size", "ridge", "solver", "criterion", "standardize")
-_OF_SEARCH += ("n_jobs", "random_state", "progress")
+_OF_SEARCH = tuple(inspect.signature(resolve_settings).parameters)
 _OF_TERMS = ("keep", "groups", "bounds", "penalty_factor")
-# A fit looks for flips among so many of the largest z-scores.
-_MOST_CHECKED = 500
 
 
 def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **options: Any) -> L0Results:
@@ -35,7 +34,7 @@ def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **opti
     A variant's correlation with the trait is ``z / sqrt(z^2 + n - 2)``. With the study's own `R`, those
     are the whole least-squares problem, and the fit is that of `l0fit` on standardised rows. If `R` comes
     from m other people, and the clear signals have the chi-square Q, the noise is taken to have the
-    variance ``1 + 2 max(Q - 30, 0) / m``, and correlations given those signals are shrunk.
+    variance ``1 + 1.5 max(Q - 30, 0) / m``, and correlations given those signals are shrunk.
 
     Parameters
     ----------
@@ -48,7 +47,8 @@ def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **opti
         The number of people behind `z`.
     ld_rows : int, optional
         The number of people behind `R`, if it is from a reference panel. By default that is estimated
-        from how `z` and `R` disagree. The estimate also stands if it is the smaller.
+        from how `z` and `R` disagree. The estimate also stands if it is the smaller. `n` itself says
+        that `R` is the study's own, which is believed unless it is impossible.
     **options
         As for `l0glm`: `size`, `max_size`, `criterion` (but not "cv" or a `Holdout`), `keep`, `groups`,
         `bounds`, `penalty`, `alpha`, `penalty_factor`, `ridge`, `solver`, `n_jobs`, `random_state`
@@ -82,21 +82,20 @@ def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **opti
     with collected_warnings():
         with threads(settings.n_jobs):
             locus = read_locus(z, R, n)
-            estimated = estimate_panel(locus)
-            panel = estimated if estimated == math.inf and given == locus.n else min(estimated, given)
-            rows = (panel == math.inf and own_rows(locus)) or panel_rows(locus, panel)
-            notes = [*_method_notes(rows, panel, given), *_review(locus, panel)]
+            own, panel = _own_or_panel(locus, given)
+            rows = own or panel_rows(locus, panel)
+            notes = review(locus, rows, panel, given)
         count, X = len(rows.y), rows.X
         weights = np.full(count, locus.n / count)
         weights[-1] += locus.n - weights.sum()
         if not isinstance(locus.names, PositionalNames):
             X = pd.DataFrame(X, columns=as_index(locus.names), copy=False)
-        on_terms = {name: options.get(name) for name in _OF_TERMS}
+        on_terms: Any = {name: options.get(name) for name in _OF_TERMS}
         dataset = dataset_from_arrays(
             X, pd.Series(rows.y, name="trait"), resolve_family("gaussian"), **on_terms
         )
         problem = replace(dataset.problem, weights=weights, summarised=True)
-        return fit_dataset(replace(dataset, problem=problem, notes=tuple(notes)), settings, held_out_rows)
+        return fit_dataset(replace(dataset, problem=problem, notes=notes), settings, held_out_rows)
 
 
 def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:
@@ -125,7 +124,14 @@ def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:
     with threads(None):
         locus = read_locus(z, R, n)
         locus.refuse_indefinite()
-        return conditional_scores(locus, estimate_panel(locus), np.arange(len(locus.z)))
+        return conditional_scores(locus, _own_or_panel(locus, math.inf)[1], np.arange(len(locus.z)))
+
+
+def _own_or_panel(locus: Locus, given: float) -> tuple[Rows | None, float]:
+    """The rows, if R is the study's own; and the size of the panel, which is inf if z shows no mismatch."""
+    if given in (math.inf, locus.n) and (rows := own_rows(locus, given == locus.n)):
+        return rows, math.inf
+    return None, min(estimate_panel(locus), given)
 
 
 def _settings(options: dict[str, Any]) -> Settings:
@@ -145,37 +151,3 @@ def _settings(options: dict[str, Any]) -> Settings:
             "criterion='cv' and Holdout need rows, which summary statistics lack. Use the default criterion."
         )
     return settings
-
-
-def _method_notes(rows: Rows, panel: float, given: float) -> list[str]:
-    notes = ["Fitted to summary statistics. Effects are for a standardised trait and standardised variants."]
-    if rows.noise is None:
-        return [*notes, "z shows no mismatch with R, which is taken for the study's own."]
-    source = f"R is from a panel of {given:,.0f} people"
-    if panel < given:
-        source = f"z and R disagree as if R were from a panel of {float(f'{panel:.2g}'):,.0f} people"
-    return [
-        *notes,
-        f"{source}. To allow for that, the noise has {rows.noise:.2f} times the trait's variance.",
-    ]
-
-
-def _review(locus: Locus, panel: float) -> list[str]:
-    """Warn of what makes the fit doubtful, and return the same for the summary."""
-    largest = np.sort(np.argsort(-np.abs(locus.z), kind="stable")[:_MOST_CHECKED])
-    table, notes = conditional_scores(locus, panel, largest), []
-    if len(flipped := table["standardised"][table["flipped"]].abs().sort_values(ascending=False)):
-        notes.append(
-            f"Alleles look flipped at {listed(flipped.index.tolist())}: the other variants imply the "
-            "opposite sign of z. That can make a false signal. Check which allele z and R count; ld_check() "
-            "has the figures."
-        )
-    if locus.looks_squared:
-        notes.append("R has no negative entry. If it holds squared correlations, the fit is wrong: give r.")
-    if Leads.of(locus, panel).chi_square > locus.n:
-        notes.append(
-            f"The signals explain more than all of the trait. Is n={locus.n:,} the size of the study?"
-        )
-    for note in notes:
-        warn(DataWarning, note)
-    return notes

@@ -84,7 +84,9 @@ def read_locus(z: Any, R: Any, n: Any) -> Locus:
     if np.ndim(z) != 1:
         raise ValueError(f"z must have one z-score for each variant, but its shape is {np.shape(z)}.")
     columns = rows = None
-    if _labelled(matrix.values, "columns"):
+    # Sorting z leaves it pandas' numbers in another order, and those still match a table's.
+    renumbered = matrix.named and isinstance(z, pd.Series) and z.index.isin(matrix.values.columns).all()
+    if _labelled(matrix.values, "columns") or (renumbered and not _labelled(matrix.values, "index")):
         labels = as_index(names)
         if _labelled(matrix.values, "index") and not labels.equals(matrix.values.index):
             rows = _places(matrix.values.index, labels, "R's rows", "its columns")
@@ -96,6 +98,8 @@ def read_locus(z: Any, R: Any, n: Any) -> Locus:
         names = z.index.tolist()
     if len(z) != count:
         raise ValueError(f"z has {len(z):,} variants, but R has {count:,}.")
+    if isinstance(matrix.numeric("R"), np.ndarray):
+        raise TypeError("R must be real correlations, but it is complex.")
     R = np.asarray(matrix.dense("R"), float)
     R = R if rows is None else R[rows]
     R = R if columns is None else R[np.ix_(columns, columns)]
@@ -134,7 +138,7 @@ def _check_correlations(R: Floats, names: Sequence[Any]) -> None:
     low, high = R.min(), R.max()
     if not np.isfinite([low, high]).all():
         counts = np.count_nonzero(~np.isfinite(R), axis=0)
-        worst = [names[j] for j in np.flatnonzero(counts == counts.max())]
+        worst = as_index(names)[counts == counts.max()]
         raise ValueError(
             f"R has missing (NaN) or infinite values for {listed(worst)}. A variant that does not vary in "
             "the panel has no correlations: drop it from z and R."

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads scipy.special on first use
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpstrf
@@ -17,6 +18,8 @@ from l0reg.utils.arrays import Floats
 _DEPENDENT = 1e-11
 # The study's own R and z agree to this, in correlations.
 _AGREEMENT = 1e-5
+# What all the variants explain may exceed their clear effects by this chi-square and this tail of noise.
+_FAINT_EFFECTS, _UNLIKELY = 50, 1e-4
 # Given the leads, correlations are shrunk by this many people over the panel's, within these limits.
 _SHRINKAGE_PEOPLE, _SHRINKAGE_LIMITS = 120, (0.03, 0.25)
 # Among fewer variants, that shrinkage could hide an eigenvalue that is to be refused.
@@ -31,11 +34,16 @@ SLACKS = (1e-4, 2e-3, 0.016, 0.064, 0.25, 1, 4, 16, 64)
 class Rows:
     X: Floats
     y: Floats
-    noise: float | None = None  # the residual variance over the trait's, if a panel has decided it
+    noise: float | None = (
+        None  # unless R is the study's own: the variance that the leads leave, over the trait's
+    )
 
 
-def own_rows(locus: Locus) -> Rows | None:
-    """With exactly these correlations, or None if no one sample could have both R and z."""
+def own_rows(locus: Locus, trusted: bool) -> Rows | None:
+    """With exactly these correlations, or None if one sample cannot have both R and z.
+
+    Unless R is `trusted`, also if the variants explain far more than their clear effects and noise would.
+    """
     r = locus.scores / math.sqrt(locus.n)
     factor, pivots, rank, _ = dpstrf(locus.R.T, tol=_DEPENDENT)
     X = np.zeros((rank + 2, len(r)))
@@ -43,6 +51,11 @@ def own_rows(locus: Locus) -> Rows | None:
     y = np.concatenate([[0], solve_triangular(factor[:rank, :rank], r[pivots[:rank] - 1], trans="T"), [0]])
     left, variances = 1 - y @ y, np.einsum("ij,ij->j", X, X)
     if max(np.abs(y @ X - r).max(), np.abs(variances - 1).max(), -left) > _AGREEMENT:
+        return None
+    leads = Leads.of(locus, None)
+    by_chance = scipy.special.chdtri(max(rank - len(leads.strengths), 1), _UNLIKELY)
+    by_chance *= 1 - leads.chi_square / locus.n
+    if not trusted and locus.n * (1 - left) > leads.chi_square + _FAINT_EFFECTS + by_chance:
         return None
     y[-1] = math.sqrt(max(left, 0))
     # With as many variants as people, they determine the trait, and another row would be one too many.
@@ -79,4 +92,4 @@ def panel_rows(locus: Locus, panel: float) -> Rows:
         np.fill_diagonal(rest, variances + SLACKS[0] ** 2)
         if factor_in_place(rest):
             break
-    return Rows(spread_over_rows(X), spread_over_rows(y[:, None])[:, 0], None if exact else noise)
+    return Rows(spread_over_rows(X), spread_over_rows(y[:, None])[:, 0], noise)

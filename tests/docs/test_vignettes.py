@@ -39,6 +39,13 @@ CLAIMS = {
         "is.na(Income)" in v["straight"].selected
         and v["scores"].loc[("in folds", "auc"), ["straight", "rules", "curved"]].is_monotonic_increasing
     ),
+    "10": lambda v: (
+        all(
+            sorted(len(set(v["causes"]) & set(terms)) for terms in v[name].credible_sets()["terms"]) == [1, 1]
+            for name in ("post", "from_summary", "informed")
+        )
+        and v["check"].index[v["check"]["flipped"]].tolist() == [v["victim"]]
+    ),
 }
 
 
@@ -62,7 +69,7 @@ def test_vignette_runs_and_bears_out_its_page(script, tmp_path):
         if "L0REG_DATA" not in str(reason):
             raise
         pytest.skip(str(reason))
-    assert CLAIMS[script.name[0]](variables)
+    assert CLAIMS[script.name.partition("_")[0]](variables)
     # The last digits of the output vary between platforms, so only the prose, code and figures are compared.
     assert without_output(page) == without_output(script.with_suffix(".md")), "run `make vignettes`"
     assert str(ROOT) not in page.read_text(encoding="utf-8")

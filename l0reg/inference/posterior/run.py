@@ -139,7 +139,7 @@ def _checked_weights(dataset: Dataset, given: Any) -> Floats | None:
     if by_column and isinstance(given, np.ndarray | list):
         given = np.asarray(given)[terms.columns]
     weights = term_numbers(given, labels, "prior_weights")
-    if len(negative := np.flatnonzero(weights < 0)):
+    if len(negative := np.flatnonzero(weights < 0).tolist()):
         raise ValueError(
             f"prior_weights is negative for {listed([labels[j] for j in negative])}. Give odds, and not "
             "their logarithms."
