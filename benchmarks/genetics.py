@@ -36,8 +36,8 @@ LOCI = [
     ("own", 1, 4),
     ("500 redrawn", 1, 6),
     ("287 others", 1, 6),
-    ("500 redrawn", 5, 2),
-    ("287 others", 5, 2),
+    ("500 redrawn", 5, 1),
+    ("287 others", 5, 1),
 ]
 
 
@@ -89,7 +89,7 @@ def scores(answers: list[dict[str, Any]], truths: list[set[int]]) -> list[Any]:
 
 
 def sets() -> None:
-    rng, people, rows = np.random.default_rng(2026), np.array(in_r(GENOTYPES)), []
+    rng, people, rows = np.random.default_rng(2027), np.array(in_r(GENOTYPES)), []
     for panel, tiles, count in LOCI:
         truths, estimated, told, theirs = [], [], [], []
         for _ in range(count):

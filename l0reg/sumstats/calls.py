@@ -34,7 +34,7 @@ def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **opti
     A variant's correlation with the trait is ``z / sqrt(z^2 + n - 2)``. With the study's own `R`, those
     are the whole least-squares problem, and the fit is that of `l0fit` on standardised rows. If `R` comes
     from m other people, and the clear signals have the chi-square Q, the noise is taken to have the
-    variance ``1 + 1.5 max(Q - 30, 0) / m``, and correlations given those signals are shrunk.
+    variance ``1 + 1.3 max(Q - 30, 0) / m``, and correlations given those signals are shrunk.
 
     Parameters
     ----------
@@ -131,7 +131,8 @@ def _own_or_panel(locus: Locus, given: float) -> tuple[Rows | None, float]:
     """The rows, if R is the study's own; and the size of the panel, which is inf if z shows no mismatch."""
     if given in (math.inf, locus.n) and (rows := own_rows(locus, given == locus.n)):
         return rows, math.inf
-    return None, min(estimate_panel(locus), given)
+    estimated = estimate_panel(locus)  # with none, a panel as large as the study is the study's R, rounded
+    return None, math.inf if (estimated, given) == (math.inf, locus.n) else min(estimated, given)
 
 
 def _settings(options: dict[str, Any]) -> Settings:

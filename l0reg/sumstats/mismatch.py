@@ -15,7 +15,7 @@ DISTINCT = 0.3
 _INDEPENDENT = 1e-3
 _MOST_LEADS = 100
 # The error of a panel's correlations has heavy tails, so it is allowed this many times its mean square;
-_TAILS = 1.5
+_TAILS = 1.3
 # but signals of no more than this chi-square in all are too weak for those tails to matter.
 _HARMLESS = 30.0
 # The leads that a panel's size is estimated beside are picked as if it were this.

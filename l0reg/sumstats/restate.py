@@ -21,7 +21,7 @@ _AGREEMENT = 1e-5
 # What all the variants explain may exceed their clear effects by this chi-square and this tail of noise.
 _FAINT_EFFECTS, _UNLIKELY = 50, 1e-4
 # Given the leads, correlations are shrunk by this many people over the panel's, within these limits.
-_SHRINKAGE_PEOPLE, _SHRINKAGE_LIMITS = 120, (0.03, 0.25)
+_SHRINKAGE_PEOPLE, _SHRINKAGE_LIMITS = 150, (0.03, 0.4)
 # Among fewer variants, that shrinkage could hide an eigenvalue that is to be refused.
 _FEW_VARIANTS = 200
 # A variant that is not distinct from the leads is taken for noisy enough to have at most this chi-square.
