@@ -142,6 +142,12 @@ def test_a_flipped_allele_is_named(own):
         assert name in l0sumstats(z, R, 4000).summary().as_text()
 
 
+def test_a_panel_smaller_than_the_region_does_not_inflate_the_differences():
+    table = ld_check(study(6000, 600)[2], panel(150, 600), 6000)
+    assert table["standardised"].abs().median() == pytest.approx(0.67, abs=0.1)
+    assert not table["flipped"].any()
+
+
 def test_the_check_is_the_normal_conditional_distribution():
     R = 0.7 ** np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
     z = np.random.default_rng(0).multivariate_normal(np.zeros(30), R)

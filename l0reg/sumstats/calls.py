@@ -103,7 +103,8 @@ def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:
 
     With P the inverse of ``R + s I``, a score u has the expectation ``u - (P u)_j / P_jj`` given the others,
     and the variance ``1 / P_jj`` times that of the noise. The noise, and ``s = 5 / m``, follow from the size
-    m of the panel as `l0sumstats` estimates it.
+    m of the panel as `l0sumstats` estimates it. Among many variants, the differences are scaled down
+    if their median exceeds a normal one's.
 
     Parameters
     ----------

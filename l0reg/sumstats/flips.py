@@ -16,6 +16,8 @@ _SHRINKAGE_PEOPLE = 5
 _LEAST_Z, _LEAST_DIFFERENCE = 2, 7
 # and the other allele's is at least so many times nearer.
 _NEARER = 4
+# A panel overfits when the variants are many beside its people. Then the differences' own spread is the unit.
+_SHARE_OF_PANEL, _ENOUGH, _NORMAL_MEDIAN = 0.1, 50, 0.6745
 
 
 def conditional_scores(locus: Locus, panel: float, variants: Ints) -> pd.DataFrame:
@@ -34,6 +36,8 @@ def conditional_scores(locus: Locus, panel: float, variants: Ints) -> pd.DataFra
     expected = scores - inverse @ (scores @ inverse) / precisions
     errors = np.sqrt(noise_variance(Leads.of(locus, panel).chi_square, panel) / precisions)
     differences = (scores - expected) / errors
+    if len(variants) > _SHARE_OF_PANEL * panel and len(variants) >= _ENOUGH:
+        differences /= max(np.median(np.abs(differences)) / _NORMAL_MEDIAN, 1)
     flipped = (np.abs(locus.z[variants]) > _LEAST_Z) & (np.abs(differences) > _LEAST_DIFFERENCE)
     flipped &= _NEARER * np.abs(scores + expected) < np.abs(scores - expected)
     as_z = expected * np.sqrt((locus.n - 2) / np.maximum(locus.n - expected**2, 1))
