@@ -14,7 +14,7 @@ import pandas as pd
 from PIL import Image
 
 HERE = Path(__file__).resolve().parent
-SCRIPTS = sorted(HERE.glob("[0-9]*.py"))
+SCRIPTS = sorted(HERE.glob("[0-9]*.py"), key=lambda script: int(script.name.partition("_")[0]))
 TABLES = ("display.width", 110, "display.max_columns", 20, "display.max_colwidth", 70)
 
 
