@@ -158,7 +158,7 @@ if __name__ == "__main__":
     parser.add_argument("--python", default=sys.executable, help="for okridge")
     parser.add_argument("--seed", type=int, default=0, help="for scale and okridge")
     parser.add_argument("--draws", type=int, default=40, help="for agreement; a quarter as many for binomial")
-    arguments = parser.parse_args()
+    arguments = timing.options(parser, "task", "python")
     warnings.simplefilter("ignore", TuningWarning)
     # The first two tables show a gap; the others take every answer as proved.
     warnings.simplefilter("ignore" if arguments.task in ("scale", "okridge") else "error", ConvergenceWarning)

@@ -1,9 +1,9 @@
 """The default search on tables with wide factors, beside one scikit-learn fit of all their dummies.
 
-python benchmarks/factors.py [seed]
+python benchmarks/factors.py [--seed N]
 """
 
-import sys
+import argparse
 import warnings
 from functools import partial
 
@@ -52,7 +52,9 @@ def race(rng, family, n, levels):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 0)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    rng = np.random.default_rng(timing.options(parser).seed)
     header = ["Family", "Rows", "Levels", "l0reg, whole path", "scikit-learn, one fit", "Times faster"]
     rows = [race(rng, *case) for case in CASES]
     timing.publish("factors", timing.table([*header, "Planted found", "Others"], rows))

@@ -1,28 +1,25 @@
 """How often `inference()` calls an idle column significant, and how often it finds a real one.
 
-    python benchmarks/inference.py [--scenarios NAME ...] [--riboflavin FILE]
-
 Each run draws 100 rows of 1,000 columns with the correlation rho^|i - j|.
 """
 
-import argparse
-import time
+import timing  # isort: skip
+
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from l0reg import L0Warning, l0fit, l0glm
+from l0reg import L0Warning, l0fit
 from l0reg.datasets import simulate
 
 #: The family, the number of real columns, their coefficient, rho, and the number of runs.
-SCENARIOS = {
-    "gaussian": ("gaussian", 5, 1.0, 0.5, 200),
-    "binomial": ("binomial", 2, 3.0, 0.5, 200),
-    "weak": ("gaussian", 10, 0.5, 0.5, 100),
-    "correlated": ("gaussian", 5, 1.0, 0.75, 100),
-    "very-correlated": ("gaussian", 5, 1.0, 0.9, 100),
-}
+SCENARIOS = [
+    ("gaussian", 5, 1.0, 0.5, 200),
+    ("gaussian", 10, 0.5, 0.5, 100),
+    ("gaussian", 5, 1.0, 0.9, 100),
+    ("binomial", 2, 3.0, 0.5, 100),
+]
 #: The rows, and the confounders' coefficients in the response and in a kept treatment.
 KEPT = [(100, 0.3, 0.0), (100, 0.2, 1.0), (100, 0.3, 0.3)]
 LEVEL = 0.05
@@ -44,11 +41,11 @@ def run(family, size, coef, rho, seed):
     table = fit.inference()
     truth = pd.Series(data.coef, fit.coef.index)[table.index]
     return {
-        "error": (table["pvalue"].drop(real) < LEVEL).any(),
-        "found": (table["pvalue"][real] < LEVEL).mean(),
-        "all covered": ((table["lower"] <= truth) & (truth <= table["upper"])).all(),
-        "naive error": naive_error(fit, real),
-        "naive error, one term more": naive_error(l0fit(data.X, data.y, family, size=size + 1), real),
+        "Errors": (table["pvalue"].drop(real) < LEVEL).any(),
+        "Real columns found": (table["pvalue"][real] < LEVEL).mean(),
+        "Intervals all cover": ((table["lower"] <= truth) & (truth <= table["upper"])).all(),
+        "Errors of `pvalues`": naive_error(fit, real),
+        "The same, with a term too many": naive_error(l0fit(data.X, data.y, family, size=size + 1), real),
     }
 
 
@@ -62,31 +59,26 @@ def run_kept(rows, on_response, on_treatment, seed):
     return fit.inference(1)["pvalue"]["x0"] < LEVEL, fit.pvalues["x0"] < LEVEL
 
 
-def time_riboflavin(path):
-    fit = l0glm("y ~ .", pd.read_csv(path), n_jobs=1, progress=False)
-    for member in (fit.inference, fit.stability):
-        start = time.process_time()
-        result = member()
-        print(f"{member.__name__}(): {time.process_time() - start:.2f} s of one core\n{result.head(3)}")
+def candidates():
+    rows = []
+    for family, size, coef, rho, count in SCENARIOS:
+        shares = pd.DataFrame(
+            [run(family, size, coef, rho, seed) for seed in range(count)], dtype=float
+        ).mean()
+        rows.append([family, f"{size} x {coef:g}", rho, count, *(f"{share:.1%}" for share in shares)])
+    return timing.table(["Family", "Real columns x coefficient", "rho", "Runs", *shares.index], rows)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenarios", nargs="*", choices=SCENARIOS, default=list(SCENARIOS))
-    parser.add_argument("--riboflavin", help="a CSV file of the riboflavin data, with the response y")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", L0Warning)
-    if arguments.riboflavin:
-        time_riboflavin(arguments.riboflavin)
-    for scenario_name in arguments.scenarios:
-        *scenario, count = SCENARIOS[scenario_name]
-        runs = pd.DataFrame([run(*scenario, seed) for seed in range(count)], dtype=float)
-        figures = (f"{name} {runs[name].mean():.3f} (of {runs[name].count()})" for name in runs)
-        print(*scenario, *figures, sep=" | ", flush=True)
+def kept():
+    rows = []
     for scenario in KEPT:
-        errors, naive = np.mean([run_kept(*scenario, seed) for seed in range(400)], axis=0)
-        print("kept", *scenario, f"error {errors:.3f}", f"naive error {naive:.3f}", sep=" | ", flush=True)
+        shares = np.mean([run_kept(*scenario, seed) for seed in range(400)], axis=0)
+        rows.append([*scenario[1:], *(f"{share:.1%}" for share in shares)])
+    header = ["Coefficient in the response", "In the treatment", "Errors", "Errors of `pvalues`"]
+    return timing.table(header, rows)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", L0Warning)
+    timing.publish("splitting", candidates())
+    timing.publish("kept", kept())

@@ -264,14 +264,14 @@ def main():
     sections = {section.__name__: section for section in (sparse, mapped, cluster, factor, families)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=list(sections), default=list(sections))
-    parser.add_argument("--cv", action="store_true", help="cross-validate too, which takes much longer")
+    parser.add_argument("--no-cv", action="store_true", help="leave out cross-validation, the longest part")
     parser.add_argument("--shrink", type=int, default=1, help="divide the rows and the columns by this")
-    arguments = parser.parse_args()
-    cv = [{"criterion": "cv"}] if arguments.cv else []
+    arguments = timing.options(parser, "sections")
+    cv = [] if arguments.no_cv else [{"criterion": "cv"}]
     for name in arguments.sections:
         with tempfile.TemporaryDirectory() as scratch:
             text = sections[name](Path(scratch), arguments.shrink, cv)
-        timing.publish(f"large {name}" if arguments.shrink == 1 else f"shrunk {name}", text)
+        timing.publish(f"large {name}", text)
     print(timing.machine("dask"))
 
 

@@ -7,7 +7,6 @@ import compileall
 import multiprocessing
 import subprocess
 import sys
-import time
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -66,19 +65,16 @@ def run_draw(entered, name, seed, results):
         results[race, name].append(theirs and scorer and (ours[0], theirs[0], ours[1] / scorer[1]))
 
 
-def races(names, deadline):
-    """Every seed, unless another would end after `deadline`."""
+def races(names, count):
     entered = [race for race in RACES if not race.runs_outside or outside_version(race.peer)]
     for race in entered:  # imports and compilation are not timed
         for contestant in (race.ours,) if race.runs_outside else (race.ours, race.theirs):
             contestant(standardised(simulate(100, 20, 2)), 2)
-    results, count, last = defaultdict(list), 0, 0.0
-    while count < len(SEEDS) and (not count or time.monotonic() + last < deadline):
-        start = time.monotonic()
+    results = defaultdict(list)
+    for seed in SEEDS[:count]:
         for name in names:
-            run_draw(entered, name, SEEDS[count], results)
-        count, last = count + 1, time.monotonic() - start
-        print(f"Draw {count} of every problem took {last:.0f} s.", file=sys.stderr, flush=True)
+            run_draw(entered, name, seed, results)
+        print(f"Every problem has run with the seed {seed}.", file=sys.stderr, flush=True)
     peers = "".join(f", {race.peer} {outside_version(race.peer)}" for race in entered if race.runs_outside)
     machine = timing.machine("abess", "fastsparsegams", "skglm").removesuffix(".")
     draws = f"Draws of each problem: {count}, or one where the peer took over {SLOW} s."
@@ -154,7 +150,7 @@ def chart(speedups):
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     ax.set_xlabel("Times faster than the peer (a dot for each problem; bar: geometric mean)")
-    figure.savefig(timing.DOCS / "performance.png", dpi=110)
+    timing.publish_figure(figure, "performance.png", dpi=110)
 
 
 def against_abess(data, size, kind, groups=None):
@@ -252,9 +248,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", choices=[*sections, "races"])
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
-    parser.add_argument("--minutes", type=float, default=10, help="the races take fewer draws to end by then")
-    arguments = parser.parse_args()
-    sections["races"] = partial(races, arguments.problems, time.monotonic() + 60 * arguments.minutes)
+    parser.add_argument("--draws", type=int, default=len(SEEDS), choices=range(1, len(SEEDS) + 1))
+    arguments = timing.options(parser, "sections")
+    sections["races"] = partial(races, arguments.problems, arguments.draws)
     warnings.simplefilter("ignore")
     for name in arguments.sections or sections:
         timing.publish(name, sections[name]())

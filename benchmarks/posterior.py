@@ -128,7 +128,7 @@ def picture(X: np.ndarray, y: np.ndarray, truth: set[int]) -> None:
     ax = post.plot()
     ax.plot(list(truth), post.inclusion[[f"SNP {j}" for j in truth]], "ko", mfc="none", markersize=11)
     ax.set_title("Real genotypes of 574 people. Rings mark the true causes of a simulated trait", fontsize=9)
-    ax.figure.savefig(timing.DOCS / "posterior.png", dpi=100)
+    timing.publish_figure(ax.figure, "posterior.png", dpi=100)
 
 
 def real_sets() -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
@@ -193,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("task", choices=["sets", "speed", "prediction"])
     parser.add_argument("--draws", type=int, default=20, help="traits of each kind, for sets")
     parser.add_argument("--repeats", type=int, default=2, help="of five folds, for prediction")
-    arguments = parser.parse_args()
+    arguments = timing.options(parser, "task")
     warnings.simplefilter("ignore", L0Warning)
     {
         "sets": partial(sets, arguments.draws),

@@ -19,7 +19,7 @@ import pandas as pd
 import skglm
 from problems import PROBLEMS, TABLES, f1, refitted_loss
 from scipy.special import xlogy
-from timing import best_time
+from timing import DEPARTURES, best_time
 
 from l0reg import l0fit, l0glm
 from l0reg.datasets import Simulation
@@ -187,6 +187,7 @@ def outside_version(peer: str) -> str | None:
     except (OSError, subprocess.CalledProcessError):
         advice = "set ADELIE_PYTHON to a Python that has it" if peer == "adelie" else "install it in R"
         print(f"{peer} is skipped: {advice}.", file=sys.stderr)
+        DEPARTURES.append(f"{peer} is missing")
         return None
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from timing import publish, table  # isort: skip
+from timing import options, publish, table  # isort: skip
 import numpy as np
 
 from l0reg import L0Results, L0Warning, l0fit
@@ -65,7 +65,7 @@ def main(description: str | None, experiments: dict[str, tuple[Experiment, int |
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replications", type=int, help="by default, as many as the page was made with")
     parser.add_argument("--tables", nargs="+", choices=list(experiments), default=list(experiments))
-    arguments = parser.parse_args()
+    arguments = options(parser, "tables")
     if arguments.replications is not None and arguments.replications < 2:
         parser.error("a standard error needs at least 2 replications")
     # The papers' designs separate the classes, and their grids end where they end.

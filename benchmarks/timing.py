@@ -1,5 +1,6 @@
 """Clocks, memory and tables for the benchmarks. Import it before NumPy: it holds BLAS to one thread."""
 
+import argparse
 import ctypes
 import os
 import platform
@@ -14,6 +15,8 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
     os.environ[variable] = "1"
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+#: How this run differs from the one that the pages describe. Such a run prints its tables and writes nothing.
+DEPARTURES: list[str] = []
 
 
 def best_time(call: Callable[[], Any], runs: int = 5, budget: float = 2.0) -> tuple[float, Any]:
@@ -62,10 +65,28 @@ def machine(*packages: str) -> str:
     return f"{hardware}; Python {platform.python_version()}, {versions}."
 
 
+def options(parser: argparse.ArgumentParser, *selectors: str) -> argparse.Namespace:
+    """The command's options. All but `selectors`, which say what to run, depart unless at their defaults."""
+    given = parser.parse_args()
+    DEPARTURES.extend(
+        f"--{name} is not at its default"
+        for name, value in vars(given).items()
+        if name not in selectors and value != parser.get_default(name)
+    )
+    return given
+
+
 def publish(section: str, text: str, page: str = "performance.md") -> None:
-    """Print `text`, and put it between the page's two comments that name `section`, if it has them."""
+    """Print `text`, and put it between the page's two comments that name `section`."""
     print(f"\n{section}\n\n{text}", flush=True)
+    if DEPARTURES:
+        print(f"\n{page} is left as it is: {'; '.join(dict.fromkeys(DEPARTURES))}.")
+        return
     path, start, end = DOCS / page, f"<!-- {section} -->", f"<!-- end {section} -->"
-    before, found, rest = path.read_text().partition(start)
-    if found:
-        path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
+    before, rest = path.read_text().split(start)
+    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}")
+
+
+def publish_figure(figure: Any, name: str, dpi: int) -> None:
+    if not DEPARTURES:
+        figure.savefig(DOCS / name, dpi=dpi)
