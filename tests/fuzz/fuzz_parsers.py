@@ -1,6 +1,6 @@
 """Fuzz one parser with atheris. Anything but a result or a clear ValueError is printed as a fault.
 
-    python tests/fuzz/fuzz_parsers.py formula -max_total_time=90    # or libsvm, or load
+    python tests/fuzz/fuzz_parsers.py formula -max_total_time=300    # or libsvm, plink or load
 
 Keep each small input that it finds as a test beside those of its parser.
 """
@@ -15,6 +15,7 @@ import warnings
 from pathlib import Path
 
 import atheris
+import numpy as np
 
 TESTS = Path(__file__).resolve().parents[1]
 sys.path += [str(TESTS / "support"), str(TESTS / "released")]
@@ -26,7 +27,7 @@ with atheris.instrument_imports(include=WATCHED):
     from input_cases import encoded, every_column, from_formula, restored
 
     import l0reg
-    from l0reg.datasets import read_libsvm
+    from l0reg.datasets import read_libsvm, read_plink
     from l0reg.formula.functions import OURS
     from l0reg.results.saving import checksum
 
@@ -45,6 +46,9 @@ OWN_CODE = re.compile(r"(?<!\bis)(?<!\bas)\.[\s\\]*(?!(rm|lowest|knots|out|sum|p
 LIBSVM_WORDS = [*(bytes([byte]) for byte in b"0123456789  ::\n\n\r\t#+-.e,_\0\xff"), b"qid:", b"nan", b"inf"]
 LIBSVM_WORDS += [b"9" * 12, b"1 2:3 4:5\n"]
 LIBSVM_WORDS += [b"\xef\xbb\xbf", b"\xff\xfe", b"\x1f\x8b\x08", b"BZh9", b"\xfd7zXZ\0"]
+
+PLINK = {end: (TESTS / f"datasets/plink/study.{end}").read_bytes() for end in ("bed", "bim", "fam")}
+PLINK_WORDS = [*LIBSVM_WORDS, b"", b"NA", b"-9", b"chrX", b"1e30", b"#2", b"1 a 0 5 A C\n", b"a b 0 0 1 2\n"]
 
 VALUES = [None, True, -1, 0, 1, 3, 2**31 - 1, 10**30, 10**400, 0.5, 1e308, "", "a", [], [[]], [0], {}]
 VALUES += [{"float": "nan"}, {"float": "inf"}, {"tuple": []}, {"array": [[1]]}, {"decimal": "sNaN"}]
@@ -73,6 +77,23 @@ def libsvm(source):
     read_libsvm(SCRATCH, sparse=len(content) % 2 == 0)
 
 
+def plink(source):
+    """Replaces a few fields, separators or bytes of a study's three files."""
+    pieces, edits = {end: re.findall(rb"\S+|\s", content) for end, content in PLINK.items()}, []
+    for _ in range(source.ConsumeIntInRange(1, 4)):
+        end = source.PickValueInList(["bed", "bim", "bim", "fam", "fam"])
+        at = source.ConsumeIntInRange(0, len(pieces[end]) - 1)
+        words = [*PLINK_WORDS, source.PickValueInList(pieces[end]), source.ConsumeBytes(2)]
+        pieces[end][at] = source.PickValueInList(words)
+        edits.append((end, at, pieces[end][at]))
+    region = source.PickValueInList([{}, {"chromosome": 1}, {"chromosome": "X", "start": 0, "stop": 10**6}])
+    yield edits, region
+    for end, own in pieces.items():
+        SCRATCH.with_suffix(f".{end}").write_bytes(b"".join(own))
+    study = read_plink(SCRATCH, **region)
+    assert np.asarray(study.X).shape == (len(study.samples), len(study.variants))
+
+
 def load(source):
     """Edits a saved model and mends its checksum, which would otherwise refuse every edit."""
     state, edits = copy.deepcopy(source.PickValueInList(SAVED)), []
@@ -88,7 +109,9 @@ def load(source):
             owner[path[-1]] = copy.deepcopy(value)
     yield edits
     SCRATCH.write_text(json.dumps(state | {"checksum": checksum(state)}))
-    l0reg.load(SCRATCH).predict(NEW_ROWS)
+    model = l0reg.load(SCRATCH)
+    model.predict(NEW_ROWS)
+    model.summary().as_text()
 
 
 def _places(owner, path):
@@ -113,7 +136,7 @@ def run_one(content):
 
 
 if __name__ == "__main__":
-    TARGET, SEEN = {"formula": formula, "libsvm": libsvm, "load": load}[sys.argv[1]], set()
+    TARGET, SEEN = {"formula": formula, "libsvm": libsvm, "plink": plink, "load": load}[sys.argv[1]], set()
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", RuntimeWarning)
     with tempfile.TemporaryDirectory() as folder:
