@@ -23,7 +23,8 @@ jobs:
         include:
           - { target: lint test, python: "3.11", compiler: gcc }
           - { target: test, python: "3.12", compiler: clang }
-          - { target: demo test, python: "3.13", compiler: gcc }
+          - { target: test, python: "3.13", compiler: gcc }
+          - { target: demo test, python: "3.14", compiler: gcc }
           - { target: test-no-vectors, python: "3.13", compiler: clang }
           - { target: test-oldest, python: "3.11", compiler: gcc }
           - { target: test-checked, python: "3.11", compiler: gcc }

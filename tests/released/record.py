@@ -74,6 +74,11 @@ def fits(data):
     made["bounds"] = l0glm("y ~ a + b + c", data, bounds=(0, 0.5), solver="thorough")
     made["hierarchy"] = l0glm("y ~ (a + b + site)^2", data, hierarchy=True, size=4)
     made["penalty_factor"] = l0glm("y ~ a + b + c", data, penalty="lasso", penalty_factor={"c": 0})
+    gappy = data.assign(a=data.a.mask(data.index % 7 == 1), site=data.site.mask(data.index % 9 == 2))
+    made["gaps"] = l0glm("y ~ a + exp(b) + site", gappy, missing="model", size=4)
+    made["matrix_gaps"] = l0fit(gappy[NUMBERS], data.y, missing="model", size=3)
+    made["shapes"] = l0glm("y ~ a + b + c + site", gappy, shapes=True, size=5)
+    made["sumstats"] = l0reg.l0sumstats(pd.Series([9.0, -5, 1, 0], NUMBERS), data[NUMBERS].corr(), 2000)
     return made
 
 
@@ -88,6 +93,8 @@ def posteriors(models):
         "cox",
         "matrix",
         "objects",
+        "gaps",
+        "sumstats",
     )
     return {f"posterior_{name}": models[name].posterior(draws=100) for name in names}
 
@@ -104,6 +111,7 @@ def estimators(data):
         {"penalty": l0reg.SCAD(4), "solver": l0reg.CD(), "alpha": 0.1},
         {"solver": l0reg.Thorough(0.1), "criterion": l0reg.EBIC(0.5, 100), "bounds": (0, None)},
         {"average": True},
+        {"shapes": l0reg.Shapes(pairs=False, monotone={"a": 1})},
     ]
     made = {f"regressor{i}": L0Regressor(**options).fit(X, data.y) for i, options in enumerate(regressors)}
     made["two_classes"] = L0Classifier(size=2).fit(X, data.case)
