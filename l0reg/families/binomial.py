@@ -1,4 +1,4 @@
-"""Two classes, or successes out of trials."""
+"""The binomial and quasi-binomial families: two classes, proportions, or successes out of trials."""
 
 import math
 from collections.abc import Callable
@@ -10,24 +10,23 @@ import pandas as pd
 import scipy  # which loads scipy.special on first use
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.families.base import Family
-from l0reg.families.binary_losses import BinomialLoss, CloglogLoss, LogitLoss, ProbitLoss
-from l0reg.families.glm import fit_glm
+from l0reg.families.base import Family, Recession
+from l0reg.families.classes import TwoClasses
 from l0reg.families.quasi import Quasi, clear_overdispersion
-from l0reg.families.recession import Recession
-from l0reg.families.response import are_whole, as_numbers, learn_levels, only_part, parts_of, require, subject
-from l0reg.families.two_classes import TwoClasses
+from l0reg.families.refits import fit_glm
+from l0reg.families.response import are_whole, as_numbers, only_part, parts_of, require, subject
+from l0reg.families.rowwise import BinomialLoss, CloglogLoss, LogitLoss, ProbitLoss
 from l0reg.utils.arrays import Floats, Ints
 
 # Proportions are often stored rounded, so one times its trials may miss the count by this much.
 _ROUNDED_COUNT = 0.01
 # The p-value of Pearson's statistic below which tests allow for overdispersion.
-_PLAIN_OVERDISPERSION = 0.05
+_OVERDISPERSION_P = 0.05
 
 
 class Link(NamedTuple):
     kernel: type[BinomialLoss]
-    lipschitz: float
+    lipschitz: float  # the largest curvature of one trial's loss
     of_mean: Callable[[Any], Any]
     mean: Callable[[Floats], Floats]
     in_statsmodels: str
@@ -35,6 +34,7 @@ class Link(NamedTuple):
 
 
 def _special(name: str) -> Callable[[Any], Any]:
+    """A function of scipy.special, which is slow to import, looked up when it is first called."""
     return lambda values: getattr(scipy.special, name)(values)
 
 
@@ -60,7 +60,6 @@ class Binomial(TwoClasses):
     takes_proportions = True
     takes_log_offset = True
     if_overdispersed: ClassVar[tuple[str, ...]] = ("quasibinomial",)
-    metrics = ("mse", "mae", "misclassification", "auc")
 
     link: str = "logit"
     form: str = "classes"  # or "proportions", or "trials"
@@ -72,6 +71,11 @@ class Binomial(TwoClasses):
     @property
     def weights_are_counts(self) -> bool:
         return self.form != "proportions"
+
+    @property
+    def _trials_are_observations(self) -> bool:
+        """Whether rows hold independent trials. Under a free dispersion, a row is one observation."""
+        return self.form != "classes" and not self.has_dispersion
 
     @property
     def newton_reach(self) -> float:
@@ -90,14 +94,15 @@ class Binomial(TwoClasses):
         trials = "The weights are taken as the numbers of trials behind the proportions."
         return super().weights_note if self.weights_are_counts else trials
 
-    def learn(self, response: Any, weights: Floats) -> Self:
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
         parts = parts_of(response)
         if len(parts) == 2:
             family = replace(self, form="trials")
         elif len(parts) == 1:
-            levels, idle = learn_levels(parts[0], weights)
-            if not _are_proportions(levels):
-                return replace(self, form="classes").with_levels(parts[0], levels, idle)
+            family = replace(self, form="classes")._with_levels(parts[0], weights)
+            if not _are_proportions(family.levels):
+                family._check_levels(parts[0], weights)
+                return family
             family = replace(self, form="proportions")
         else:
             raise ValueError(
@@ -108,11 +113,8 @@ class Binomial(TwoClasses):
         successes = weights * trials * proportion
         if not (successes.any() and (weights * trials * (1 - proportion)).any()):
             raise ValueError(f"{subject(parts[0])} has only one class: all successes, or all failures.")
-        if (
-            family.form == "proportions"
-            and not self.has_dispersion
-            and not are_whole(successes, _ROUNDED_COUNT)
-        ):
+        are_counts = are_whole(successes, _ROUNDED_COUNT)
+        if family.form == "proportions" and not (self.has_dispersion or are_counts):
             warn(
                 DataWarning,
                 f"{subject(parts[0])} holds proportions, and each counts as one trial for each unit of "
@@ -138,13 +140,15 @@ class Binomial(TwoClasses):
         return np.column_stack([counts[0] / np.where(trials > 0, trials, 1), trials])
 
     def _split(self, y: Floats) -> tuple[Floats, Any]:
+        """Each row's proportion of events, and its trials."""
         return (y[:, 0], y[:, 1]) if self.form == "trials" else (y, 1.0)
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> BinomialLoss:
         proportion, trials = self._split(y)
         link = LINKS[self.link]
-        most = max(trials[weights > 0].max(), 1) if self.form == "trials" else 1
-        return link.kernel(proportion, weights * (trials / weights.sum()), offset, link.lipschitz * most)
+        most_trials = max(trials[weights > 0].max(), 1) if self.form == "trials" else 1
+        share = weights * (trials / weights.sum())
+        return link.kernel(proportion, share, offset, link.lipschitz * most_trials)
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
         proportion, trials = self._split(y)
@@ -154,9 +158,9 @@ class Binomial(TwoClasses):
         return LINKS[self.link].of_mean(mean) - offset @ counts / total
 
     def sample_size(self, y: Floats, weights: Floats) -> float:
-        return float(weights @ (y[:, 1] > 0) if self.form == "trials" else weights.sum())
+        return self.n_observations(weights * (y[:, 1] > 0) if self.form == "trials" else weights)
 
-    def fold_classes(self, y: Floats) -> Ints | None:
+    def fold_classes(self, y: Floats) -> Ints:
         return np.round(self.observed(y)).astype(np.intp)
 
     def outcomes(self, y: Floats, weights: Floats) -> Floats:
@@ -164,13 +168,13 @@ class Binomial(TwoClasses):
         return super().outcomes(proportion, weights * trials)
 
     def counts(self, y: Floats, weights: Floats) -> Floats | None:
-        if self.form == "classes":
+        if not self._trials_are_observations:
             return super().counts(y, weights)
         outcomes = self.outcomes(y, weights)
         return np.round(outcomes) if are_whole(outcomes, _ROUNDED_COUNT) else None
 
     def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        if self.form == "classes":
+        if not self._trials_are_observations:
             return super().from_counts(y, weights, counts)
         taken = counts.sum(axis=1)
         proportion = counts[:, 1] / np.maximum(taken, 1)
@@ -182,16 +186,16 @@ class Binomial(TwoClasses):
     def class_totals(self, y: Floats, weights: Floats) -> Floats:
         return self.outcomes(y, weights).sum(axis=0)
 
-    def recession(self, y: Floats, weights: Floats) -> Recession | None:
+    def recession(self, y: Floats, weights: Floats) -> Recession:
         proportion, trials = self._split(y)
         return Recession.of_rows(1.0 * (proportion == 1) - (proportion == 0), weights * trials)
 
     def boundary(self) -> float:
         return LINKS[self.link].of_mean(0.5)
 
-    def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
+    def _score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
         counts = share * self._split(y)[1]
-        return super().score(metric, y, counts / (counts.sum() or 1), eta)
+        return super()._score(metric, y, counts / (counts.sum() or 1), eta)
 
     def describe(self) -> dict[str, str]:
         events = {"trials": "the first column, out of the sum of both", "proportions": "a proportion"}
@@ -210,9 +214,8 @@ class Binomial(TwoClasses):
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return self._split(y)[1] * super().resid_response(y, weights, eta)
 
-    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        mean = self.mean(eta)
-        return self._split(y)[1] * mean * (1 - mean)
+    def _variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        return self._split(y)[1] * super()._variance(y, weights, eta)
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return self._split(y)[1] * super().unit_deviances(y, weights, eta)
@@ -220,12 +223,9 @@ class Binomial(TwoClasses):
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         proportion, trials = self._split(y)
         hits, misses = trials * proportion, trials * (1 - proportion)
-        ways = (
-            scipy.special.gammaln(trials + 1)
-            - scipy.special.gammaln(hits + 1)
-            - scipy.special.gammaln(misses + 1)
-        )
-        saturated = ways + scipy.special.xlogy(hits, proportion) + scipy.special.xlogy(misses, 1 - proportion)
+        log_gamma, xlogy = scipy.special.gammaln, scipy.special.xlogy
+        log_choices = log_gamma(trials + 1) - log_gamma(hits + 1) - log_gamma(misses + 1)
+        saturated = log_choices + xlogy(hits, proportion) + xlogy(misses, 1 - proportion)
         return float(weights @ saturated - self.deviance(y, weights, eta) / 2)
 
     def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
@@ -234,7 +234,7 @@ class Binomial(TwoClasses):
         return super().working_weights(expected, weights, eta)
 
     def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
-        """Of rows of several trials. A row with a tiny variance has little say, as for Poisson counts."""
+        """As `Poisson.overdispersion`, from the rows of several trials, each divided by its variance + 1."""
         if self.form == "classes":
             return None
         proportion, trials = self._split(y) if self.form == "trials" else (y, weights)
@@ -250,18 +250,18 @@ class Binomial(TwoClasses):
         return clear_overdispersion(excess, weight @ variance, inflation * spread)
 
     def tested_as(self, y: Floats, weights: Floats) -> tuple[Family, Floats, Floats]:
-        """Each trial is an observation."""
-        if self.form != "trials":
+        """Tests count observations by the weights, so the trials move into them."""
+        if self.form != "trials" or not self._trials_are_observations:
             return self, y, weights
         return replace(self, form="proportions"), y[:, 0].copy(), weights * y[:, 1]
 
     def test_dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> tuple[float, float]:
-        """Rows of trials that are plainly overdispersed must not pass for evidence."""
-        spare = np.count_nonzero(weights) - df
-        if self.form != "classes" and spare > 0:
+        """Pearson's dispersion, if it is significantly above 1, so that it does not pass for evidence."""
+        residual_df = np.count_nonzero(weights) - df
+        if self._trials_are_observations and residual_df > 0:
             pearson = float(weights @ self.resid_pearson(y, weights, eta) ** 2)
-            if scipy.special.chdtrc(spare, pearson) < _PLAIN_OVERDISPERSION:
-                return pearson / spare, float(spare)
+            if scipy.special.chdtrc(residual_df, pearson) < _OVERDISPERSION_P:
+                return pearson / residual_df, float(residual_df)
         return super().test_dispersion(y, weights, eta, df)
 
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
@@ -280,9 +280,8 @@ class Binomial(TwoClasses):
         proportion, trials = y[rows].T
         counts = {"successes": proportion * trials, "failures": (1 - proportion) * trials}
         offset = None if offset is None else offset[rows]
-        return fit_glm(
-            family, pd.DataFrame(counts, exog.index[rows]), weights[rows], offset, exog[rows], self, start
-        )
+        endog = pd.DataFrame(counts, exog.index[rows])
+        return fit_glm(family, endog, weights[rows], offset, exog[rows], self, start)
 
 
 @dataclass(frozen=True)
@@ -291,21 +290,8 @@ class QuasiBinomial(Quasi, Binomial):
 
     name = "quasibinomial"
 
-    def learn(self, response: Any, weights: Floats) -> Self:
-        family = super().learn(response, weights)
-        return family.with_first_estimate(family.read(response), weights)
-
     def n_observations(self, weights: Floats) -> float:
         return float(weights.sum() if self.weights_are_counts else np.count_nonzero(weights))
-
-    def sample_size(self, y: Floats, weights: Floats) -> float:
-        return self.n_observations(weights * (self._split(y)[1] > 0))
-
-    def counts(self, y: Floats, weights: Floats) -> Floats | None:
-        return Family.counts(self, y, weights)
-
-    def from_counts(self, y: Floats, weights: Floats, counts: Floats) -> tuple[Floats, Floats]:
-        return Family.from_counts(self, y, weights, counts)
 
 
 def _are_proportions(levels: tuple[Any, ...]) -> bool:

@@ -1,4 +1,4 @@
-"""Survival times under proportional hazards."""
+"""Survival times under proportional hazards (Cox, "Regression models and life-tables")."""
 
 import math
 from collections.abc import Sequence
@@ -10,23 +10,23 @@ import pandas as pd
 import scipy  # which loads scipy.special on first use
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.families.base import Family
-from l0reg.families.concordance import concordance
-from l0reg.families.event_times import risk_table, tied, time_resolution
-from l0reg.families.glm import fit_by_newton, repeated_rows
+from l0reg.families.base import Family, Recession
 from l0reg.families.log_link import exponential
-from l0reg.families.partial_likelihood import PartialLikelihoodLoss, risk_ranges
-from l0reg.families.recession import Recession
+from l0reg.families.refits import fit_by_newton, repeated_rows
 from l0reg.families.response import as_numbers, parts_of, require, subject, where
+from l0reg.families.survival import PartialLikelihoodLoss, concordance, risk_ranges
 from l0reg.utils.arrays import Bools, Floats, Ints, ranges
 
 # From this many strata, each of at most so many rows on average, the strata are matched sets.
-_MANY_SETS = 20
-_SMALL_SET = 20
-# Enough that the first and the last event of every fold are likely to be among them.
+_MIN_MATCHED_SETS = 20
+_MAX_MATCHED_SET_SIZE = 20
+# `events` leaves out this many times at each end, which likely hold every fold's first and last event.
 _OUTER_EVENTS = 5
 # Beyond this, exp() overflows or loses its digits.
 _LARGEST_EXPONENT = 700
+# Times are tied within this share of the median time, or of their range if that is less. R's timefix has the
+# same share of the mean time, which a long tail inflates.
+_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 
 
 @dataclass(frozen=True)
@@ -41,27 +41,22 @@ class Cox(Family):
     takes_log_offset = True
     exponential_mean = True
     has_intercept = False
+    has_diagonal_information = False
     metrics = ("concordance",)
+    newton_reach = 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
+    ratio_name = "hazard ratio"
 
     event_code: int = 1  # 2 where the status is coded 1 and 2, as R's Surv allows
     event: str = ""  # as the caller wrote it
     has_entry: bool = False
     strata: tuple[Any, ...] = ()
-    resolution: float = 0.0  # times no further apart than this are tied
-
-    @property
-    def newton_reach(self) -> float:
-        return 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
-
-    @property
-    def ratio_name(self) -> str:
-        return "hazard ratio"
+    resolution: float = 0.0  # times no further apart than this differ by rounding error, and are tied
 
     @property
     def stratum_labels(self) -> tuple[Any, ...]:
         return self.strata
 
-    def learn(self, response: Any, weights: Floats) -> Self:
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
         parts = parts_of(response)
         if len(parts) not in (2, 3):
             raise ValueError(
@@ -71,7 +66,9 @@ class Cox(Family):
         status = parts[-1]
         code = 2 if as_numbers(status, self.name).max() == 2 else 1
         event = str(status.name) if status.dtype.kind == "b" else f"{status.name} = {code}"
-        resolution = time_resolution(as_numbers(parts[-2], self.name)[weights > 0])
+        times = as_numbers(parts[-2], self.name)[weights > 0]
+        typical = float(np.median(np.abs(times[times != 0]))) if times.any() else 0.0
+        resolution = max(_TIE_TOLERANCE * min(typical, float(np.ptp(times))), 1e-12 * typical)
         family = replace(self, event_code=code, event=event, has_entry=len(parts) == 3, resolution=resolution)
         if not weights @ family.read(response)[:, 1] > 0:
             raise ValueError(f"{subject(status)} records no event, so no Cox model can be fitted.")
@@ -99,7 +96,7 @@ class Cox(Family):
             entry, time = self._intervals(parts, start[0], time)
             return np.column_stack([time, event, entry])
         require(parts[0], time, time >= -self.resolution, "a survival time cannot be negative")
-        return np.column_stack([tied(np.maximum(time, 0), self.resolution), event])
+        return np.column_stack([self._tied(np.maximum(time, 0)), event])
 
     def _intervals(self, parts: list[pd.Series], start: Floats, stop: Floats) -> tuple[Floats, Floats]:
         if len(wrong := np.flatnonzero(stop <= start)):
@@ -107,7 +104,7 @@ class Cox(Family):
                 f"The stop time must come after the start time, but {parts[1].name!r} is {stop[wrong[0]]:g} "
                 f"where {parts[0].name!r} is {start[wrong[0]]:g}. {where(parts[1], wrong[0])}"
             )
-        start, stop = tied(np.array([start, stop]), self.resolution)
+        start, stop = self._tied(np.array([start, stop]))
         if len(empty := np.flatnonzero(start == stop)):
             warn(
                 DataWarning,
@@ -116,8 +113,11 @@ class Cox(Family):
             )
         return np.minimum(start, np.nextafter(stop, -np.inf)), stop
 
-    def read_stratified(self, response: Any, codes: Ints) -> Floats:
-        return np.column_stack([self.read(response), codes])
+    def _tied(self, times: Floats) -> Floats:
+        """Each run of times no further apart than `resolution` takes the least of them."""
+        found, places = np.unique(times, return_inverse=True)
+        starts_run = np.diff(found, prepend=-np.inf) > self.resolution
+        return found[starts_run][np.cumsum(starts_run) - 1][places].reshape(times.shape)
 
     def _entry_and_strata(self, y: Floats) -> tuple[Floats | None, Floats | None]:
         return y[:, 2] if self.has_entry else None, y[:, -1] if y.shape[1] > 2 + self.has_entry else None
@@ -129,12 +129,6 @@ class Cox(Family):
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> PartialLikelihoodLoss:
         return PartialLikelihoodLoss(y[:, 0], y[:, 1], weights, offset, *self._entry_and_strata(y))
 
-    def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
-        return np.zeros(1)
-
-    def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
-        return deviance
-
     def sample_size(self, y: Floats, weights: Floats) -> float:
         return float(weights @ y[:, 1])
 
@@ -143,7 +137,8 @@ class Cox(Family):
 
     def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
         count = len(self.strata)
-        return self.stratum_codes(y) if count >= _MANY_SETS and weights.sum() <= _SMALL_SET * count else None
+        matched = count >= _MIN_MATCHED_SETS and weights.sum() <= _MAX_MATCHED_SET_SIZE * count
+        return self.stratum_codes(y) if matched else None
 
     def centre_columns(self, y: Floats, weights: Floats, block: Floats) -> None:
         if not self.strata:
@@ -158,22 +153,25 @@ class Cox(Family):
             column -= (np.bincount(codes, weights * column) / totals)[codes]
 
     def events(self, y: Floats) -> Bools:
-        """Not the first and last few: a level whose rows all fail before or after the rest runs off too."""
+        """Without the first and last few: a level that fails before or after all others diverges too."""
         inner = np.unique(y[y[:, 1] > 0, 0])[_OUTER_EVENTS:-_OUTER_EVENTS]
         return (y[:, 1] > 0) & np.isin(y[:, 0], inner)
 
     def recession(self, y: Floats, weights: Floats) -> Recession:
         """Each event must score no less than any row at risk then. Pairs that others imply are left out."""
-        rows, first, last, opens = risk_ranges(y[:, 0], y[:, 1], weights, *self._entry_and_strata(y))
-        leaders = np.searchsorted(first, np.arange(len(opens)), side="right") - 1  # an event of each time
-        # A row is below a time's event if it is below the event before it in this order, and that one is too.
-        breaks = np.flatnonzero(last[leaders[:-1]] == np.arange(len(opens) - 1)) + 1
+        rows, first, last, starts_stratum = risk_ranges(y[:, 0], y[:, 1], weights, *self._entry_and_strata(y))
+        numbers = np.arange(len(starts_stratum))
+        # One event leads each time. Each other row lies below the leader of the first time it is at risk.
+        leaders = np.searchsorted(first, numbers, side="right") - 1
+        followers = np.flatnonzero(leaders[first] != np.arange(len(rows)))
+        # A leader that is still at risk lies below the next time's leader, and so do the rows below it.
+        chained = leaders[last[leaders] > numbers]
+        # Where that chain breaks, every row at risk needs a pair of its own.
+        breaks = np.flatnonzero(last[leaders[:-1]] == numbers[:-1]) + 1
         low, high = np.searchsorted(breaks, first, side="right"), np.searchsorted(breaks, last, side="right")
-        chained = leaders[last[leaders] > np.arange(len(opens))]
-        own = np.flatnonzero(leaders[first] != np.arange(len(rows)))
-        lower = np.concatenate([own, chained, np.repeat(np.arange(len(rows)), high - low)])
-        times = np.concatenate([first[own], first[chained] + 1, breaks[ranges(low, high - low)]])
-        tight = (y[rows[lower], 1] > 0) & (first[lower] == times)
+        lower = np.concatenate([followers, chained, np.repeat(np.arange(len(rows)), high - low)])
+        times = np.concatenate([first[followers], first[chained] + 1, breaks[ranges(low, high - low)]])
+        tight = (y[rows[lower], 1] > 0) & (first[lower] == times)  # tied events must score the same
         return Recession.of_pairs(rows[leaders[times]], rows[lower], tight, len(y))
 
     def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
@@ -186,14 +184,19 @@ class Cox(Family):
         return whole - np.where(np.isinf(whole), 0, part)
 
     def concordance(self, y: Floats, weights: Floats, eta: Floats) -> tuple[float, Floats]:
-        """Harrell's, within strata; and its slope in each weight."""
+        """Harrell's concordance within strata, and its derivative in each weight."""
         return concordance(y[:, 0], y[:, 1], weights, eta[0], *self._entry_and_strata(y))
 
     def risk_table(self, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """What Kaplan and Meier's curve of all the strata together is made from."""
-        return risk_table(y[:, 0], y[:, 1], weights, self._entry_and_strata(y)[0])
+        """The times of events in all strata, the weight at risk at each, and the share of it that fails."""
+        times, place = np.unique(y[:, 0], return_inverse=True)
+        failing, leaving = np.bincount(place, weights * y[:, 1]), np.bincount(place, weights)
+        if self.has_entry:
+            leaving -= np.bincount(np.searchsorted(times, y[:, 2], "right"), weights, len(times) + 1)[1:]
+        at_risk, some = np.maximum(np.cumsum(leaving[::-1])[::-1], failing), failing > 0
+        return times[some], at_risk[some], failing[some] / at_risk[some]
 
-    def score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
+    def _score(self, metric: str, y: Floats, share: Floats, eta: Floats) -> float:
         agreement = self.concordance(y, share, eta)[0]
         if math.isnan(agreement):
             raise ValueError(
@@ -240,7 +243,7 @@ class Cox(Family):
         return (times, hazard, codes.astype(float)) if self.strata else (times, hazard)
 
     def hazard_errors(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
-        """Those of the loss, with a column for each time of `baseline`."""
+        """`PartialLikelihoodLoss.hazard_errors`, with a column for each time of `baseline`."""
         loss = self.loss(y, weights, eta)
         return loss.hazard_errors(np.zeros(eta.shape), z)[:, self._hazard_steps(y, loss)[2]]
 
@@ -256,25 +259,22 @@ class Cox(Family):
 
     def hazard_at(self, eta: Floats, steps: Ints, log_hazard: Floats, strata: Floats) -> Floats:
         """Each row's cumulative hazard at its `steps_at`. `strata` has its code, or NaN if it has none."""
-        return exponential(
-            np.where(np.isnan(strata), np.nan, eta[0])[:, None] + np.append(log_hazard, -np.inf)[steps]
-        )
+        log_risk = np.where(np.isnan(strata), np.nan, eta[0])
+        return exponential(log_risk[:, None] + np.append(log_hazard, -np.inf)[steps])
 
     def cumulative_hazard(
         self, eta: Floats, times: Floats, baseline: tuple[Floats, ...], strata: Floats
     ) -> Floats:
-        """Of each row (down) by each time (across)."""
+        """The cumulative hazard of each row (down) at each time (across)."""
         return self.hazard_at(eta, self.steps_at(times, baseline, strata), baseline[1], strata)
 
-    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+    def _variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Each row's expected events. One that fails among ties is at risk for only part of that step."""
         expected = self.working_weights(y, weights, eta)
         if weights.all():
             return expected / weights
-        baseline, codes = (
-            self.baseline(y, weights, eta),
-            self.stratum_codes(y),
-        )  # for the rows outside the fit
+        # The loss skips rows of weight zero, so theirs come from the baseline hazard.
+        baseline, codes = self.baseline(y, weights, eta), self.stratum_codes(y)
         log_hazard = np.append(baseline[1], -np.inf)
         by_stop = log_hazard[_steps_at(y[:, 0], codes, baseline)]
         if self.has_entry:
@@ -285,10 +285,10 @@ class Cox(Family):
 
     def resid_response(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Martingale residuals."""
-        return y[:, 1] - self.variance(y, weights, eta)
+        return y[:, 1] - self._variance(y, weights, eta)
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        expected = self.variance(y, weights, eta)
+        expected = self._variance(y, weights, eta)
         return 2 * np.maximum(expected - y[:, 1] - scipy.special.xlogy(y[:, 1], expected), 0)
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
@@ -312,15 +312,14 @@ class Cox(Family):
             time, entry = time - origin, np.minimum(np.nextafter(entry - origin, np.inf), time - origin)
         endog = pd.Series(time, exog.index, name=name)
         model = PHReg(endog, exog, y[:, 1], entry, strata, offset, ties="efron")
-        return fit_by_newton(model, start) or PHRegResults(
-            model, start, np.linalg.pinv(-model.hessian(start))
-        )
+        results = fit_by_newton(model, start)
+        return results or PHRegResults(model, start, np.linalg.pinv(-model.hessian(start)))
 
 
 def _steps_at(when: Floats, strata: Any, baseline: tuple[Floats, ...]) -> Ints:
     times = baseline[0]
     codes = baseline[2] if len(baseline) > 2 else np.zeros(len(times))
-    # Complex numbers sort by their real parts first.
+    # Complex numbers sort by their real parts first, so this searches by stratum and then by time.
     wanted = strata + 1j * np.minimum(when, np.finfo(float).max)
     steps = np.searchsorted(codes + 1j * times, wanted, side="right") - 1
     return np.where(codes[steps] == strata, steps, -1)

@@ -20,11 +20,11 @@ from l0reg.kernels.simd cimport vectorised
 
 # A last step this short is applied by Taylor's formula, which leaves an error of its square.
 cdef double SHORT_STEP = 1e-7
-cdef int MOST_STEPS = 200
+cdef int MAX_STEPS = 200
 # How far a cut point may move in the first step. The limit grows while the steps succeed.
 cdef double FIRST_RADIUS = 8
 # One step may close the gap between two cut points by this share at most.
-cdef double MOST_CLOSING = 0.9
+cdef double MAX_CLOSING = 0.9
 
 
 cdef vectorised softplus_rows(
@@ -53,7 +53,7 @@ cdef class CumulativeLogitLoss(Loss):
     cdef int used, n_cuts
     cdef const Py_ssize_t[::1] order, first
     cdef const double[::1] share, offset, class_share, null_cuts, ones
-    cdef double[::1] shifted, scratch, cuts, accepted, step, pull, pivot, coupling
+    cdef double[::1] shifted, scratch, cuts, accepted, step, score, pivot, coupling
     cdef double[:, ::1] slope, curve
 
     def __init__(self, y, share, offset):
@@ -73,7 +73,7 @@ cdef class CumulativeLogitLoss(Loss):
         self.ones = np.ones(self.used)
         self.shifted, self.scratch = np.zeros((2, self.used))
         self.slope, self.curve = np.zeros((2, 2, self.used))
-        self.cuts, self.accepted, self.step, self.pull, self.pivot, self.coupling = np.zeros((6, len(first)))
+        self.cuts, self.accepted, self.step, self.score, self.pivot, self.coupling = np.zeros((6, len(first)))
         self.cuts[0] = INFINITY
 
     def cut_points(self, eta):
@@ -81,12 +81,12 @@ cdef class CumulativeLogitLoss(Loss):
         self.value_at(eta)
         return np.add(self.cuts, self.step)[: self.n_cuts]
 
-    cdef double measure(self) noexcept nogil:
-        """The loss at `cuts`. Leaves their downhill `pull`, and their Hessian in `pivot` and `coupling`."""
+    cdef double evaluate(self) noexcept nogil:
+        """The loss at `cuts`. It sets their negative gradient, `score`, and their Hessian, `pivot` and `coupling`."""
         cdef Py_ssize_t c, side, start, count
         cdef double value = 0, sign, gap, odds
         for c in range(self.n_cuts):
-            self.pull[c] = self.pivot[c] = self.coupling[c] = 0
+            self.score[c] = self.pivot[c] = self.coupling[c] = 0
             for side in range(2):
                 start, sign = self.first[c + side], 1 - 2 * side
                 count = self.first[c + side + 1] - start
@@ -95,14 +95,14 @@ cdef class CumulativeLogitLoss(Loss):
                     &self.scratch[0], &self.slope[side, start], &self.curve[side, start],
                 )
                 value += dot(count, &self.share[start], &self.scratch[0])
-                self.pull[c] += sign * dot(count, &self.ones[0], &self.slope[side, start])
+                self.score[c] += sign * dot(count, &self.ones[0], &self.slope[side, start])
                 self.pivot[c] += dot(count, &self.ones[0], &self.curve[side, start])
         for c in range(1, self.n_cuts):
             gap = self.cuts[c] - self.cuts[c - 1]
             odds = 1 / expm1(gap)
             value -= self.class_share[c] * log(-expm1(-gap))
-            self.pull[c] += self.class_share[c] * odds
-            self.pull[c - 1] -= self.class_share[c] * odds
+            self.score[c] += self.class_share[c] * odds
+            self.score[c - 1] -= self.class_share[c] * odds
             self.coupling[c] = self.class_share[c] * odds * (1 + odds)
         return value
 
@@ -124,25 +124,25 @@ cdef class CumulativeLogitLoss(Loss):
     cdef double find_step(self, double radius) noexcept nogil:
         """Newton's step, damped to about `radius` where the loss is straight. Returns its length."""
         cdef Py_ssize_t c
-        cdef double strongest = 0, length = 0, fraction = 1, closing
+        cdef double largest_score = 0, length = 0, fraction = 1, closing
         for c in range(self.n_cuts):
-            strongest = max(strongest, fabs(self.pull[c]))
-            self.step[c] = self.pull[c]
-        self.factorise(strongest / radius + 1e-300)
+            largest_score = max(largest_score, fabs(self.score[c]))
+            self.step[c] = self.score[c]
+        self.factorise(largest_score / radius + 1e-300)
         self.eliminate(&self.step[0])
         for c in range(self.n_cuts - 1, -1, -1):
             self.step[c] = (self.step[c] + self.coupling[c + 1] * self.step[c + 1]) / self.pivot[c]
             length = max(length, fabs(self.step[c]))
         for c in range(1, self.n_cuts):
             closing = (self.step[c - 1] - self.step[c]) / (self.cuts[c] - self.cuts[c - 1])
-            fraction = min(fraction, MOST_CLOSING / closing) if closing > 0 else fraction
+            fraction = min(fraction, MAX_CLOSING / closing) if closing > 0 else fraction
             length = max(length, fabs(closing))
         for c in range(self.n_cuts):
             self.step[c] *= fraction
         return length
 
-    cdef bint place_rows(self, const double* eta) noexcept nogil:
-        """Keep the last cut points as a start if they lie among these rows. False if eta is not finite."""
+    cdef bint load_rows(self, const double* eta) noexcept nogil:
+        """Copy eta, and reset the cut points unless the last ones lie among it. False if eta is not finite."""
         cdef Py_ssize_t i, c
         cdef double low = INFINITY, high = -INFINITY, mean
         for i in range(self.used):
@@ -157,36 +157,31 @@ cdef class CumulativeLogitLoss(Loss):
         return fabs(mean) < INFINITY
 
     cdef double value(self, const double* eta) noexcept nogil:
-        """Also leaves the rows' derivatives behind, and the `step` that remains to the best cut points."""
+        """It also sets the rows' derivatives, and the `step` that remains to the best cut points."""
         cdef Py_ssize_t c
-        cdef double value, trial, radius = FIRST_RADIUS
-        value = self.measure() if self.place_rows(eta) else INFINITY
-        for _ in range(MOST_STEPS if value < INFINITY else 0):
+        cdef double value, trial, longest, radius = FIRST_RADIUS
+        value = self.evaluate() if self.load_rows(eta) else INFINITY
+        for _ in range(MAX_STEPS if value < INFINITY else 0):
             if self.find_step(radius) <= SHORT_STEP:
-                return max(value - dot(self.n_cuts, &self.step[0], &self.pull[0]) / 2, 0)
+                return max(value - dot(self.n_cuts, &self.step[0], &self.score[0]) / 2, 0)
             for c in range(self.n_cuts):
                 self.accepted[c] = self.cuts[c]
                 self.cuts[c] += self.step[c]
-            trial = self.measure()
+            trial = self.evaluate()
             if trial <= value * (1 + 1e-13):
                 value, radius = trial, radius * 3
             else:
+                longest = 0
                 for c in range(self.n_cuts):
                     self.cuts[c] = self.accepted[c]
-                value, radius = self.measure(), min(radius, 1 + self.longest_step()) / 8
+                    longest = max(longest, fabs(self.step[c]))
+                value, radius = self.evaluate(), min(radius, 1 + longest) / 8
         memset(&self.step[0], 0, self.n_cuts * sizeof(double))
         self.factorise(1e-300)
         if value < INFINITY:
             return value
         self.cuts[0] = INFINITY  # so that the next call starts afresh
         return INFINITY
-
-    cdef double longest_step(self) noexcept nogil:
-        cdef Py_ssize_t c
-        cdef double length = 0
-        for c in range(self.n_cuts):
-            length = max(length, fabs(self.step[c]))
-        return length
 
     cdef double derivatives(self, const double* eta, double* gradient, double* curvature) noexcept nogil:
         cdef double value = self.value(eta), below

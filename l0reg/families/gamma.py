@@ -1,17 +1,14 @@
-"""Positive amounts with a constant coefficient of variation."""
+"""The gamma family: positive amounts with a constant coefficient of variation."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from l0reg.families.glm import fit_glm
-from l0reg.families.log_link import LogLink, log_mean_exp
-from l0reg.families.log_losses import GammaLoss
+from l0reg.families.log_link import LogLink, log_mean_exp, stirling_error
 from l0reg.families.response import as_numbers, only_part, require
-from l0reg.families.stirling import remainder
+from l0reg.families.rowwise import GammaLoss
 from l0reg.utils.arrays import Floats
 
 
@@ -21,9 +18,6 @@ class Gamma(LogLink):
     takes_amounts = True
     free_scale = True
     has_dispersion = True
-
-    def learn(self, response: Any, weights: Floats) -> Self:
-        return self
 
     def read(self, response: Any) -> Floats:
         part = only_part(response, self.name)
@@ -58,17 +52,11 @@ class Gamma(LogLink):
         dispersion = np.maximum(dispersion, 1e-300)
         return self.mean(eta) * rng.gamma(1 / dispersion, dispersion, eta.shape[1])
 
-    def refit(
-        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
-    ) -> Any:
-        from statsmodels.genmod import families
-
-        family = families.Gamma(families.links.Log())
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
+    def _in_statsmodels(self, families: Any) -> Any:
+        return families.Gamma(families.links.Log())
 
 
 def _misfit_at(dispersion: float, deviance: float, n: float) -> float:
     """-2 log-likelihood, without 2 sum(log y)."""
-    return deviance / dispersion + n * (
-        math.log(2 * math.pi * dispersion) + 2 * float(remainder(1 / dispersion))
-    )
+    normaliser = math.log(2 * math.pi * dispersion) + 2 * float(stirling_error(1 / dispersion))
+    return deviance / dispersion + n * normaliser

@@ -8,14 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from l0reg.families.glm import RowFamily, fit_glm
+from l0reg.families.base import Family
+from l0reg.families.refits import fit_glm
 from l0reg.families.response import as_numbers, parts_of
 from l0reg.families.rowwise import SquaredLoss
 from l0reg.utils.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Gaussian(RowFamily):
+class Gaussian(Family):
     """`y` is n, or n x m for several responses, which share one variance in the likelihood."""
 
     name = "gaussian"
@@ -35,7 +36,7 @@ class Gaussian(RowFamily):
     def labels(self) -> tuple[Any, ...] | None:
         return self.responses or None
 
-    def learn(self, response: Any, weights: Floats) -> Self:
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
         names = pd.Index([part.name for part in parts_of(response)]).tolist() if response.ndim > 1 else [""]
         if not names:
             raise ValueError("The response has no columns.")

@@ -1,4 +1,7 @@
-"""Huber's loss: least squares that a few gross errors in the response cannot move far."""
+"""Huber's loss: least squares that a few gross errors in the response cannot move far.
+
+Huber, "Robust estimation of a location parameter".
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from l0reg.families.base import Family
 from l0reg.families.gaussian import Gaussian
-from l0reg.families.glm import RowFamily, repeated_rows
+from l0reg.families.refits import repeated_rows
 from l0reg.families.response import as_numbers, only_part
 from l0reg.families.rowwise import HuberLoss
 from l0reg.utils.arrays import Floats
@@ -16,14 +20,14 @@ from l0reg.utils.arrays import Floats
 _TUNING = 1.345  # 95% efficient under normal errors
 _NORMAL_MAD = 0.6744897501960817
 _STUDENT_DF = 3  # a quarter of the rows can be gross errors before its scale follows them
-# A response this many times further out than the fit reaches is moved in to that distance. Its pull on the
-# fit stays the same, and its size no longer drowns the other rows' deviance in rounding.
-_FAR = 1e4
-_PILOT_REACH = 4  # robust standard deviations of the response
+# A response is clipped once it lies this many times the range of the fitted values beyond them. Its gradient
+# stays the same, and its deviance no longer drowns that of the other rows in rounding error.
+_CLIPPING_DISTANCE = 1e4
+_PILOT_CLIPPING = 4  # robust standard deviations of the response
 
 
 @dataclass(frozen=True)
-class Huber(RowFamily):
+class Huber(Family):
     """The deviance is r^2 up to the threshold t = 1.345 `scale`, and 2 t |r| - t^2 beyond it."""
 
     name = "huber"
@@ -43,14 +47,11 @@ class Huber(RowFamily):
     def deviance_unit(self) -> float:
         return self.scale**2
 
-    def learn(self, response: Any, weights: Floats) -> Self:
-        return self.with_first_estimate(self.read(response), weights)
-
     def with_first_estimate(self, y: Floats, weights: Floats) -> Self:
         median = weighted_median(y, weights)
         spread = _median_error(y, weights, np.abs(y - median)) or 1.0
         family = replace(self, least_scale=1e-6 * spread)
-        # Until a fit has failed to reach it, a far response may belong to a far value of a column.
+        # Nothing is clipped before the first fit, since an extreme column may explain an extreme response.
         return replace(family.reestimate(y, weights, np.full((1, len(y)), median), 1), window=())
 
     def read(self, response: Any) -> Floats:
@@ -66,21 +67,22 @@ class Huber(RowFamily):
     def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
         """-2 log-likelihood of the residuals under Student's t, at their own best scale.
 
-        Huber's deviance would not do. It rewards a fit to a gross error in proportion to the error, so
-        noise columns pay for themselves; and at the scale of a smaller model it undervalues real ones.
+        Huber's deviance would select badly. It rewards a fit to a gross error in proportion to the error,
+        which lets noise columns in; and at the scale of a smaller model it undervalues real ones.
         """
         assert eta is not None
         rows = weights > 0
         weights, n = weights[rows], float(weights.sum())
         errors = np.minimum(np.abs(y[rows] - eta[0, rows]) / self.least_scale, 1e100)
         squares = (errors**2 + 1) / _STUDENT_DF
+        # Newton's method for the log of the squared scale, inside a bracket that bisection falls back on.
         log_variance = float(weights @ np.log(squares)) / n + 2
         low, high = -math.inf, math.inf
         for _ in range(100):
-            pull = squares / (squares + math.exp(log_variance))
-            gap = float(weights @ pull) - n / (_STUDENT_DF + 1)
-            low, high = (log_variance, high) if gap > 0 else (low, log_variance)
-            step = min(max(gap / (float(weights @ (pull * (1 - pull))) + 1e-300), -4), 4)
+            influence = squares / (squares + math.exp(log_variance))
+            score = float(weights @ influence) - n / (_STUDENT_DF + 1)
+            low, high = (log_variance, high) if score > 0 else (low, log_variance)
+            step = min(max(score / (float(weights @ (influence * (1 - influence))) + 1e-300), -4), 4)
             log_variance += step
             if abs(step) < 1e-4:
                 break
@@ -94,13 +96,13 @@ class Huber(RowFamily):
         scale = _median_error(y, weights, np.abs(y - eta[0])) / _NORMAL_MAD
         scale = max(scale * math.sqrt(n / max(n - df, min(n, 1))), self.least_scale)
         fitted, y = eta[0, weights > 0], y[weights > 0]
-        margin = _FAR * max(float(np.ptp(fitted)), scale)
+        margin = _CLIPPING_DISTANCE * max(float(np.ptp(fitted)), scale)
         low, high = float(fitted.min()) - margin, float(fitted.max()) + margin
         return replace(self, scale=scale, window=(low, high) if y.min() < low or y.max() > high else ())
 
     def pilot(self, y: Floats, weights: Floats) -> tuple[Gaussian, Floats]:
-        """Least squares, with the gross errors moved in."""
-        median, reach = weighted_median(y, weights), _PILOT_REACH * self.scale
+        """Least squares, on a response whose gross errors are clipped."""
+        median, reach = weighted_median(y, weights), _PILOT_CLIPPING * self.scale
         return Gaussian(), np.clip(y, median - reach, median + reach)
 
     def is_near(self, other: Self, tolerance: float) -> bool:
@@ -108,10 +110,10 @@ class Huber(RowFamily):
         return super().is_near(other, tolerance) and wide <= 10 * narrow
 
     def deviance(self, y: Floats, weights: Floats, eta: Floats) -> float:
-        return RowFamily.deviance(replace(self, window=()), y, weights, eta)
+        return Family.deviance(replace(self, window=()), y, weights, eta)
 
     def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        return RowFamily.unit_deviances(replace(self, window=()), y, weights, eta)
+        return Family.unit_deviances(replace(self, window=()), y, weights, eta)
 
     def describe(self) -> dict[str, str]:
         return {"Robust scale": f"{self.scale:.4g} (threshold {_TUNING * self.scale:.4g})"}
@@ -146,7 +148,7 @@ class Huber(RowFamily):
 
 
 def _median_error(y: Floats, weights: Floats, errors: Floats) -> float:
-    """Where most of y is one value the median would shrink to nothing, so it is of the other rows."""
+    """The median of `errors`. If most of y is one value it could be 0, so those rows are left out."""
     others = weights * (y != weighted_median(y, weights))
     return weighted_median(errors, others if 0 < others.sum() <= weights.sum() / 2 else weights)
 

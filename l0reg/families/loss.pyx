@@ -1,4 +1,4 @@
-"""The interface of a loss, and its face in Python."""
+"""The base class of the losses, with the methods by which Python evaluates one."""
 
 import numpy as np
 
@@ -43,13 +43,18 @@ cdef class Loss:
         cdef int k = len(z)
         cdef const double[:, ::1] columns = _rows(z, k, self.n)
         if self.diagonal or k == 0:
-            rooted = z * np.sqrt(self.derivatives_at(eta)[2])
-            return np.kron(np.eye(self.m), rooted @ rooted.T) if self.m > 1 else rooted @ rooted.T
+            return diagonal_hessian(z, self.derivatives_at(eta)[2], self.m)
         hessian = np.empty((self.m * k, self.m * k))
         cdef double[:, ::1] out = hessian
         with nogil:
             self.hessian(&at[0, 0], &columns[0, 0], k, &out[0, 0])
         return hessian
+
+
+def diagonal_hessian(z, curvature, int m):
+    """z diag(curvature) z', repeated down the diagonal for each of m linear predictors."""
+    rooted = z * np.sqrt(curvature)
+    return np.kron(np.eye(m), rooted @ rooted.T) if m > 1 else rooted @ rooted.T
 
 
 cdef _rows(values, int count, int n):

@@ -1,4 +1,4 @@
-"""Three or more classes."""
+"""Multinomial logistic regression, for classes in no order."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,9 +11,9 @@ import scipy  # which loads scipy.special on first use
 from scipy import sparse
 from scipy.linalg import helmert
 
-from l0reg.families.glm import fit_by_newton, repeated_rows
-from l0reg.families.many_classes import ManyClasses
-from l0reg.families.recession import Recession
+from l0reg.families.base import Recession
+from l0reg.families.classes import ManyClasses
+from l0reg.families.refits import fit_by_newton, repeated_rows
 from l0reg.families.softmax import SoftmaxLoss
 from l0reg.utils.arrays import Floats
 

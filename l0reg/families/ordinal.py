@@ -1,4 +1,4 @@
-"""Ordered classes under proportional odds."""
+"""Ordered classes under proportional odds (McCullagh, "Regression models for ordinal data")."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy  # which loads scipy.special on first use
 
-from l0reg.families.base import Family
+from l0reg.families.base import Family, Recession
+from l0reg.families.classes import ManyClasses
 from l0reg.families.cumulative_logit import CumulativeLogitLoss
-from l0reg.families.glm import repeated_rows
-from l0reg.families.many_classes import ManyClasses
-from l0reg.families.recession import Recession
+from l0reg.families.refits import repeated_rows
 from l0reg.families.response import listed, only_part, subject
 from l0reg.utils.arrays import Floats
 
@@ -32,9 +31,9 @@ class Ordinal(ManyClasses):
 
     cuts: tuple[float, ...] = ()
 
-    def learn(self, response: Any, weights: Floats) -> Self:
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
         part = only_part(response, self.name)
-        family = super().learn(response, weights)
+        family = super()._learn_coding(response, weights)
         ordered = isinstance(part.dtype, pd.CategoricalDtype) and part.dtype.ordered
         if not ordered and not all(isinstance(level, int | float) for level in family.levels):
             raise ValueError(
@@ -46,9 +45,6 @@ class Ordinal(ManyClasses):
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> CumulativeLogitLoss:
         return CumulativeLogitLoss(y, weights / weights.sum(), offset)
-
-    def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
-        return np.zeros(1)
 
     def profiled(self, y: Floats, weights: Floats, eta: Floats) -> Self:
         found = self.loss(y, weights, eta).cut_points(np.zeros(eta.shape))

@@ -1,16 +1,14 @@
-"""Counts whose variance is their mean."""
+"""The Poisson and quasi-Poisson families: counts whose variance is their mean, or a multiple of it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
-from l0reg.families.glm import fit_glm
 from l0reg.families.log_link import Rates, draw_counts
-from l0reg.families.log_losses import PoissonLoss
 from l0reg.families.quasi import Quasi, clear_overdispersion
 from l0reg.families.response import are_whole
+from l0reg.families.rowwise import PoissonLoss
 from l0reg.utils.arrays import Floats
 
 # Rates are often stored rounded, so a rate times its exposure may miss the count by this much.
@@ -24,8 +22,8 @@ class Poisson(Rates):
     name = "poisson"
     if_overdispersed: ClassVar[tuple[str, ...]] = ("negbin", "quasipoisson")
 
-    def learn(self, response: Any, weights: Floats) -> Self:
-        super().learn(response, weights)
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
+        super()._learn_coding(response, weights)
         rows = weights > 0
         y, weights = self.read(response)[rows], weights[rows]
         rates = not (are_whole(y) and are_whole(weights)) and bool((weights != 1).any())
@@ -34,7 +32,7 @@ class Poisson(Rates):
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> PoissonLoss:
         return PoissonLoss(y, weights / weights.sum(), offset)
 
-    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+    def _variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return self.mean(eta)
 
     def _as_counts(self, y: Floats, weights: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -44,7 +42,17 @@ class Poisson(Rates):
         return (y * weights, np.ones(len(y)), eta + np.log(weights)) if self.exposures else (y, weights, eta)
 
     def overdispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
-        return _overdispersion(*self._as_counts(y, weights, eta), df)
+        """Under the Poisson law, each row's (y - mu)^2 - y has mean 0 and variance 2 mu^2.
+
+        Dividing it by mu + 1, not by mu as Pearson does, keeps a row with a tiny mean from deciding alone.
+        """
+        y, weights, eta = self._as_counts(y, weights, eta)
+        mean, n = np.exp(np.clip(eta[0], -30, 300)), float(weights.sum())
+        if n - df < 5:
+            return None
+        expected = weights * mean / (mean + 1)
+        excess = weights @ (((y - mean) ** 2 * (n / (n - df)) - y) / (mean + 1))
+        return clear_overdispersion(excess, expected.sum(), 2 * (expected @ expected) * n / (n - df))
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         return super().log_likelihood(*self._as_counts(y, weights, eta), df)
@@ -52,35 +60,14 @@ class Poisson(Rates):
     def sample(self, rng: np.random.Generator, eta: Floats, dispersion: Any = 1.0) -> Floats:
         return draw_counts(rng, self.mean(eta))
 
-    def refit(
-        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
-    ) -> Any:
-        from statsmodels.genmod import families
-
-        return fit_glm(
-            families.Poisson(), pd.Series(y, exog.index, name=name), weights, offset, exog, self, start
-        )
+    def _in_statsmodels(self, families: Any) -> Any:
+        return families.Poisson()
 
 
 @dataclass(frozen=True)
 class QuasiPoisson(Quasi, Poisson):
     name = "quasipoisson"
 
-    def learn(self, response: Any, weights: Floats) -> Self:
-        family = super().learn(response, weights)
-        family = replace(family, exposures=family.exposures or not are_whole(weights))
-        return family.with_first_estimate(family.read(response), weights)
-
-
-def _overdispersion(y: Floats, weights: Floats, eta: Floats, df: int) -> float | None:
-    """The ratio of variance to mean around a fit of `df` coefficients, if it is clearly above 1.
-
-    The rows' terms (y - mu)^2 - y have mean 0 and variance 2 mu^2 under the Poisson law. Dividing them
-    by mu + 1, not by mu as Pearson does, keeps a row with a tiny mean from deciding alone.
-    """
-    mean, n = np.exp(np.clip(eta[0], -30, 300)), float(weights.sum())
-    if n - df < 5:
-        return None
-    expected = weights * mean / (mean + 1)
-    excess = weights @ (((y - mean) ** 2 * (n / (n - df)) - y) / (mean + 1))
-    return clear_overdispersion(excess, expected.sum(), 2 * (expected @ expected) * n / (n - df))
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
+        family = super()._learn_coding(response, weights)
+        return replace(family, exposures=family.exposures or not are_whole(weights))

@@ -11,6 +11,7 @@ from l0reg.utils.arrays import Bools, Floats
 
 
 def parts_of(response: Any) -> list[pd.Series]:
+    """The columns of a response."""
     if isinstance(response, pd.DataFrame):
         return [response.iloc[:, j] for j in range(response.shape[1])]
     if isinstance(response, pd.Series):
@@ -79,12 +80,12 @@ def _require_present(part: pd.Series) -> None:
         raise ValueError(f"{subject(part)} has missing values (NaN); drop those rows.")
 
 
-def _factorise(part: pd.Series) -> tuple[Any, list[Any]]:
+def factorise(part: pd.Series) -> tuple[Any, list[Any]]:
     """Codes, and the levels in use: in a categorical's own order, or else sorted."""
     if isinstance(part.dtype, np.dtype) and part.dtype.kind in "biuf":
         values = part.to_numpy()
         if not np.isfinite(values).all():
-            as_numbers(part, "")
+            as_numbers(part, "")  # for its error
         if len(values):
             low, high = values.min(), values.max()
             upper = values != low
@@ -97,33 +98,8 @@ def _factorise(part: pd.Series) -> tuple[Any, list[Any]]:
     return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
 
 
-def learn_levels(part: pd.Series, weights: Floats) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The classes that have some weight, and those that occur only in rows of weight zero."""
-    codes, levels = _factorise(part)
-    totals = np.bincount(codes, weights, len(levels)).tolist()
-    used = tuple(level for level, total in zip(levels, totals, strict=True) if total > 0)
-    return used, tuple(level for level, total in zip(levels, totals, strict=True) if not total > 0)
-
-
-def require_classes(part: pd.Series, levels: tuple[Any, ...]) -> None:
-    if len(levels) < 2:
-        raise ValueError(f"{subject(part)} has only one class ({listed(levels)}); a fit needs at least two.")
-
-
-def code_levels(part: pd.Series, levels: tuple[Any, ...], idle: tuple[Any, ...]) -> Floats:
-    """Each row's position in `levels`. The `idle` classes have no weight, so any code will do for them."""
-    known = dict.fromkeys(idle, 0) | {level: code for code, level in enumerate(levels)}
-    codes, found = _factorise(part)
-    for level in found:
-        if level not in known:
-            raise ValueError(
-                f"{subject(part)} holds {level!r}, which is not a class of the training rows "
-                f"({listed(levels)})."
-            )
-    return np.array([known[level] for level in found], dtype=float)[codes]
-
-
 def decode_levels(levels: tuple[Any, ...], codes: Any, missing: Any) -> Any:
+    """The labels of some codes, with NaN where they are `missing`."""
     labels = pd.Index(list(levels), tupleize_cols=False).to_numpy()[codes]
     if missing.any():
         labels = labels.astype(float if labels.dtype.kind in "iuf" else object)

@@ -13,6 +13,7 @@ from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.rows cimport add_scaled, multiply, weighted_gram
 from l0reg.kernels.simd cimport vectorised
 
+# `pairs_together` is the faster while a block's triangle has at most so many entries for each pair of classes.
 cdef int AREA_PER_PAIR = 16
 cdef int ROWS = 128  # at a time, so that their products stay in the cache
 
@@ -67,7 +68,7 @@ cdef class SoftmaxLoss(Loss):
         self.block_store, self.row_store, self.gram_store = Buffer(), Buffer(), Buffer()
 
     cdef double value(self, const double* eta) noexcept nogil:
-        """Also leaves the probabilities (K x n) behind."""
+        """It also sets the probabilities (K x n)."""
         cdef Py_ssize_t c, i, n = self.n
         cdef double value = 0
         for c in range(self.m):
@@ -131,6 +132,7 @@ cdef class SoftmaxLoss(Loss):
                     blocks[c * (classes + 1) * area + j] += pair[j]
                     blocks[d * (classes + 1) * area + j] += pair[j]
                 pair += area
+        # Rotate the blocks from the classes to the contrasts, first on the left and then on the right.
         cdef const double* t = &self.transposed[0, 0]
         product(m, classes * area, classes, 1, t, classes, blocks, classes * area, 0, rotated, classes * area)
         for a in range(m):
@@ -147,6 +149,7 @@ cdef class SoftmaxLoss(Loss):
         return 0
 
     cdef int pairs_in_turn(self, const double* z, int k, double* out) except -1 nogil:
+        """One weighted Gram matrix for each pair of classes."""
         cdef double* weights = self.row_store.doubles(self.n + <size_t>k * k)
         cdef double* gram = weights + self.n
         cdef Py_ssize_t c, d, j

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from l0reg.families.base import Family
-from l0reg.families.binary_losses import SquaredHingeLoss
 from l0reg.families.binomial import Binomial
-from l0reg.families.two_classes import TwoClasses
+from l0reg.families.classes import TwoClasses
+from l0reg.families.rowwise import SquaredHingeLoss
 from l0reg.utils.arrays import Floats
 
 
@@ -18,7 +18,6 @@ class SquaredHinge(TwoClasses):
     name = "squared_hinge"
     has_likelihood = False
     tests_own_coefficients = False
-    metrics = ("mse", "mae", "misclassification", "auc")
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> SquaredHingeLoss:
         return SquaredHingeLoss(y, weights / weights.sum(), offset)
@@ -33,6 +32,3 @@ class SquaredHinge(TwoClasses):
     def mean(self, eta: Floats) -> Floats:
         """The probability of the event at which `eta` minimises the expected loss."""
         return np.clip((1 + eta[0]) / 2, 0, 1)
-
-    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        return self.mean(eta) * (1 - self.mean(eta))

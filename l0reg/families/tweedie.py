@@ -1,26 +1,23 @@
-"""Amounts that are zero or positive, such as the sum of a year's insurance claims."""
+"""The Tweedie family: amounts that are zero or positive, such as the sum of a year's insurance claims."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from l0reg.families.glm import fit_glm
-from l0reg.families.log_link import Rates, draw_counts, exponential
-from l0reg.families.log_losses import TweedieLoss
-from l0reg.families.quasi import Dispersed
+from l0reg.families.log_link import Rates, draw_counts, exponential, stirling_error
+from l0reg.families.quasi import Quasi
 from l0reg.families.response import are_whole
-from l0reg.families.stirling import remainder
+from l0reg.families.rowwise import TweedieLoss
 from l0reg.utils.arrays import Floats
 
 # The terms of the density's series that are summed on either side of the largest.
-_TERMS = 40
+_SERIES_TERMS = 40
 
 
 @dataclass(frozen=True)
-class Tweedie(Dispersed, Rates):
+class Tweedie(Quasi, Rates):
     """A Poisson number of gamma amounts. The variance is the dispersion times mean ** power.
 
     Weights that are not whole numbers are exposures, which divide the variance.
@@ -38,9 +35,8 @@ class Tweedie(Dispersed, Rates):
                 "For 1 use family='quasipoisson', and for 2 family='gamma'."
             )
 
-    def learn(self, response: Any, weights: Floats) -> Self:
-        family = replace(super().learn(response, weights), exposures=not are_whole(weights))
-        return family.with_first_estimate(family.read(response), weights)
+    def _learn_coding(self, response: Any, weights: Floats) -> Self:
+        return replace(super()._learn_coding(response, weights), exposures=not are_whole(weights))
 
     def loss(self, y: Floats, weights: Floats, offset: Floats) -> TweedieLoss:
         return TweedieLoss(y, weights / weights.sum(), offset, self.power)
@@ -48,7 +44,7 @@ class Tweedie(Dispersed, Rates):
     def describe(self) -> dict[str, str]:
         return super().describe() | {"Variance power": f"{self.power:g}"}
 
-    def variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+    def _variance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return exponential(self.power * eta[0])
 
     def working_weights(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
@@ -64,16 +60,19 @@ class Tweedie(Dispersed, Rates):
         return float(saturated - self.deviance(y, weights, eta) / (2 * dispersion))
 
     def _log_density_at_mean(self, y: Floats, dispersion: Any) -> Floats:
-        """A sum over the number of amounts. Where many numbers matter, evenly spaced ones stand for all."""
+        """A series in the number of amounts. Where many terms matter, every `stride`-th stands for all.
+
+        Dunn and Smyth, "Series evaluation of Tweedie exponential dispersion model densities".
+        """
         shape, rate = self._gamma_shape, y ** (2 - self.power) / (dispersion * (2 - self.power))
         stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
         total = np.full(len(y), -np.inf)
-        for place in range(-_TERMS, _TERMS + 1):
+        for place in range(-_SERIES_TERMS, _SERIES_TERMS + 1):
             count = np.round(rate) + place * stride
             j = np.maximum(count, 1)
             # The Poisson and the gamma density in Stirling's form, which does not cancel at a large rate.
             distance = j * np.log1p((j - rate) / rate) - (j - rate)
-            term = -(1 + shape) * distance - remainder(j) - remainder(j * shape)
+            term = -(1 + shape) * distance - stirling_error(j) - stirling_error(j * shape)
             total = np.logaddexp(total, np.where(count >= 1, term, -np.inf))
         return total + np.log(stride * math.sqrt(shape) / (2 * math.pi * y))
 
@@ -87,10 +86,5 @@ class Tweedie(Dispersed, Rates):
         unit = dispersion * (self.power - 1) * exponential((self.power - 1) * eta[0])
         return unit * rng.standard_gamma(count * self._gamma_shape)
 
-    def refit(
-        self, y: Floats, weights: Floats, offset: Floats | None, exog: Any, name: str, start: Any
-    ) -> Any:
-        from statsmodels.genmod import families
-
-        family = families.Tweedie(var_power=self.power)
-        return fit_glm(family, pd.Series(y, exog.index, name=name), weights, offset, exog, self, start)
+    def _in_statsmodels(self, families: Any) -> Any:
+        return families.Tweedie(var_power=self.power)

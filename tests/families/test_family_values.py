@@ -13,8 +13,8 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod import families
 
 from l0reg.families import resolve_family
-from l0reg.families.concordance import concordance
 from l0reg.families.negbin import NegativeBinomial
+from l0reg.families.survival import concordance
 
 
 def by_row(family, y, eta):

@@ -1,47 +1,16 @@
-"""What the families share whose loss is a sum over rows."""
+"""Help for `Family.refit`, which fits the chosen model again with statsmodels."""
 
-from abc import abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from l0reg.families.base import Family
-from l0reg.families.rowwise import RowLoss
 from l0reg.utils.arrays import Floats
 
 
-@dataclass(frozen=True)
-class RowFamily(Family):
-    @abstractmethod
-    def loss(self, y: Floats, weights: Floats, offset: Floats) -> RowLoss: ...
-
-    def misfit(self, y: Floats, weights: Floats, deviance: float, eta: Floats | None) -> float:
-        return deviance
-
-    def row_information(self, y: Floats, weights: Floats, eta: Floats) -> Floats | None:
-        return self.working_weights(y, weights, eta)[None, None]
-
-    def information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
-        rooted = z * np.sqrt(self.working_weights(y, weights, eta))
-        of_one: Any = rooted @ rooted.T
-        return np.kron(np.eye(self.n_predictors), of_one) if self.n_predictors > 1 else of_one
-
-    def unit_deviances(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
-        deviances = self.loss(y, weights, eta).unit_deviances()
-        return deviances[0] if self.labels is None else deviances.T
-
-
 def fit_glm(
-    family: Any,
-    endog: Any,
-    weights: Floats,
-    offset: Floats | None,
-    exog: pd.DataFrame,
-    own: Family,
-    start: Any,
+    family: Any, endog: Any, weights: Floats, offset: Floats | None, exog: Any, own: Family, start: Any
 ) -> Any:
     """statsmodels' GLM, with the weights and the tests of the family `own`."""
     from statsmodels.genmod.generalized_linear_model import GLM
@@ -58,7 +27,7 @@ def fit_glm(
 
 
 def fit_by_newton(model: Any, start: Floats) -> Any:
-    """None where aliased or separating columns throw statsmodels' Newton method off `start`."""
+    """statsmodels' Newton fit, or None if aliased or separating columns make it diverge from `start`."""
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         results = model.fit(start_params=start, maxiter=100, disp=False)
         if results.llf >= model.loglike(start) - 1e-6 and np.isfinite(np.asarray(results.params)).all():

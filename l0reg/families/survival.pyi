@@ -4,6 +4,14 @@ from l0reg.utils.arrays import Bools, Floats, Ints
 def risk_ranges(
     stop: Floats, event: Floats, weights: Floats, start: Floats | None = None, strata: Floats | None = None
 ) -> tuple[Ints, Ints, Ints, Bools]: ...
+def concordance(
+    stop: Floats,
+    event: Floats,
+    weights: Floats,
+    risk: Floats,
+    start: Floats | None = None,
+    strata: Floats | None = None,
+) -> tuple[float, Floats]: ...
 
 class PartialLikelihoodLoss(Loss):
     def __init__(

@@ -1,0 +1,2 @@
+# SHIM
+from l0reg.families.survival import concordance  # noqa: F401
