@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from l0reg.design.base import SMALL, checked_index, cuts
 from l0reg.design.computed import ComputedDesign
-from l0reg.design.pieces import SMALL, checked_index, cuts
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import raise_if_cancelled, thread_count
 
-_GAP = -127  # bed-reader's, among 8-bit integers
+_MISSING = -127  # bed-reader's code for a missing genotype among 8-bit integers
 
 
 class BedFile:
-    """Counts of each variant's first allele. A gap is the variant's mean over the whole file."""
+    """Counts of each variant's first allele. A missing one is the variant's mean over the whole file."""
 
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
         try:
@@ -33,15 +33,16 @@ class BedFile:
         return self._stamp
 
     def read(self, samples: Ints, variants: Ints, out: Floats, places: Ints) -> None:
-        """Into these `places` among the rows of `out`."""
+        """Write each of `variants` into the row of `out` that `places` gives. The places rise."""
         self.check_unchanged()
         for some in cuts(0, len(variants), SMALL // max(len(samples), 1)):
             codes = self._codes(samples, variants[some])
-            run = places[some]
-            out[slice(run[0], run[-1] + 1) if run[-1] - run[0] == len(run) - 1 else run] = codes
-            which, rows = np.divmod(np.flatnonzero(codes == _GAP), len(samples))
-            self._learn_means(variants[some][codes.min(axis=1, initial=0) == _GAP])
-            out[run[which], rows] = self._means[variants[some]][which]
+            rows = places[some]
+            adjacent = rows[-1] - rows[0] == len(rows) - 1  # a slice is faster to fill
+            out[slice(rows[0], rows[-1] + 1) if adjacent else rows] = codes
+            variant, sample = np.divmod(np.flatnonzero(codes == _MISSING), len(samples))
+            self._learn_means(variants[some][codes.min(axis=1, initial=0) == _MISSING])
+            out[rows[variant], sample] = self._means[variants[some]][variant]
 
     def _codes(self, samples: Any, variants: Ints) -> np.ndarray:
         raise_if_cancelled()
@@ -51,10 +52,9 @@ class BedFile:
         lacking = variants[np.isnan(self._means[variants])]
         for some in cuts(0, len(lacking), SMALL // self.n_samples) if len(lacking) else ():
             codes = self._codes(None, lacking[some])
-            gaps = (codes == _GAP).sum(axis=1)
-            self._means[lacking[some]] = (codes.sum(axis=1) - _GAP * gaps) / np.maximum(
-                self.n_samples - gaps, 1
-            )
+            missing = (codes == _MISSING).sum(axis=1)
+            totals = codes.sum(axis=1) - _MISSING * missing
+            self._means[lacking[some]] = totals / np.maximum(self.n_samples - missing, 1)
 
 
 def _stamp(path: Path) -> str:

@@ -11,11 +11,9 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from l0reg.design.base import Design
+from l0reg.design.base import Design, check_length, checked_index, side_by_side
 from l0reg.design.dense import DenseDesign
 from l0reg.design.kinds import as_design
-from l0reg.design.moments import side_by_side
-from l0reg.design.pieces import check_length, checked_index
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import raise_if_cancelled, threads
 
@@ -25,8 +23,9 @@ FAN_IN = 8  # partial results that a worker holds at once while it pools them
 class DaskDesign(Design):
     """Each operation is one `dask.compute`, on whichever scheduler is active, and reads a chunk once.
 
-    A chunk is a small design of its own, so it may be dense or SciPy sparse. Partial results are pooled
-    in an order fixed by the chunks, so neither the scheduler nor a lost worker changes the answer.
+    A band is a row of chunks, and a strip is a column of them. A chunk is a small design of its own, so it
+    may be dense or SciPy sparse. Partial results are pooled in an order fixed by the chunks, so neither
+    the scheduler nor a lost worker changes the answer.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -41,14 +40,14 @@ class DaskDesign(Design):
         if not self._strips:
             return np.empty((len(weights), 0)), np.empty((len(weights), 0))
         tasks = self._tasks(_moments, weights, list(self._strips))
-        return side_by_side(_compute([_pooled(or_, strip) for strip in tasks.T])).mean_and_variance()
+        return side_by_side(_compute([_tree_reduce(or_, strip) for strip in tasks.T])).mean_and_variance()
 
     def crossprod(self, vectors: Floats) -> Floats:
         check_length(vectors, self.shape[0])
         if 0 in self.shape:
             return np.zeros((len(vectors), self.shape[1]))
         tasks = self._tasks(_crossprod, vectors, list(self._strips))
-        return np.hstack(_compute([_pooled(add, strip) for strip in tasks.T]))
+        return np.hstack(_compute([_tree_reduce(add, strip) for strip in tasks.T]))
 
     def times(self, coef: Floats) -> Floats:
         check_length(coef, self.shape[1])
@@ -56,7 +55,7 @@ class DaskDesign(Design):
         if not (len(used) and self._bands):
             return np.zeros((len(coef), self.shape[0]))
         tasks = self._tasks(_times, (used, coef[:, used]), list(self._places(used)))
-        return np.hstack(_compute([_pooled(add, band) for band in tasks]))
+        return np.hstack(_compute([_tree_reduce(add, band) for band in tasks]))
 
     def columns(self, index: Ints, out: Floats | None = None) -> Floats:
         index = checked_index(index, self.shape[1])
@@ -81,7 +80,7 @@ class DaskDesign(Design):
             bands = zip(self._bands.values(), self._tasks(_columns, index, list(places)), strict=True)
             join = dask.delayed(_joined_gram)
             grams = [join(position, weights[rows], centre, *parts) for rows, parts in bands]
-        return np.array(_compute([_pooled(add, grams)])[0])
+        return np.array(_compute([_tree_reduce(add, grams)])[0])
 
     def fingerprint(self) -> str:
         """Dask's name for the array. It changes on assignment, but not if the files behind it do."""
@@ -114,11 +113,12 @@ def _spans(sizes: Sequence[int]) -> dict[int, slice]:
 
 
 def _among(index: Ints, columns: slice) -> Ints:
+    """The places in `index` of the columns that lie in this strip."""
     return np.flatnonzero((index >= columns.start) & (index < columns.stop))
 
 
-def _pooled(operator: Callable[[Any, Any], Any], tasks: Any) -> Any:
-    tasks, pool = list(tasks), dask.delayed(_pool)
+def _tree_reduce(operator: Callable[[Any, Any], Any], tasks: Any) -> Any:
+    tasks, pool = list(tasks), dask.delayed(_reduce)
     while len(tasks) > 1:
         tasks = [pool(operator, *tasks[i : i + FAN_IN]) for i in range(0, len(tasks), FAN_IN)]
     return tasks[0]
@@ -132,7 +132,7 @@ def _compute(tasks: Any) -> list[Any]:
 # What follows runs on the workers.
 
 
-def _pool(operator: Callable[[Any, Any], Any], *parts: Any) -> Any:
+def _reduce(operator: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return reduce(operator, parts)
 
 

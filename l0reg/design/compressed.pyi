@@ -18,3 +18,11 @@ def multiply(
     every_line: bool,
 ) -> None: ...
 def find(indices: NDArray[Any], wanted: NDArray[np.uint8]) -> Ints: ...
+def bin_sums(
+    bins: NDArray[np.uint8],
+    n_bins: int,
+    vectors: Floats,
+    values: list[Floats] | None = None,
+    centres: Floats | None = None,
+    scales: Floats | None = None,
+) -> Floats: ...

@@ -1,7 +1,7 @@
-"""Sweeps over some lines of a CSR or CSC matrix.
+"""Products with matrices that are stored as indices: CSR or CSC matrices, and the bins of some variables.
 
-Line i holds the entries from ``starts[i] - starts[0]`` on, of `indices` and `values`. The caller has
-checked the matrix with `is_canonical`, and gives arrays as long as the indices reach.
+A line is a row of CSR or a column of CSC. Line i holds the entries from ``starts[i] - starts[0]`` on, of `indices`
+and `values`. The caller has checked the matrix with `is_canonical`, and gives arrays as long as the indices reach.
 """
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from l0reg.design.tiles cimport PACK, ZEROS, load, pack, store
-from l0reg.kernels.simd cimport vectorised
+from l0reg.kernels.buffer cimport Buffer
+from l0reg.kernels.interrupt cimport check_interrupt
+from l0reg.kernels.simd cimport unaliased, vectorised
 
 ctypedef fused position:
     int32_t
@@ -17,6 +19,8 @@ ctypedef fused position:
 
 #: Several vectors are interleaved this many at a time, so that an entry costs one random access.
 GROUP = PACK
+# So many rows of the vectors stay in the cache while the bins of every variable read them.
+cdef Py_ssize_t BLOCK = 256
 
 
 def is_canonical(const Py_ssize_t[::1] starts, const position[::1] indices, Py_ssize_t length):
@@ -104,3 +108,57 @@ def find(const position[::1] indices, const uint8_t[::1] wanted):
             out[count] = k
             count += wanted[indices[k]] != 0
     return found[:count]
+
+
+cdef vectorised add_to_bins(
+    Py_ssize_t count, Py_ssize_t v, const unsigned char* bins, const double* x, double centre, double scale,
+    const double* vectors, unaliased sums
+) noexcept nogil:
+    cdef Py_ssize_t i, j, at
+    cdef double z
+    for i in range(count):
+        at = bins[i] * v * (3 if x else 1)
+        for j in range(v):
+            sums[at + j] += vectors[i * v + j]
+        if x:
+            z = (x[i] - centre) * scale
+            for j in range(v):
+                sums[at + v + j] += z * vectors[i * v + j]
+            for j in range(v):
+                sums[at + 2 * v + j] += z * z * vectors[i * v + j]
+    return 0
+
+
+def bin_sums(
+    const unsigned char[:, ::1] bins, int n_bins, const double[:, ::1] vectors, list values=None,
+    const double[::1] centres=None, const double[::1] scales=None
+):
+    """Variables x `n_bins` x powers x v: in each bin, the sum of `vectors` (n x v).
+
+    Given each variable's `values`, also the sums of z and of z^2 times them, for z = (value - centre) scale.
+    """
+    cdef Py_ssize_t count = bins.shape[0], n = bins.shape[1], v = vectors.shape[1], first = 0, k
+    cdef bint powers = values is not None
+    cdef Buffer pointers = Buffer()
+    cdef const double** x = <const double**>pointers.reserve((count + 1) * sizeof(double*))
+    cdef const double[::1] view
+    cdef double due = 0
+    if vectors.shape[0] != n or np.asarray(bins).max(initial=0) >= n_bins:
+        raise ValueError("the bins do not go with the vectors")
+    for k in range(count if powers else 0):
+        view = values[k]
+        if view.shape[0] != n:
+            raise ValueError("the bins do not go with the values")
+        x[k] = &view[0]
+    sums = np.zeros((count, n_bins, 3 if powers else 1, v))
+    cdef double[:, :, :, ::1] out = sums
+    with nogil:
+        while first < n and v:
+            for k in range(count):
+                add_to_bins(
+                    min(BLOCK, n - first), v, &bins[k, first], x[k] + first if powers else NULL,
+                    centres[k] if powers else 0, scales[k] if powers else 0, &vectors[first, 0], &out[k, 0, 0, 0],
+                )
+            first += BLOCK
+            check_interrupt(&due)
+    return sums

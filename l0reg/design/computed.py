@@ -5,9 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from l0reg.design.base import Design
+from l0reg.design.base import SMALL, Design, cuts
 from l0reg.design.dense import DenseDesign
-from l0reg.design.pieces import SMALL, cuts
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import raise_if_cancelled
 

@@ -20,13 +20,14 @@ _task: ContextVar[int | None] = ContextVar("lockstep_task", default=None)
 class LockstepDesign(Design):
     """Inside `map`, a task that asks for a pass waits until every other has asked or finished.
 
-    So a batch is always the i-th request of each task, however many threads may run.
+    So a batch is always the i-th request of each task, however many threads may run. Each task has a
+    thread, but works only while it holds one of the cores that `n_jobs` allows.
     """
 
     def __init__(self, design: Design) -> None:
         self.design, self.shape = design, design.shape
         self._changed = threading.Condition()
-        self._requests: dict[int, tuple[Any, Any]] = {}
+        self._requests: dict[int, tuple[Any, Any]] = {}  # vectors to multiply, or columns to fetch
         self._answers: dict[int, Any] = {}
         self._alive = self._idle_cores = self._cores = 0
 
@@ -56,6 +57,7 @@ class LockstepDesign(Design):
         self._idle_cores -= 1
 
     def _give_core(self) -> None:
+        """The last task to stop working makes the pass for all that wait."""
         self._idle_cores += 1
         if self._requests and len(self._requests) == self._alive:
             self._changed.release()  # so that the others can wake to notice Ctrl-C

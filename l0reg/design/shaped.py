@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from l0reg.design.base import checked_index
 from l0reg.design.computed import ComputedDesign
-from l0reg.design.pieces import checked_index
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 #: The codes of a level that is in no piece, and of one that makes every piece of its variable NaN.
@@ -22,13 +22,13 @@ def can_be_squared(size: float) -> bool:
 
 
 class Form(IntEnum):
-    LINE = 0
-    AT_LEAST = 1
-    BELOW = 2
-    OVER = 3
-    UNDER = 4
-    LEVELS = 5
-    GAP = 6
+    LINE = 0  # x
+    AT_LEAST = 1  # x >= cut
+    BELOW = 2  # x < cut
+    OVER = 3  # max(x - cut, 0)
+    UNDER = 4  # max(cut - x, 0)
+    LEVELS = 5  # x is one of some levels
+    GAP = 6  # x is missing
 
 
 class Part(NamedTuple):

@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
 from l0reg.design import compressed
-from l0reg.design.base import Design
+from l0reg.design.base import SCRATCH, SMALL, Design, Moments, check_length, checked_index, cuts
 from l0reg.design.dense import DenseDesign
-from l0reg.design.moments import Moments
-from l0reg.design.pieces import SCRATCH, SMALL, check_length, checked_index, cuts
 from l0reg.utils.arrays import Floats, Ints, ranges
 from l0reg.utils.parallel import thread_map
 
@@ -28,9 +26,9 @@ class SparseDesign(Design):
         self.by_rows = matrix.format == "csr"
         if not self._adopt(matrix if self.by_rows else matrix.tocsc()):
             arrays = self.values.copy(), self.indices.copy(), self.starts.copy()
-            tidy = (csr_array if self.by_rows else csc_array)(arrays, shape=self.shape)
-            tidy.sum_duplicates()
-            self._adopt(tidy)
+            canonical = (csr_array if self.by_rows else csc_array)(arrays, shape=self.shape)
+            canonical.sum_duplicates()
+            self._adopt(canonical)
         firsts = np.searchsorted(self.starts, np.arange(SCRATCH, len(self.values), SCRATCH))
         edges = np.unique(np.r_[0, firsts, len(self.starts) - 1]).tolist()
         self._pieces = [slice(*pair) for pair in pairwise(edges)]
@@ -56,12 +54,12 @@ class SparseDesign(Design):
         shares = weights / np.where(mass > 0, mass, 1)
         with np.errstate(invalid="ignore", over="ignore"):
             offset, variance = self.crossprod(shares), self._product(shares, self.by_rows, squared=True)
-            # Mean square less squared mean cancels only in a column with hardly any zeros: take it as dense.
-            doubtful = np.zeros(self.shape[1], bool)
+            # E[x^2] - E[x]^2 loses its digits only in a column with few zeros, which is redone as dense.
+            cancels = np.zeros(self.shape[1], bool)
             for mean, spread in zip(offset, variance, strict=True):
                 spread -= mean**2
-                doubtful |= 100 * spread < mean**2
-        shift, index = np.zeros(offset.shape), np.flatnonzero(doubtful)
+                cancels |= 100 * spread < mean**2
+        shift, index = np.zeros(offset.shape), np.flatnonzero(cancels)
         for some in cuts(0, len(index), SMALL // max(self.shape[0], 1)) if len(index) else ():
             these = index[some]
             dense = DenseDesign(self.columns(these).T).poolable_moments(weights)
@@ -107,7 +105,7 @@ class SparseDesign(Design):
         return gram
 
     def fingerprint(self) -> str:
-        """Of every stored entry."""
+        """A hash of every stored entry."""
         digest = 0
         for array in (self.starts, self.indices, self.values):
             digest = zlib.crc32(array.view(np.uint8).data, digest)

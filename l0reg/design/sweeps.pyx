@@ -11,13 +11,13 @@ from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuff
 from libc.limits cimport INT_MAX
 from libc.math cimport sqrt
 from libc.stdint cimport int8_t, uint8_t, uint64_t
-from libc.stdlib cimport free, llabs, malloc
+from libc.stdlib cimport llabs
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv
 
-from l0reg.design.entries cimport combine, pick, widen
-from l0reg.design.tiles cimport FEW, HALF, LINES, Job, Tile, across, along
+from l0reg.design.tiles cimport FEW, HALF, LINES, Job, Tile, across, along, prefetch
 from l0reg.kernels.blas cimport add_gram
+from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.simd cimport unaliased, vectorised
 
 cdef enum:
@@ -25,17 +25,77 @@ cdef enum:
     SHORT = 1024  # lines up to this long are prefetched a whole band ahead
     CACHED = 1 << 20  # entries; BLAS multiplies so few by more than HALF vectors faster than a sweep does
     PANEL = 256  # the side of what is widened for one call of BLAS
+    HEIGHT = 16  # rows gathered at a time from C order
 
 TYPECODES = "dfbB?"
 
+# Only the next three functions read the matrix's own type.
+ctypedef fused entry:
+    double
+    float
+    int8_t
+    uint8_t
 
-cdef inline Py_ssize_t cover(Py_ssize_t length, Py_ssize_t piece) noexcept nogil:
+
+cdef inline vectorised widen(
+    const entry* x, Py_ssize_t line_step, Py_ssize_t step, Py_ssize_t lines, Py_ssize_t length,
+    unaliased out, Py_ssize_t ld
+) noexcept nogil:
+    """Copy some lines as float64."""
+    cdef Py_ssize_t i, k
+    for i in range(lines):
+        if step == 1:
+            for k in range(length):
+                out[i * ld + k] = x[i * line_step + k]
+        else:
+            for k in range(length):
+                out[i * ld + k] = x[i * line_step + k * step]
+    return 0
+
+
+cdef inline vectorised combine(
+    const entry* x, Py_ssize_t ld, Py_ssize_t length, const double* w, unaliased out
+) noexcept nogil:
+    """out += w @ x for LINES lines. With one vector it pays to widen in registers."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    for j in range(length):
+        total = out[j]
+        for i in range(LINES):
+            total += w[i] * x[i * ld + j]
+        out[j] = total
+    return 0
+
+
+cdef inline vectorised pick(
+    const entry* x, Py_ssize_t row_step, Py_ssize_t column_step, Py_ssize_t rows, const Py_ssize_t* index,
+    const Py_ssize_t* order, Py_ssize_t count, unaliased out, Py_ssize_t ld
+) noexcept nogil:
+    """out[k, i] = x[i, index[k]], for k in `order`."""
+    cdef Py_ssize_t whole = rows - rows % HEIGHT if llabs(row_step) > llabs(column_step) else 0
+    cdef Py_ssize_t band, top, i, k
+    for band in range(whole // HEIGHT):
+        top = band * HEIGHT
+        for k in range(count):
+            # The writes are scattered, so the processor cannot foresee them.
+            if k + 8 < count:
+                for i in range(3):
+                    prefetch(out + order[k + 8] * ld + top + i * (HEIGHT - 1) // 2)
+            for i in range(HEIGHT):
+                out[order[k] * ld + top + i] = x[(top + i) * row_step + index[order[k]] * column_step]
+    for k in range(count):
+        widen(
+            x + whole * row_step + index[order[k]] * column_step, 0, row_step, 1, rows - whole,
+            out + order[k] * ld + whole, 0
+        )
+    return 0
+
+
+cdef inline Py_ssize_t ceil_div(Py_ssize_t length, Py_ssize_t piece) noexcept nogil:
     return (length + piece - 1) // piece
 
 
-cdef vectorised centre_and_scale(
-    unaliased x, Py_ssize_t count, double centre, const double* scale
-) noexcept nogil:
+cdef vectorised centre_and_scale(unaliased x, Py_ssize_t count, double centre, const double* scale) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(count):
         x[i] = (x[i] - centre) * scale[i]
@@ -43,13 +103,12 @@ cdef vectorised centre_and_scale(
 
 
 cdef class Block:
-    """An aligned matrix of one of `TYPECODES`, with any strides. Not to be shared between threads."""
+    """An aligned matrix of one of `TYPECODES`, with any strides."""
 
     cdef Py_buffer view
     cdef char code
     cdef bint by_rows, in_place
     cdef Py_ssize_t rows, columns, row_step, column_step, lines, length, line_step, step
-    cdef double* scratch
 
     def __cinit__(self, matrix):
         PyObject_GetBuffer(matrix, &self.view, PyBUF_RECORDS_RO)
@@ -70,15 +129,7 @@ cdef class Block:
         self.in_place = self.code == b"d" and self.step == 1 and self.length <= self.line_step <= INT_MAX
 
     def __dealloc__(self):
-        free(self.scratch)
         PyBuffer_Release(&self.view)
-
-    cdef int reserve(self, Py_ssize_t size) except -1:
-        free(self.scratch)
-        self.scratch = <double*>malloc(max(size, 1) * sizeof(double))
-        if self.scratch == NULL:
-            raise MemoryError
-        return 0
 
     cdef void copy(
         self, Py_ssize_t line, Py_ssize_t lines, Py_ssize_t start, Py_ssize_t length, double* out
@@ -119,6 +170,7 @@ cdef class Block:
             pick(<const uint8_t*>self.view.buf + at, down, right, rows, index, order, count, out, ld)
 
     cdef const Py_ssize_t[::1] reading_order(self, const Py_ssize_t[::1] index):
+        """Check `index`, and return the order in which its columns lie in memory."""
         cdef Py_ssize_t k
         for k in range(index.shape[0]):
             if not 0 <= index[k] < self.columns:
@@ -126,25 +178,25 @@ cdef class Block:
         return np.asarray(index).argsort()
 
     cdef void sweep(self, Job job) noexcept nogil:
-        """Run a kernel on every tile."""
+        """Run `across` (C order) or `along` (Fortran order) on every tile, and tell it what to prefetch."""
         cdef double widened[LINES * WIDTH]
         cdef Py_ssize_t size = self.view.itemsize, band, strip, group, line, start, width, lead
         cdef bint direct
         cdef Tile tile
         cdef Job part = job
         tile.ahead_ld, tile.ahead_step = self.line_step * size, self.step * size
-        for band in range(cover(self.lines, LINES)):
+        for band in range(ceil_div(self.lines, LINES)):
             line = band * LINES
             tile.lines = min(<Py_ssize_t>LINES, self.lines - line)
             if job.count == 1 and not job.plane and self.by_rows and self.step == 1 and tile.lines == LINES:
                 self.add_lines(line, job.weights + line, job.out)
                 continue
             direct = self.in_place and tile.lines == LINES
-            # `across` reads each entry once, so it needs no tile in cache, only a head start.
+            # `across` reads each entry once, so it takes whole lines, and prefetches only `lead` entries ahead.
             width = lead = WIDTH
             if direct and self.by_rows:
                 width, lead = self.length, 48
-            for strip in range(cover(self.length, width)):
+            for strip in range(ceil_div(self.length, width)):
                 start = strip * width
                 tile.length = min(width, self.length - start)
                 tile.ahead = <const char*>self.view.buf + line * tile.ahead_ld + start * tile.ahead_step
@@ -160,7 +212,7 @@ cdef class Block:
                     tile.ahead += lead * tile.ahead_step
                 else:
                     tile.ahead += LINES * tile.ahead_ld - start * tile.ahead_step
-                for group in range(cover(job.count, FEW)):
+                for group in range(ceil_div(job.count, FEW)):
                     part.count = min(<Py_ssize_t>FEW, job.count - group * FEW)
                     part.weights = job.weights + group * FEW * job.ld + (line if self.by_rows else start)
                     part.out = job.out + group * FEW * job.out_ld + (start if self.by_rows else line)
@@ -169,9 +221,7 @@ cdef class Block:
                     else:
                         along(&tile, &part)
 
-    cdef void multiply(
-        self, Job job, double* a, int ld, int line, int lines, int start, int length
-    ) noexcept nogil:
+    cdef void multiply(self, Job job, double* a, int ld, int line, int lines, int start, int length) noexcept nogil:
         """Hand one panel of a product to BLAS."""
         cdef int count = job.count, ld_in = job.ld, ld_out = job.out_ld, one = 1
         cdef double unit = 1
@@ -191,8 +241,11 @@ cdef class Block:
         if count == 0 or self.lines == 0 or self.length == 0:
             return
         cdef Job job = Job(count, &vectors[0, 0], ld, &out[0, 0], out_ld, 0)
+        cdef Buffer store
+        cdef double* scratch = NULL
         if count > FEW and not self.in_place:
-            self.reserve(PANEL * PANEL)
+            store = Buffer()
+            scratch = store.doubles(PANEL * PANEL)
         cdef Py_ssize_t most_swept = HALF if self.lines * self.length <= CACHED else FEW
         with nogil:
             if self.in_place and (count > most_swept or count == 1 and not self.by_rows):
@@ -200,14 +253,14 @@ cdef class Block:
             elif count <= FEW:
                 self.sweep(job)
             else:
-                for band in range(cover(self.lines, PANEL)):
+                for band in range(ceil_div(self.lines, PANEL)):
                     line = band * PANEL
                     lines = min(<Py_ssize_t>PANEL, self.lines - line)
-                    for strip in range(cover(self.length, PANEL)):
+                    for strip in range(ceil_div(self.length, PANEL)):
                         start = strip * PANEL
                         length = min(<Py_ssize_t>PANEL, self.length - start)
-                        self.copy(line, lines, start, length, self.scratch)
-                        self.multiply(job, self.scratch, length, line, lines, start, length)
+                        self.copy(line, lines, start, length, scratch)
+                        self.multiply(job, scratch, length, line, lines, start, length)
 
     def moments(self, const double[:, :] weights, double[::1] mass, double[:, :, ::1] out):
         """Fill `mass` with each weight vector's sum, and `out` with the shift, mean - shift and variance.
@@ -260,16 +313,17 @@ cdef class Block:
         if weights.shape[0] != self.rows or not centre.shape[0] == out.shape[0] == out.shape[1] == count:
             raise ValueError("the weights, centre or output do not match the block")
         cdef const Py_ssize_t[::1] order = self.reading_order(index)
-        self.reserve(count * min(<Py_ssize_t>PANEL, self.rows))
+        cdef Buffer store = Buffer()
+        cdef double* scratch = store.doubles(count * min(<Py_ssize_t>PANEL, self.rows))
         with nogil:
             while count and top < self.rows:
                 rows = min(<Py_ssize_t>PANEL, self.rows - top)
-                self.copy_columns(top, rows, &index[0], &order[0], count, self.scratch, rows)
+                self.copy_columns(top, rows, &index[0], &order[0], count, scratch, rows)
                 for i in range(rows):
                     roots[i] = sqrt(weights[top + i])
                 for k in range(count):
-                    centre_and_scale(self.scratch + k * rows, rows, centre[k], roots)
-                add_gram(count, rows, self.scratch, 1, &out[0, 0])
+                    centre_and_scale(scratch + k * rows, rows, centre[k], roots)
+                add_gram(count, rows, scratch, 1, &out[0, 0])
                 top += rows
 
     def digest(self):
@@ -279,15 +333,16 @@ cdef class Block:
         cdef Py_ssize_t height = max(2048 // max(self.length, 1), 1), line = 0, lines, i, k
         if not self.by_rows:
             down, sideways = sideways, down
-        self.reserve(height * self.length)
+        cdef Buffer store = Buffer()
+        cdef double* scratch = store.doubles(height * self.length)
         with nogil:
             while line < self.lines:
                 lines = min(height, self.lines - line)
-                self.copy(line, lines, 0, self.length, self.scratch)
+                self.copy(line, lines, 0, self.length, scratch)
                 for i in range(lines):
                     place = (line + i) * down
                     for k in range(self.length):
-                        memcpy(&bits, self.scratch + i * self.length + k, sizeof(double))
+                        memcpy(&bits, scratch + i * self.length + k, sizeof(double))
                         bits = (bits ^ (bits >> 32) ^ place) * 0xD6E8FEB86659FD93ULL
                         total += bits ^ (bits >> 29)
                         place += sideways

@@ -16,8 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from l0reg.design.kinds import as_design
-from l0reg.design.stacked import StackedDesign
-from l0reg.design.view import ColumnView
+from l0reg.design.view import ColumnView, StackedDesign
 from l0reg.utils.parallel import threads
 
 IN_MEMORY = [kind for kind in KINDS if not kind.startswith("dask")]
