@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-import threading
 import tracemalloc
 
 import dask
@@ -152,7 +151,7 @@ def test_an_untidy_sparse_matrix_is_left_as_it_was(kind):
 
 @pytest.mark.parametrize("kind", ["c", "float16", "csr"])
 def test_a_small_matrix_starts_no_thread(kind, monkeypatch):
-    monkeypatch.setattr(threading, "Thread", None)
+    monkeypatch.setattr("_thread.start_new_thread", None)
     X = whole_numbers(150, 5000)
     with threads(4):
         assert_like_numpy(as_design(KINDS[kind](X)), X, (6,))
