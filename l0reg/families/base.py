@@ -322,7 +322,8 @@ class Family(ABC):
         """Each row's deviance, unweighted."""
         loss = self.loss(y, weights, eta)
         assert isinstance(loss, RowLoss)
-        return loss.unit_deviances()[0] if self.labels is None else loss.unit_deviances().T
+        deviances = loss.unit_deviances()
+        return deviances[0] if self.labels is None else deviances.T
 
     def dispersion(self, y: Floats, weights: Floats, eta: Floats, df: int) -> Floats:
         """With `has_dispersion`, the m x m covariance of the Pearson residuals of a fit with `df` columns."""

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy  # which loads scipy.special on first use
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.families.base import Family, Recession
+from l0reg.families.base import Family
 from l0reg.families.classes import TwoClasses
 from l0reg.families.quasi import Quasi, clear_overdispersion
 from l0reg.families.refits import fit_glm
@@ -109,9 +109,8 @@ class Binomial(TwoClasses):
                 "The binomial family takes a response of one column, or of two (successes, failures), "
                 f"not {len(parts)}."
             )
-        proportion, trials = family._split(family.read(response))
-        successes = weights * trials * proportion
-        if not (successes.any() and (weights * trials * (1 - proportion)).any()):
+        failures, successes = family.outcomes(family.read(response), weights).T
+        if not (successes.any() and failures.any()):
             raise ValueError(f"{subject(parts[0])} has only one class: all successes, or all failures.")
         are_counts = are_whole(successes, _ROUNDED_COUNT)
         if family.form == "proportions" and not (self.has_dispersion or are_counts):
@@ -185,10 +184,6 @@ class Binomial(TwoClasses):
 
     def class_totals(self, y: Floats, weights: Floats) -> Floats:
         return self.outcomes(y, weights).sum(axis=0)
-
-    def recession(self, y: Floats, weights: Floats) -> Recession:
-        proportion, trials = self._split(y)
-        return Recession.of_rows(1.0 * (proportion == 1) - (proportion == 0), weights * trials)
 
     def boundary(self) -> float:
         return LINKS[self.link].of_mean(0.5)

@@ -86,7 +86,8 @@ class TwoClasses(Classes):
         return np.column_stack([1 - y, y]) * weights[:, None]
 
     def recession(self, y: Floats, weights: Floats) -> Recession:
-        return Recession.of_rows(2 * y - 1, weights)
+        others, events = self.outcomes(y, weights).T
+        return Recession.of_rows(1.0 * (others == 0) - (events == 0), others + events)
 
     def classify(self, eta: Floats) -> Any:
         return decode_levels(self.levels, (eta[0] > self.boundary()).astype(np.intp), np.isnan(eta[0]))

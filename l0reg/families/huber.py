@@ -18,7 +18,7 @@ from l0reg.families.rowwise import HuberLoss
 from l0reg.utils.arrays import Floats
 
 _TUNING = 1.345  # 95% efficient under normal errors
-_NORMAL_MAD = 0.6744897501960817
+_NORMAL_MAD = 0.6744897501960817  # the median absolute value of a standard normal variable
 _STUDENT_DF = 3  # a quarter of the rows can be gross errors before its scale follows them
 # A response is clipped once it lies this many times the range of the fitted values beyond them. Its gradient
 # stays the same, and its deviance no longer drowns that of the other rows in rounding error.

@@ -41,10 +41,8 @@ class FixedNegativeBinomial(LogLink):
 
     def _saturated_gap(self, y: Floats, weights: Floats) -> float:
         """Twice the log-likelihood by which the saturated Poisson model exceeds this one."""
-        theta = self.theta
-        return float(
-            weights @ (np.log1p(y / theta) - 2 * (stirling_error(y + theta) - stirling_error(theta)))
-        )
+        stirling = stirling_error(y + self.theta) - stirling_error(self.theta)
+        return float(weights @ (np.log1p(y / self.theta) - 2 * stirling))
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, df: int) -> float:
         return super().log_likelihood(y, weights, eta, df) - self._saturated_gap(y, weights) / 2
@@ -120,14 +118,14 @@ class _ThetaLikelihood:
         rows = weights > 0
         self.y, self.weights, self.mean = y[rows], weights[rows], np.exp(np.minimum(eta[0, rows], 300))
         values, codes = np.unique(self.y, return_inverse=True)
-        # log Gamma(y + theta) - log Gamma(theta) is summed over distinct y, and then over a y of 0.
+        # Terms in y + theta are summed over the distinct y. A last y of 0 subtracts those in theta alone.
         self.values = np.append(values, 0)
         self.counts = np.append(np.bincount(codes, self.weights), -self.weights.sum())
         # At this theta the variance exceeds Poisson's by a millionth.
         self.max_theta = 1e6 * max(1.0, float(self.weights @ self.y / self.weights.sum()))
 
     def derivatives(self, theta: float) -> tuple[float, float]:
-        """The first and the second."""
+        """The first and second derivatives of the log-likelihood in theta."""
         shifted = self.values + theta
         first, second = stirling_error_derivatives(shifted)
         gap = 0.5 * self.values / (theta * shifted)
@@ -148,7 +146,7 @@ class _ThetaLikelihood:
             theta = math.exp(at)
             slope, curve = self.derivatives(theta)
             low, high = (at, high) if slope > 0 else (low, at)
-            curve = slope + theta * curve
+            curve = slope + theta * curve  # both are now the derivatives in log theta, over theta
             step = -slope / curve if curve < 0 else math.copysign(math.inf, slope)
             # Towards the Poisson limit Newton's steps tend to 1, which is slow, so try the limit itself.
             if (step > 0.9 or at > math.log(self.max_theta) - 1) and not max_tried:
