@@ -3,7 +3,6 @@
 import pickle
 import subprocess
 import sys
-import threading
 import tracemalloc
 
 import dask
@@ -16,8 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from l0reg.design.kinds import as_design
-from l0reg.design.stacked import StackedDesign
-from l0reg.design.view import ColumnView
+from l0reg.design.view import ColumnView, StackedDesign
 from l0reg.utils.parallel import threads
 
 IN_MEMORY = [kind for kind in KINDS if not kind.startswith("dask")]
@@ -153,7 +151,7 @@ def test_an_untidy_sparse_matrix_is_left_as_it_was(kind):
 
 @pytest.mark.parametrize("kind", ["c", "float16", "csr"])
 def test_a_small_matrix_starts_no_thread(kind, monkeypatch):
-    monkeypatch.setattr(threading, "Thread", None)
+    monkeypatch.setattr("_thread.start_new_thread", None)
     X = whole_numbers(150, 5000)
     with threads(4):
         assert_like_numpy(as_design(KINDS[kind](X)), X, (6,))
