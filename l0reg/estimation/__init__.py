@@ -1,1 +1,1 @@
-"""The reported fit: its refit, separation, likelihood and covariance."""
+"""The reported fit: its refit, separation, likelihood, covariance, tests and diagnostics."""

@@ -1,22 +1,23 @@
-"""From a search's fit to the coefficients that are reported."""
+"""From a search's fit to the coefficients that are reported: the maximum-likelihood refit, if it exists."""
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from l0reg.core.model import Model, linear_predictor
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.dense import DenseDesign
 from l0reg.design.view import ColumnView
-from l0reg.estimation.newton import minimise
 from l0reg.estimation.separation import Separation, find_separation
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
 from l0reg.families.base import Family
 from l0reg.families.gaussian import Gaussian
+from l0reg.families.loss import Loss
 from l0reg.families.nuisance import alternate
 from l0reg.options.penalised import L0, MCP, SCAD
 from l0reg.options.settings import Settings
@@ -30,60 +31,69 @@ from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import listed
 
-# A linear predictor that varies less than this has not run off, so no penalised fit needs a test.
-_MODERATE = 5.0
+# If the linear predictor varies less than this, a penalised fit has not run off and needs no test.
+_MODERATE_RANGE = 5.0
 # A Newton step that moves every row less than 1 proves that the fit exists. This leaves room for rounding.
 _DRIFT = 0.02
-# A row's move counts for less where its linear predictor is beyond the inverse of this.
-_FAR = 1e-2
+# Beside heavy-tailed columns, a row's move counts for less once its linear predictor exceeds this.
+_LARGE_ETA = 100.0
 # Below this share of the null model's loss there is none left to lower, and Newton's steps prove nothing.
-_NO_LOSS = 1e-9
-_NUISANCE_TOLERANCE = 1e-9
-_MOST_NUISANCE_ROUNDS = 100
-_MOST_ENTRIES_COPIED = 2**21
-# Each rescaling lets Newton's method see past one more order of far values.
-_RESCALINGS = 3
+_ZERO_LOSS = 1e-9
+_NUISANCE_TOLERANCE, _MAX_NUISANCE_ROUNDS = 1e-9, 100
+_MAX_ENTRIES_COPIED = 2**21
+# Each recentring lets Newton's method get past outliers of one more order of magnitude.
+_RECENTRINGS = 3
+_MAX_NEWTON_STEPS = 200
 
 
-def report(
+def reported_model(
     problem: Problem, settings: Settings, model: Model, columns: Design, names: Callable[[Ints], list[Any]]
 ) -> Model:
-    """The maximum-likelihood fit in place of one under the slight ridge, where it exists; and the warnings.
+    """The search's `model`, refitted unless a penalty or ridge shrinks it. Any warnings are given here.
 
     `columns` holds ``model.columns`` alone, and `names` gives the terms that own some of the design's.
     """
-    family, total = model.family, float(problem.weights.sum())
-    guarded = settings.ridges is None and family.separable and model.ridge <= guard_ridge(total)
-    penalty = settings.penalty
+    family, penalty, total = model.family, settings.penalty, float(problem.weights.sum())
     penalised = penalty is not None and penalty.shrinks and (bool(model.alpha) or isinstance(penalty, L0))
+    # Classes are searched under a slight ridge, which only guards against separation.
+    guarded = settings.ridges is None and family.separable and model.ridge <= guard_ridge(total)
     shrunken = len(model.terms) > 0 and (penalised or (model.ridge > 0 and not guarded))
-    own, separation = restricted_to(problem, model, columns), None
     # Counts and events are tuned from a slight ridge if any candidate needs it, which this model may not.
-    spare = settings.ridges is None and model.ridge == least_tuned_ridge(family, total)
-    spare = spare and shrunken and not (penalised or family.separable)
-    if spare and (refitted := _unpenalised(own, settings, model))[1] is None:
+    slightest = settings.ridges is None and model.ridge == least_tuned_ridge(family, total)
+    may_drop_ridge = slightest and shrunken and not (penalised or family.separable)
+
+    own, separation = restricted_to(problem, model, columns), None
+    if may_drop_ridge and (refitted := _refitted(own, settings, model))[1] is None:
         model, shrunken = refitted[0], False
     elif shrunken:
-        model = with_profile(own, model)
+        model = _with_cut_points(own, model)
     elif model.polished and family.least_squares:
         model = replace(model, unpenalised=True, ridge=0.0)
     else:
-        model, separation = _unpenalised(own, settings, model)
+        model, separation = _refitted(own, settings, model)
     if not family.free_scale:
         eta = model.intercept[:, None] + columns.times(model.coef)
-        extreme = not model.converged or np.ptp(eta) > _MODERATE or np.abs(eta).max() > 2 * _MODERATE
-        if separation or (shrunken and extreme):
-            model = _review_separation(problem, settings, model, columns, separation, names)
+        extreme = np.ptp(eta) > _MODERATE_RANGE or np.abs(eta).max() > 2 * _MODERATE_RANGE
+        if separation or (shrunken and (extreme or not model.converged)):
+            model = _check_separation(problem, settings, model, columns, separation, names)
         if family.has_nuisance:  # the loss that the solvers saw may have left out a constant
             eta = eta if problem.offset is None else eta + problem.offset
             model = replace(model, deviance=model.family.deviance(problem.y, problem.weights, eta))
     if not (model.converged or model.separated):
         warn(ConvergenceWarning, "The solver stopped at its limit before it converged; the fit is its last.")
+
+    if problem.summarised:  # everything has mean zero, so any other intercept is rounding error
+        model = replace(model, intercept=np.zeros(1))
+    if problem.bounds is not None:  # the change of units can round a coefficient off its bound
+        for ends in problem.bounds[:, model.columns]:
+            model = replace(model, coef=np.where(np.isclose(model.coef, ends, 1e-9, 0), ends, model.coef))
     return model
 
 
-def _unpenalised(problem: Problem, settings: Settings, model: Model) -> tuple[Model, Separation | None]:
+def _refitted(problem: Problem, settings: Settings, model: Model) -> tuple[Model, Separation | None]:
+    """The search's `model`, with the coefficients of `fit_unpenalised`."""
     own, separation = fit_unpenalised(problem, settings.standardize)
+    diverging = np.flatnonzero(separation.diverging).tolist() if separation and not own.ridge else []
     model = replace(
         model,
         coef=own.coef,
@@ -93,15 +103,13 @@ def _unpenalised(problem: Problem, settings: Settings, model: Model) -> tuple[Mo
         deviance=own.deviance,
         converged=model.converged and own.converged,
         unpenalised=not own.ridge,
-        diverging=tuple(np.flatnonzero(separation.diverging).tolist())
-        if separation and not own.ridge
-        else (),
+        diverging=tuple(diverging),
         recession=separation.directions if separation else None,
     )
     return model, separation
 
 
-def _review_separation(
+def _check_separation(
     problem: Problem,
     settings: Settings,
     model: Model,
@@ -111,20 +119,19 @@ def _review_separation(
 ) -> Model:
     """Warn of coefficients that run off. A penalty prevents that only for those it holds back."""
 
-    def causes(terms: Ints) -> Ints | None:
+    def separating_columns(terms: Ints) -> Ints | None:
         """The design's columns that separate, among the kept ones and those of `terms`."""
         own = np.union1d(problem.terms.kept, problem.terms.columns_of(terms))
         view = ColumnView(columns, np.searchsorted(model.columns, own))
-        found = fit_unpenalised(restricted_to(problem, replace(model, terms=terms, columns=own), view), True)[
-            1
-        ]
+        _, found = fit_unpenalised(
+            restricted_to(problem, replace(model, terms=terms, columns=own), view), True
+        )
         return None if found is None else own[found.columns]
 
     def opening(kind: str, own: Ints) -> str:
         return f"The {kind} separate the responses" + (f" ({listed(names(own))})" if len(own) else "")
 
-    limit = "The other coefficients and their standard errors are those of the limit."
-    if len(problem.terms.kept) and (found := causes(model.terms[:0])) is not None:
+    if len(problem.terms.kept) and (found := separating_columns(model.terms[:0])) is not None:
         message = (
             f"{opening('terms in keep', found)}, so no maximum-likelihood fit exists. They are never "
             "penalised, so the size of their coefficients is arbitrary. Take them out of keep."
@@ -132,15 +139,20 @@ def _review_separation(
     elif separation is not None:
         message = f"{opening('selected terms', model.columns[separation.columns])}, so no maximum-likelihood "
         if model.unpenalised:
-            message += f"fit exists. Some coefficients run off, and have no standard errors. {limit}"
+            message += (
+                "fit exists. Some coefficients run off, and have no standard errors. The other coefficients "
+                "and their standard errors are those of the limit."
+            )
         else:
             message += (
                 f"fit exists. The coefficients are those of a slight ridge ({model.ridge:.2g}), and have no "
                 "p-values."
             )
     else:
-        loose = _unshrunken(problem, settings, model, columns)
-        found = model.columns if model.saturated else causes(loose) if len(loose) else None
+        unshrunken = _unshrunken_terms(problem, settings, model, columns)
+        found = model.columns if model.saturated else None
+        if found is None and len(unshrunken):
+            found = separating_columns(unshrunken)
         if found is None:
             return model
         message = (
@@ -151,7 +163,7 @@ def _review_separation(
     return replace(model, separated=True)
 
 
-def _unshrunken(problem: Problem, settings: Settings, model: Model, columns: Design) -> Ints:
+def _unshrunken_terms(problem: Problem, settings: Settings, model: Model, columns: Design) -> Ints:
     """The model's terms that have no penalty, or lie where MCP or SCAD is flat."""
     penalty, given = settings.penalty, problem.penalty_factors
     factors = np.ones(len(model.terms)) if given is None else given[model.terms]
@@ -175,22 +187,10 @@ def restricted_to(problem: Problem, model: Model, columns: Design) -> Problem:
     return replace(problem.restricted(model.terms, model.columns, columns), family=model.family)
 
 
-@dataclass(frozen=True)
-class _Attempt:
+class _Attempt(NamedTuple):
     workspace: Workspace
-    rough: Fit  # at the search's tolerance
     fit: Fit
-    drifted: bool  # between the two
-
-    @property
-    def lossless(self) -> bool:
-        return self.fit.loss <= _NO_LOSS * self.workspace.null.loss
-
-    @property
-    def in_doubt(self) -> bool:
-        ended = self.fit.converged and self.fit.loss < np.inf
-        settled = ended and not (self.drifted or self.fit.singular or self.lossless)
-        return not (settled or self.workspace.loss.quadratic)
+    earlier: Fit | None  # the fit at the search's tolerance, if further Newton steps drifted away from it
 
 
 def fit_unpenalised(
@@ -204,7 +204,7 @@ def fit_unpenalised(
     """
     n, k = problem.design.shape
     factors = wide_factors(problem)
-    large = not factors and problem.family.least_squares and n * k > _MOST_ENTRIES_COPIED and n > 8 * k
+    large = not factors and problem.family.least_squares and n * k > _MAX_ENTRIES_COPIED and n > 8 * k
     if isinstance(problem.design, ColumnView) and not (large or factors):
         problem = replace(problem, design=DenseDesign(problem.design.columns(np.arange(k)).T))
     mean, variance = problem.moments()
@@ -219,65 +219,68 @@ def fit_unpenalised(
         fitted = workspace.with_every_term(0.0).fitted(workspace.loss.quadratic)
         rough = fitted.snapshot()
         if workspace.loss.quadratic:
-            return _Attempt(workspace, rough, rough, False)
+            return _Attempt(workspace, rough, None)
         before = fitted.linear_predictor()
         moves = np.abs(fitted.fitted(True).linear_predictor() - before)
-        if bulk:  # a far value magnifies the last correction, and here no linear programme has the last word
-            moves /= 1 + _FAR * np.abs(before)
-        drift = moves[:, workspace.share > 0].max()
-        return _Attempt(workspace, rough, fitted.snapshot(), drift > _DRIFT)
+        if bulk:  # an outlier magnifies the last step, and with wide factors no linear programme checks that
+            moves /= 1 + np.abs(before) / _LARGE_ETA
+        drifted = moves[:, workspace.share > 0].max() > _DRIFT
+        return _Attempt(workspace, fitted.snapshot(), rough if drifted else None)
 
     def as_model(workspace: Workspace, fit: Fit) -> Model:
         model = workspace.units.model(fit)
         coef = np.zeros((len(model.coef), k))
         coef[:, model.columns] = model.coef
-        return with_profile(problem, replace(model, columns=np.arange(k), coef=coef))
+        return _with_cut_points(problem, replace(model, columns=np.arange(k), coef=coef))
 
     def measure(last: _Attempt) -> tuple[Floats, int]:
         return eta_on(problem, as_model(last.workspace, last.fit)), k + problem.intercept
 
-    family, limits = problem.family, (_NUISANCE_TOLERANCE, _MOST_NUISANCE_ROUNDS if reestimate else 1)
-    last = alternate(family, problem.y, problem.weights, attempt, measure, *limits)
-    workspace, model = last.workspace, as_model(last.workspace, last.fit)
+    family, rounds = problem.family, _MAX_NUISANCE_ROUNDS if reestimate else 1
+    last = alternate(family, problem.y, problem.weights, attempt, measure, _NUISANCE_TOLERANCE, rounds)
+    workspace, fit, model = last.workspace, last.fit, as_model(last.workspace, last.fit)
+    stalled = last.earlier is not None or fit.singular or not fit.converged
+    lossless = fit.loss <= _ZERO_LOSS * workspace.null.loss
     # A loss that is no likelihood reaches its minimum, but the hinge reaches zero in many places.
-    if not last.in_doubt or not (family.has_likelihood or last.lossless):
+    in_doubt = lossless or (family.has_likelihood and (stalled or not fit.loss < np.inf))
+    if workspace.loss.quadratic or not in_doubt:
         return model, None
-    earlier = as_model(workspace, last.rough) if last.drifted else None
-    enough = 2 * workspace.total * _NO_LOSS * workspace.loss.value_at(0 * problem.offsets())
-    if diagnose and earlier and factors and model.deviance > enough:
-        earlier = _by_fewest_terms(problem, model, earlier)
-    separation = find_separation(problem, model, earlier, bool(factors)) if diagnose else None
+
+    zero_deviance = 2 * workspace.total * _ZERO_LOSS * workspace.loss.value_at(0 * problem.offsets())
+    separation = None
+    if diagnose:
+        earlier = None if last.earlier is None else as_model(workspace, last.earlier)
+        if earlier and factors and model.deviance > zero_deviance:
+            earlier = _without_aliased_drift(problem, model, earlier)
+        separation = find_separation(problem, model, earlier, bool(factors))
     if separation is None:
-        stuck = last.fit.singular or last.drifted or not last.fit.converged
-        return _past_far_values(
-            problem, model
-        ) if stuck and not factors and problem.bounds is None else model, None
-    if not separation.total and last.fit.loss < np.inf:
+        if stalled and not factors and problem.bounds is None:
+            model = _finish_beside_outliers(problem, model)
+        return model, None
+    if not separation.total and fit.loss < np.inf:
         return model, separation
-    guarded = as_model(
-        workspace, workspace.with_every_term(guard_ridge(workspace.total)).fitted(True).snapshot()
-    )
-    if model.deviance <= enough:
-        separation = replace(separation, columns=_fewest_that_separate(problem, guarded, enough))
+    with_ridge = workspace.with_every_term(guard_ridge(workspace.total)).fitted(True)
+    guarded = as_model(workspace, with_ridge.snapshot())
+    if model.deviance <= zero_deviance:
+        separation = replace(separation, columns=_fewest_that_separate(problem, guarded, zero_deviance))
     return guarded, separation
 
 
-def with_profile(problem: Problem, model: Model) -> Model:
-    """With the cut points that go with its coefficients. The problem's design has just its columns."""
+def _with_cut_points(problem: Problem, model: Model) -> Model:
+    """An ordinal model with the cut points for its coefficients. The design has just the model's columns."""
     if not model.family.has_profile:
         return model
     return replace(model, family=model.family.profiled(problem.y, problem.weights, eta_on(problem, model)))
 
 
 def eta_on(problem: Problem, model: Model) -> Floats:
-    """For a problem whose design has just the model's columns. A row that does not count gets 0."""
+    """The linear predictor, if the design has just the model's columns. A row of weight zero gets 0."""
     eta = linear_predictor(problem.design, model.coef, model.intercept, problem.offset)
     return np.where(problem.weights > 0, eta, 0)
 
 
 def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints:
     """The columns of the model's strongest terms, as many as it takes to bring the deviance to `enough`."""
-
     spans = problem.terms.spans()
 
     def strength(own: Ints) -> float:
@@ -285,7 +288,7 @@ def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints
         return float(part[:, problem.weights > 0].var(axis=1).sum() / len(own))
 
     def separate(count: int) -> bool:
-        return fit_unpenalised(problem.of_spans(spans[:count]), True, False)[0].deviance <= enough
+        return fit_unpenalised(problem.of_spans(spans[:count]), True, diagnose=False)[0].deviance <= enough
 
     if len(spans) > 1:
         spans.sort(key=strength, reverse=True)
@@ -294,30 +297,33 @@ def _fewest_that_separate(problem: Problem, model: Model, enough: float) -> Ints
     return np.sort(np.concatenate([np.arange(0), *spans]))
 
 
-def _by_fewest_terms(problem: Problem, model: Model, earlier: Model) -> Model:
-    """`earlier`, in a coding in which no term has drifted only because it is aliased with one that did."""
+def _without_aliased_drift(problem: Problem, model: Model, earlier: Model) -> Model:
+    """`earlier`, recoded so that no term drifts only because it is aliased with one that does.
+
+    A term is taken to stand still if least squares on the other terms reproduces the drift of eta.
+    """
     drift = model.coef - earlier.coef
     spans = [own for own in problem.terms.spans() if np.abs(drift[:, own]).max() > _DRIFT]
-    for idle in sorted(spans, key=len, reverse=True):
-        if not (others := [own for own in spans if own is not idle]):
+    for still in sorted(spans, key=len, reverse=True):
+        if not (others := [own for own in spans if own is not still]):
             break
         moved = np.zeros_like(drift)
         moved[:, np.concatenate(spans)] = drift[:, np.concatenate(spans)]
         linear = replace(problem.of_spans(others), family=Gaussian(), offset=None, intercept=problem.centred)
         fits = [fit_unpenalised(replace(linear, y=y), True)[0] for y in problem.design.times(moved)]
         if sum(fit.deviance for fit in fits) < _DRIFT**2:
-            drift[:, idle], spans = 0, others
+            drift[:, still], spans = 0, others
             drift[:, np.concatenate(others)] = np.vstack([fit.coef for fit in fits])
             shift = np.concatenate([fit.intercept for fit in fits]) * problem.intercept
             earlier = replace(earlier, coef=model.coef - drift, intercept=earlier.intercept - shift)
     return earlier
 
 
-def _past_far_values(problem: Problem, model: Model) -> Model:
-    """Finish a fit that stalled because a far value, fitted well, sets the centre and scale of its column."""
+def _finish_beside_outliers(problem: Problem, model: Model) -> Model:
+    """Finish a fit that stalled because an outlier, fitted well, sets the centre and scale of its column."""
     family, y, weights, first = model.family, problem.y, problem.weights, int(problem.intercept)
     x = problem.design.columns(model.columns)
-    for _ in range(_RESCALINGS):
+    for _ in range(_RECENTRINGS):
         eta = eta_on(problem, model)
         working = family.working_weights(y, weights, eta)
         if not 0 < working.sum() < np.inf:
@@ -328,6 +334,46 @@ def _past_far_values(problem: Problem, model: Model) -> Model:
         if not step.any():
             break
         intercept = model.intercept + first * (step[:, 0] - step[:, first:] @ centre)
-        model = replace(model, coef=model.coef + step[:, first:], intercept=intercept, converged=ended)
-        model = replace(model, deviance=2 * weights.sum() * value)
-    return with_profile(problem, model)
+        coef, deviance = model.coef + step[:, first:], 2 * weights.sum() * value
+        model = replace(model, coef=coef, intercept=intercept, deviance=deviance, converged=ended)
+    return _with_cut_points(problem, model)
+
+
+def minimise(loss: Loss, z: Floats, coef: Floats, enough: float = 0.0) -> tuple[Floats, float, bool]:
+    """Newton's method on the k rows of any `z`, from `coef` (m x k). It needs no workspace.
+
+    It returns the coefficients, their loss, and whether it ended, which it does when a step would gain less
+    than `enough`. Under separation the coefficients have no limit, but the loss has.
+    """
+    eta = coef @ z
+    value, gradient, _ = loss.derivatives_at(eta)
+    if not len(z):
+        return coef, value, True
+    for _ in range(_MAX_NEWTON_STEPS):
+        slope, hessian = (gradient @ z.T).ravel(), loss.hessian_at(eta, z)
+        if not (np.isfinite(hessian).all() and np.isfinite(slope).all()):
+            break
+        # Huber's loss and the hinge can be flat or straight in every row, and then the step is a gradient's.
+        unit = 1 / np.sqrt(np.where(hessian.diagonal() > 1e-100, hessian.diagonal(), 1e-6))
+        # The damping gives aliased columns a step.
+        step = unit * (damped_inverse(hessian * unit * unit[:, None], 1e-10) @ (unit * slope))
+        if not slope @ step > max(1e-14 * value, enough):
+            return coef, value, bool(np.isfinite(value))
+        step = step.reshape(coef.shape)
+        move, lengths = step @ z, (0.5**halvings for halvings in range(100))
+        length = next((t for t in lengths if loss.value_at(eta - t * move) < value), 0)
+        if not length:
+            return coef, value, True
+        coef, eta = coef - length * step, eta - length * move
+        value, gradient, _ = loss.derivatives_at(eta)
+    return coef, value, False
+
+
+def damped_inverse(matrix: Floats, damping: float) -> Floats:
+    """The inverse of a symmetric matrix plus `damping` I. Negative eigenvalues count as zero."""
+    root, failed = dpotrf(matrix + damping * np.eye(len(matrix)))
+    if not failed:
+        half = dtrtri(root)[0]
+        return half @ half.T
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / (np.maximum(values, 0) + damping) @ vectors.T

@@ -12,39 +12,37 @@ import numpy as np
 
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
-from l0reg.estimation.covariance import kron, moved_by, standard_units, to_callers_units
+from l0reg.estimation.covariance import kron, moved_by, standard_units, to_data_units
 from l0reg.families.recession import Recession
 from l0reg.utils.arrays import Bools, Floats, Ints
 
-# Constraints and directions are of unit size. A smaller margin than this is none.
+# Constraints and directions are of unit size, so a margin below this counts as zero.
 _MARGIN = 1e-7
 _VIOLATION = 1e-9
 # The programme starts with this many constraints for each coefficient, and adds as many in each round.
 _CONSTRAINTS_AT_ONCE = 5
 # Beyond these it would take longer than the search did, and the drift of Newton's method decides.
-_MOST_COEFFICIENTS = 300
-_MOST_ENTRIES = 2**25
+_MAX_COEFFICIENTS = 300
+_MAX_ENTRIES = 2**25
 # A coefficient that has a limit moves eta less than this, in root mean square, between two converged fits.
-_STILL = 1e-5
-# That of a dummy moves less than this. A level of a few rows settles less precisely than a whole column.
-_STILL_LEVEL = 0.05
+_MAX_DRIFT = 1e-5
+# A dummy's may move this much, since a level of a few rows settles less precisely than a whole column.
+_MAX_DUMMY_DRIFT = 0.05
 
 
 @dataclass(frozen=True)
 class Separation:
-    columns: Ints  # of the design: those that take part
+    columns: Ints  # the design's columns that take part
     diverging: Bools  # over the flat `params`: those that have no limit
     #: There are as many directions of recession as slopes. Unlike `diverging`, no coding changes that.
     total: bool
     directions: Floats | None = None  # params x any, if the programme found them
 
 
-def find_separation(
-    problem: Problem, model: Model, earlier: Model | None, wide: bool = False
-) -> Separation | None:
-    """Among all the columns. `model` is Newton's last fit, and `earlier` one that it drifted from.
+def find_separation(problem: Problem, model: Model, earlier: Model | None, wide: bool) -> Separation | None:
+    """Look among all the columns. `model` is Newton's last fit, and `earlier` one that it drifted from.
 
-    The programme needs dense columns, so it is not for a model with `wide` factors.
+    The programme needs dense columns, so the drift decides for a model with `wide` factors.
     """
     family, (n, k) = model.family, problem.design.shape
     recession = family.recession(problem.y, problem.weights)
@@ -55,12 +53,12 @@ def find_separation(
     at_fit = recession.margins @ np.append(eta, list(family.profile.values()))
     if problem.bounds is None and not recession.tight.any() and at_fit.min() > _MARGIN:
         return Separation(np.arange(k), np.ones(n_params, bool), True)  # the fit is such a direction
-    if not wide and n_params <= _MOST_COEFFICIENTS and max(len(at_fit), n) * n_params <= _MOST_ENTRIES:
-        return _by_programme(problem, model, recession)
+    if not wide and n_params <= _MAX_COEFFICIENTS and max(len(at_fit), n) * n_params <= _MAX_ENTRIES:
+        return _by_linear_programme(problem, model, recession)
     return None if earlier is None else _by_drift(problem, model, earlier)
 
 
-def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separation | None:
+def _by_linear_programme(problem: Problem, model: Model, recession: Recession) -> Separation | None:
     family, (n, k), first = model.family, problem.design.shape, int(problem.intercept)
     m, n_cuts = family.n_predictors, len(family.profile)
     z = problem.design.columns(np.arange(k))
@@ -90,7 +88,7 @@ def _by_programme(problem: Problem, model: Model, recession: Recession) -> Separ
     moving = np.linalg.norm(directions, axis=1) > 10 * _MARGIN
     columns = np.flatnonzero(moving[: m * (k + first)].reshape(m, -1)[:, first:].any(axis=0))
     coding = kron(family.as_params(np.eye(m)), np.eye(k + first), n_cuts)
-    units = to_callers_units(standard_units(centre, scale, problem.intercept), centre / scale, m, n_cuts)
+    units = to_data_units(standard_units(centre, scale, problem.intercept), centre / scale, m, n_cuts)
     return Separation(columns, moved_by(units, coding @ directions), total, units @ coding @ directions)
 
 
@@ -105,7 +103,7 @@ def _without_aliases(directions: Floats, aliases: Floats, spans: list[Ints]) -> 
 
 
 def _robust_scaling(z: Floats, centred: bool) -> tuple[Floats, Floats]:
-    """A centre and a scale for each row of `z` that a far value cannot move."""
+    """A centre and a scale for each row of `z` that an outlier cannot move."""
     centre = np.quantile(z, 0.5, axis=1, method="lower") if centred else np.zeros(len(z))
     distances = np.abs(z - centre[:, None])
     return centre, np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in distances])
@@ -131,7 +129,10 @@ def _can_be_positive(rows: Floats) -> Bools:
 
 
 def _best_direction(rows: Floats) -> Floats:
-    """Maximise the sum of ``rows @ d`` over the unit box, with none negative. Few rows ever bind."""
+    """Maximise the sum of ``rows @ d`` over the unit box, with none negative.
+
+    Few constraints ever bind, so the programme starts with a sample and adds those that are violated.
+    """
     from scipy.optimize import linprog
 
     batch, gain = _CONSTRAINTS_AT_ONCE * rows.shape[1], rows.sum(axis=0)
@@ -149,14 +150,18 @@ def _best_direction(rows: Floats) -> Floats:
 
 
 def _by_drift(problem: Problem, model: Model, earlier: Model) -> Separation:
+    """The coefficients that moved between two converged fits are taken to be running off."""
     family, first = model.family, int(problem.intercept)
     mean, variance = problem.moments()
-    spread = np.where(np.isclose(variance, mean * (1 - mean)), _STILL / _STILL_LEVEL, np.sqrt(variance))
+    is_dummy = np.isclose(variance, mean * (1 - mean))
+    spread = np.where(is_dummy, _MAX_DRIFT / _MAX_DUMMY_DRIFT, np.sqrt(variance))
     now, before = (
         family.as_params(np.column_stack([one.intercept, one.coef * spread])[:, 1 - first :])
         for one in (model, earlier)
     )
-    moving = np.abs(now - before) > _STILL * np.maximum(np.abs(now), 1)  # a far value inflates the spread
-    cuts = np.abs(np.subtract(list(family.profile.values()), list(earlier.family.profile.values()))) > _STILL
+    moving = np.abs(now - before) > _MAX_DRIFT * np.maximum(np.abs(now), 1)  # an outlier inflates the spread
+    cuts = np.abs(np.subtract(list(family.profile.values()), list(earlier.family.profile.values())))
     slopes = moving[:, first:]
-    return Separation(np.flatnonzero(slopes.any(axis=0)), np.append(moving, cuts), bool(slopes.all()))
+    return Separation(
+        np.flatnonzero(slopes.any(axis=0)), np.append(moving, cuts > _MAX_DRIFT), bool(slopes.all())
+    )

@@ -1,7 +1,7 @@
 """A model's likelihood, criteria and covariance on its training rows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,18 +9,18 @@ from l0reg.core.model import Model
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
+from l0reg.design.pieces import cuts
 from l0reg.design.view import ColumnView
-from l0reg.estimation.covariance import Basis, Covariance, blanked
-from l0reg.estimation.factors import MOST_COEFFICIENTS, FactorBasis
-from l0reg.estimation.newton import minimise
+from l0reg.estimation.covariance import MAX_COEFFICIENTS, Basis, Covariance, FactorBasis, blanked
+from l0reg.estimation.refit import minimise, restricted_to
 from l0reg.estimation.sandwich import lone_directions, unit_scores
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Dataset
 from l0reg.solvers.state.factors import wide_factors
 from l0reg.utils.arrays import Bools, Floats, Ints
 
-# A sandwich, or information that ties the rows together, needs a wide factor's dummies as dense columns.
-MOST_DENSE_ENTRIES = 2**27
+#: A sandwich, or information that is no sum over rows, needs a wide factor's dummies as dense columns.
+MAX_DENSE_ENTRIES = 2**27
 
 
 @dataclass(frozen=True)
@@ -61,45 +61,44 @@ class Statistics:
 def compute_statistics(
     dataset: Dataset, model: Model, columns: Design, eta: Floats, in_memory: bool, sandwich: str | None
 ) -> Statistics:
-    """`columns` is a design of just the model's columns."""
+    """`columns` is a design of just the model's columns, and `in_memory` says that they are a small copy."""
     problem, family = dataset.problem, model.family
-    y, weights, m = problem.y, problem.weights, family.n_predictors
-    parts = 2 if dataset.is_complex else 1
-    offset = problem.offsets()
-    # Complex data has an intercept for its real rows and one for its imaginary rows.
-    halves = [slice(i * len(weights) // parts, (i + 1) * len(weights) // parts) for i in range(parts)]
-    rows = ((y[half], weights[half], offset[:, half]) for half in halves)
-    null = sum(family.deviance(*own[:2], null_predictor(family, *own)) for own in rows)
+    y, weights, offset, m = problem.y, problem.weights, problem.offsets(), family.n_predictors
     eta = np.where(weights > 0, eta, 0)  # a row that does not count may hold anything
+    # Complex data has an intercept for its real rows and one for its imaginary rows.
+    parts, null_deviance = 2 if dataset.is_complex else 1, 0.0
+    for rows in cuts(0, len(weights), len(weights) // parts):
+        null_eta = null_predictor(family, y[rows], weights[rows], offset[:, rows])
+        null_deviance += family.deviance(y[rows], weights[rows], null_eta)
     means, variances = np.zeros((2, 0))
     if len(model.columns) and not dataset.is_complex:
         (means,), (variances,) = columns.moments(weights[None] / weights.sum())
 
-    n_clusters = 0 if problem.clusters is None else len(np.unique(problem.clusters[weights > 0]))
-    if n_clusters and sandwich is None:
-        sandwich = "HC1" if family.least_squares else "HC0"  # as in R's vcovCL
-    held = held_at_bounds(problem, model)
-    columns = ColumnView(columns, np.flatnonzero(~held)) if held.any() else columns
-    restricted = replace(problem.restricted(model.terms, model.columns, columns), family=family)
-    basis, rank = basis_of(restricted, in_memory or not family.least_squares)
-    n_cuts = len(family.profile)
+    # A coefficient at its bound is taken as fixed, so from here on its column is left out.
+    held, n_cuts = held_at_bounds(problem, model), len(family.profile)
+    at_bound = np.array(([False] * problem.intercept + held.tolist()) * m + [False] * n_cuts, bool)
+    own = restricted_to(problem, model, ColumnView(columns, np.flatnonzero(~held)) if held.any() else columns)
+    basis, rank = basis_of(own, in_memory or not family.least_squares)
     n = family.sample_size(y, weights) if family.has_dispersion else family.n_observations(weights)
     df_resid = n - n_cuts - rank * (1 if family.takes_several_responses else m)
     llf = family.log_likelihood(y, weights, eta, rank)
     n_params = m * rank + n_cuts + (family.has_nuisance and not family.has_dispersion)
-
     extras = family.fit_measures(y, weights, eta)
     dispersion = family.dispersion(y, weights, eta, rank) if family.has_dispersion else np.ones((1, 1))
     if family.has_dispersion and m == 1:
         extras["Scale"] = parts * float(dispersion[0, 0])
 
+    n_clusters = 0 if problem.clusters is None else len(np.unique(problem.clusters[weights > 0]))
+    if n_clusters and sandwich is None:
+        sandwich = "HC1" if family.least_squares else "HC0"  # as in R's vcovCL
     covariance, lone = None, np.arange(0)
-    reason = _why_no_covariance(dataset, model, df_resid, basis, sandwich, n_clusters, eta)
-    at_bound = np.array(([False] * problem.intercept + held.tolist()) * m + [False] * n_cuts, bool)
+    reason = _why_no_covariance(dataset, model, df_resid, sandwich, n_clusters)
+    if reason is None and isinstance(basis, FactorBasis):
+        reason = _why_too_wide(own, eta, sandwich)
     if reason is None:
         try:
-            own, alone = _covariance(dataset, model, columns, basis, eta, dispersion, sandwich)
-            covariance, lone = _over_all_params(own, at_bound, model), np.flatnonzero(~at_bound)[alone]
+            covariance, lone = _covariance(own, basis, eta, dispersion, sandwich, model.separated)
+            covariance, lone = _over_all_params(covariance, at_bound, model), np.flatnonzero(~at_bound)[lone]
         except FloatingPointError:
             reason = "The fitted means overflow. Is the offset on the scale of the link?"
 
@@ -108,7 +107,7 @@ def compute_statistics(
         total_weight=float(problem.nobs if problem.summarised else weights.sum()) / parts,
         df_resid=df_resid / parts,
         deviance=float(model.deviance),
-        null_deviance=null,
+        null_deviance=null_deviance,
         llf=llf,
         aic=-2 * llf + 2 * n_params,
         bic=-2 * llf + math.log(family.sample_size(y, weights)) * n_params,
@@ -132,7 +131,7 @@ def compute_statistics(
 
 
 def _over_all_params(own: Covariance, at_bound: Bools, model: Model) -> Covariance:
-    """With the coefficients that are held at a bound, and with those that run off set free."""
+    """Put back the coefficients that are held at a bound, and mark those that run off as undetermined."""
 
     def padded(rows: Floats) -> Floats:
         whole = np.zeros((len(at_bound), rows.shape[1]))
@@ -144,17 +143,10 @@ def _over_all_params(own: Covariance, at_bound: Bools, model: Model) -> Covarian
         own = Covariance(matrix, None if own.root is None else padded(own.root), padded(own.free))
     if not (places := list(model.diverging)):
         return own
-    running = model.recession
-    if running is None:
-        running = np.equal.outer(np.arange(len(at_bound)), places).astype(float)
-    return Covariance(blanked(own.matrix, places), own.root, np.hstack([own.free, running]))
-
-
-def onto_bounds(problem: Problem, model: Model) -> Model:
-    """Undo the rounding by which a change of units takes a coefficient off its bound."""
-    for ends in () if problem.bounds is None else problem.bounds[:, model.columns]:
-        model = replace(model, coef=np.where(np.isclose(model.coef, ends, 1e-9, 0), ends, model.coef))
-    return model
+    directions = model.recession
+    if directions is None:
+        directions = np.equal.outer(np.arange(len(at_bound)), places).astype(float)
+    return own.without(places, directions)
 
 
 def held_at_bounds(problem: Problem, model: Model) -> Bools:
@@ -165,80 +157,69 @@ def held_at_bounds(problem: Problem, model: Model) -> Bools:
 
 
 def basis_of(problem: Problem, hold: bool) -> tuple[Basis | FactorBasis, int]:
-    """Of all the columns, and their rank with any intercept. Only dense ones show what strata take."""
+    """A basis of all the columns, and their rank with any intercept. `hold` is as for `Basis`."""
     family, columns = problem.family, problem.design
+    # Only dense columns can be centred within strata, which shows what the strata absorb.
     may_tabulate = columns.shape[1] and problem.bounds is None and not family.stratum_labels
     if not (may_tabulate and (factors := wide_factors(problem))):
-        dense = _basis(problem, family, columns, problem.weights, hold)
+        dense = _dense_basis(problem, problem.weights, hold)
         return dense, dense.rank
     others = np.setdiff1d(np.arange(columns.shape[1]), np.concatenate([factor.columns for factor in factors]))
     basis = FactorBasis(factors, others, columns.columns(others), problem.weights, problem.centred)
     return basis, basis.rank - (not family.has_intercept)
 
 
-def _basis(problem: Problem, family: Family, columns: Design, weights: Floats, hold: bool) -> Basis:
-    if family.stratum_labels and columns.shape[1]:
+def _dense_basis(problem: Problem, weights: Floats, hold: bool) -> Basis:
+    columns = problem.design
+    if problem.family.stratum_labels and columns.shape[1]:
         block = columns.columns(np.arange(columns.shape[1])).copy()
-        family.centre_columns(problem.y, weights, block)
+        problem.family.centre_columns(problem.y, weights, block)
         columns = as_design(block.T)
     return Basis(columns, weights, problem.intercept, problem.centred, hold)
 
 
 def _covariance(
-    dataset: Dataset,
-    model: Model,
-    columns: Design,
+    problem: Problem,
     basis: Basis | FactorBasis,
     eta: Floats,
     dispersion: Floats,
     sandwich: str | None,
+    separated: bool,
 ) -> tuple[Covariance, Ints]:
-    """And the places of the coefficients that a sandwich cannot judge."""
-    problem, family, none = dataset.problem, model.family, np.arange(0)
-    y, weights, m = problem.y, problem.weights, family.n_predictors
+    """The covariance for the problem's columns, and the places of coefficients that no sandwich can judge."""
+    family, y, weights, none = problem.family, problem.y, problem.weights, np.arange(0)
     if sandwich is None and family.least_squares and isinstance(basis, Basis):
-        information = weights.sum() * np.eye(basis.rank)
-        return basis.covariance(information, family.as_params, 1).times(dispersion), none
+        return basis.covariance(weights.sum() * np.eye(basis.rank), np.eye(1)).times(dispersion), none
     working = family.working_weights(y, weights, eta)
     if not working.sum() + dispersion.sum() < math.inf:
         raise FloatingPointError
-    # Under the working weights a far value that is fitted well has no say in the centre or the scale.
+    # The basis is made again under the working weights, where a well-fitted outlier cannot set the scale.
     working = working if working.any() else weights
     if sandwich is None and isinstance(basis, FactorBasis):
-        by_row, others = family.row_information(y, weights, eta), basis.others
+        by_row, factors, others = family.row_information(y, weights, eta), basis.columns.factors, basis.others
         if by_row is not None:
-            basis = FactorBasis(
-                basis.columns.factors, others, columns.columns(others), working, basis.centred
-            )
+            basis = FactorBasis(factors, others, problem.design.columns(others), working, basis.centred)
             coding = family.as_params(np.eye(len(by_row)))
-            return basis.covariance(by_row, coding, model.separated).times(dispersion), none
-    basis = _basis(problem, family, columns, working, True)
-    z = basis.vectors
+            return basis.covariance(by_row, coding, separated).times(dispersion), none
+    basis = _dense_basis(problem, working, True)
+    z, coding = basis.vectors, family.as_params(np.eye(family.n_predictors))
     assert z is not None
     information = (family.joint_information if sandwich is None else family.score_slope)(y, weights, eta, z)
     if not np.isfinite(information).all():
         raise FloatingPointError
     if sandwich is None:
-        return basis.covariance(information, family.as_params, m).times(dispersion[:1, :1]), none
+        return basis.covariance(information, coding).times(dispersion[:1, :1]), none
     scores = unit_scores(family, y, weights, eta, z, problem.clusters, sandwich)
-    own = basis.covariance(information, family.as_params, m, scores)
-    strata = None if dataset.strata is None else dataset.strata.codes
-    directions = lone_directions(problem, family, z, working, strata)
-    moved, free = basis.in_callers_units(directions, m, len(family.profile))
-    lone = np.flatnonzero(moved & ~np.isnan(own.matrix.diagonal()))
-    return Covariance(blanked(own.matrix, moved), own.root, np.hstack([own.free, free])), lone
+    covariance = basis.covariance(information, coding, scores)
+    moved, free = basis.in_data_units(lone_directions(problem, z, working), len(coding), len(family.profile))
+    lone = np.flatnonzero(moved & ~np.isnan(covariance.matrix.diagonal()))
+    return covariance.without(moved, free), lone
 
 
 def _why_no_covariance(
-    dataset: Dataset,
-    model: Model,
-    df_resid: float,
-    basis: Basis | FactorBasis,
-    sandwich: str | None,
-    n_clusters: int,
-    eta: Floats,
+    dataset: Dataset, model: Model, df_resid: float, sandwich: str | None, n_clusters: int
 ) -> str | None:
-    family, wide = model.family, isinstance(basis, FactorBasis)
+    family = model.family
     if dataset.is_complex:
         return "They are not computed for complex data."
     if not family.has_likelihood:
@@ -256,10 +237,15 @@ def _why_no_covariance(
         return "The model has as many coefficients as observations, so none is left to estimate the scale."
     if n_clusters == 1:
         return "All the rows are in one cluster, and the sandwich needs at least two."
-    if wide and model.coef.size > MOST_COEFFICIENTS:
-        return f"They are not computed for a model of more than {MOST_COEFFICIENTS:,} coefficients."
-    problem = dataset.problem
-    if wide and len(model.columns) * len(problem.weights) > MOST_DENSE_ENTRIES:
+    return None
+
+
+def _why_too_wide(problem: Problem, eta: Floats, sandwich: str | None) -> str | None:
+    """Why the covariance of a model with wide factors would take too much memory, if it would."""
+    family, (n, k) = problem.family, problem.design.shape
+    if family.n_predictors * k > MAX_COEFFICIENTS:
+        return f"They are not computed for a model of more than {MAX_COEFFICIENTS:,} coefficients."
+    if n * k > MAX_DENSE_ENTRIES:
         if sandwich:
             return "The sandwich is not computed for a factor with so many levels, on so many rows."
         if family.row_information(problem.y, problem.weights, eta) is None:
@@ -268,7 +254,7 @@ def _why_no_covariance(
 
 
 def null_predictor(family: Family, y: Floats, weights: Floats, offset: Floats) -> Floats:
-    """The offset and an intercept, even for a model without one, as in statsmodels. Cox's has none."""
+    """The null model's eta. As in statsmodels, it has an intercept whenever the family allows one."""
     offset = offset + family.start(y, weights, offset)[:, None]
     if family.least_squares or not family.has_intercept:  # then the start is the fit
         return offset

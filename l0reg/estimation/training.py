@@ -15,16 +15,16 @@ from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import ColumnView
-from l0reg.estimation.refit import fit_unpenalised, report, restricted_to
+from l0reg.estimation.refit import fit_unpenalised, reported_model, restricted_to
 from l0reg.estimation.sandwich import KINDS
-from l0reg.estimation.statistics import Statistics, compute_statistics, held_at_bounds, onto_bounds
+from l0reg.estimation.statistics import Statistics, compute_statistics, held_at_bounds
 from l0reg.exceptions import ConvergenceWarning, warn
 from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_choice
 from l0reg.options.settings import Settings
 from l0reg.utils.arrays import Floats, Ints
 
-#: Values (16 MB) that are always worth a copy.
+#: This many values (16 MB) are always worth a copy.
 SMALL = 1 << 21
 # Two fits whose linear predictors differ by less than this share of their range are one.
 _SAME_FIT = 0.01
@@ -35,21 +35,12 @@ _CHANGED = (
 
 
 class HeldColumns:
-    """Safe from later changes to X: a copy of the path's columns if small, else of one model's, or none."""
+    """The design, with a copy of its columns `index` if that is affordable, since the caller may change X."""
 
-    def __init__(self, design: Design, fingerprint: str, index: Ints, block: Floats | None) -> None:
-        self._design, self._fingerprint, self._index, self._block = design, fingerprint, index, block
-
-    @classmethod
-    def at_fit(cls, design: Design, of_path: Ints, of_model: Ints) -> "HeldColumns":
-        index = of_path if len(of_path) * design.shape[0] <= SMALL else of_model
-        return cls._copied(design, design.fingerprint(), index)
-
-    @classmethod
-    def _copied(cls, design: Design, fingerprint: str, index: Ints) -> "HeldColumns":
+    def __init__(self, design: Design, fingerprint: str, index: Ints) -> None:
         n, p = design.shape
-        affordable = len(index) * n <= max(SMALL, n * p / 50)
-        return cls(design, fingerprint, index, design.columns(index) if affordable else None)
+        self._design, self._fingerprint, self._index = design, fingerprint, index
+        self._block = design.columns(index) if len(index) * n <= max(SMALL, n * p / 50) else None
 
     def holds(self, columns: Ints) -> bool:
         return self._block is not None and (
@@ -58,7 +49,7 @@ class HeldColumns:
 
     def for_model(self, columns: Ints) -> "HeldColumns":
         """What the results of another model of the path hold."""
-        return self if self.holds(columns) else self._copied(self.design(), self._fingerprint, columns)
+        return self if self.holds(columns) else HeldColumns(self.design(), self._fingerprint, columns)
 
     def design(self) -> Design:
         """All of X, if it is still what was fitted."""
@@ -88,14 +79,13 @@ class Training:
         self.dataset, self.settings, self.selection, self.position = dataset, settings, selection, position
         problem, found = dataset.problem, selection.models[position]
         self.from_at = held is not None
-        if held is None:
-            self.held = HeldColumns.at_fit(problem.design, selection.columns, found.columns)
+        if held is None:  # the whole path's columns if they are small, so that `at` need not read X again
+            small = len(selection.columns) * problem.design.shape[0] <= SMALL
+            index = selection.columns if small else found.columns
+            self.held = HeldColumns(problem.design, problem.design.fingerprint(), index)
         else:
             self.held = held.for_model(found.columns)
-        model = report(problem, settings, found, self.held.view(found.columns), self.term_names)
-        if problem.summarised:  # everything has mean zero, so any other intercept is rounding error
-            model = replace(model, intercept=np.zeros(1))
-        self.model = onto_bounds(problem, model)
+        self.model = reported_model(problem, settings, found, self.held.view(found.columns), self.term_names)
         self.sandwich: str | None = None  # the kind that `robust` asked for
 
     def at(self, position: int) -> Self:
@@ -136,7 +126,7 @@ class Training:
 
     @property
     def index(self) -> pd.Index:
-        """Of the caller's rows."""
+        """The labels of the training rows. Complex data is fitted with each row twice."""
         index = self.dataset.index
         return index[: len(index) // 2] if self.dataset.is_complex else index
 
@@ -144,6 +134,7 @@ class Training:
         """The problem's rows of a formula's table, if they still give these columns of the design."""
         dataset, counted = self.dataset, self.dataset.problem.weights > 0
         assert dataset.table is not None
+        # The columns are compared by their products with one fixed vector, which needs no dense copy.
         probe = np.cos(np.arange(1.0, len(counted) + 1))[None] * counted
         design = self.held.view(columns)
         with suppress(ValueError, TypeError):
@@ -167,7 +158,7 @@ class Training:
         if self.dataset.problem.summarised:
             raise ValueError(f"{member} needs the training rows, which summary statistics do not have.")
 
-    def units(self) -> dict[Any, Ints]:
+    def term_places(self) -> dict[Any, Ints]:
         """The places among the model's columns of each kept term, and of each selected term or group."""
         dataset, terms = self.dataset, self.dataset.problem.terms
         owned = {label: terms.kept[own] for label, own in dataset.coding.by_term(terms.kept).items()}
@@ -186,17 +177,17 @@ class Training:
 
     def without_penalty(self, problem: Problem) -> Model:
         """The fit of least deviance to what `unconstrained` gave, even if its coefficients run off."""
-        return self.model if self.model.unpenalised else fit_unpenalised(problem, True, False)[0]
+        return self.model if self.model.unpenalised else fit_unpenalised(problem, True, diagnose=False)[0]
 
     def refit(self, names: pd.Index) -> Any:
-        """`names` are those of the intercept and the model's columns."""
+        """The fit by statsmodels, started from ours. `names` are those of the intercept and the columns."""
         problem = self.unconstrained("refit()")
         if not len(names):
             raise ValueError("refit() has nothing to fit: the model has no columns and no intercept.")
         rows = np.flatnonzero(problem.weights)
         if self.model.family.free_scale and not np.ptp(problem.y[rows], axis=0).all():
             raise ValueError("refit() is not available: statsmodels cannot fit a constant response.")
-        block = self.columns().columns(np.arange(len(self.model.columns)))[:, rows]
+        block = problem.design.columns(np.arange(len(self.model.columns)))[:, rows]
         if problem.intercept:
             block = np.vstack([np.ones(len(rows)), block])
         model, separation = self.model, None
@@ -213,11 +204,11 @@ class Training:
             np.append(family.as_params(coef), list(family.profile.values())),
         )
         if not (model.separated or separation):
-            _review_refit(results, family.as_params(coef), block)
+            _check_refit(results, family.as_params(coef), block)
         return results
 
 
-def _review_refit(results: Any, ours: Floats, block: Floats) -> None:
+def _check_refit(results: Any, ours: Floats, block: Floats) -> None:
     fits = results.values() if isinstance(results, dict) else [results]
     theirs = np.column_stack([np.asarray(fit.params)[: len(block)] for fit in fits]).T
     if not np.ptp((theirs - ours) @ block, axis=1).max() <= _SAME_FIT * (1 + np.ptp(ours @ block)):

@@ -1,20 +1,17 @@
-"""Survival curves: the strata and times that are asked for, and the curves' intervals."""
+"""A Cox model's survival curves: the strata and times that are asked for, and the curves' intervals."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from l0reg.design.pieces import SMALL, cuts
+from l0reg.estimation.training import Training
 from l0reg.exceptions import DataWarning, warn
-from l0reg.families.base import Family
 from l0reg.families.cox import Cox
-from l0reg.inputs.grouping import Grouping
 from l0reg.inputs.rows import aligned
-from l0reg.results.intervals import standard_errors
+from l0reg.results.intervals import Wald
 from l0reg.results.predictor import Predictor
-from l0reg.results.record import Statistics
 from l0reg.utils.arrays import Floats
 from l0reg.utils.labels import as_index, listed
 
@@ -25,58 +22,10 @@ def require_cox(predictor: Predictor, member: str) -> Cox:
     return predictor.family
 
 
-@dataclass(frozen=True)
-class Curves:
-    """Those of some rows, at some times."""
-
-    index: pd.Index
-    times: Floats
-    strata: Floats  # as `stratum_codes` gives them
-
-    @classmethod
-    def at(
-        cls,
-        times: Any,
-        index: pd.Index,
-        strata: Floats,
-        family: Family,
-        events: Floats,
-        ends: tuple[float, ...],
-    ) -> "Curves":
-        """`events` are the training rows' event times, and `ends` each stratum's end of follow-up."""
-        when = np.atleast_1d(np.array(np.unique(events) if times is None else times))
-        if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= min(events.min(), 0)).all():
-            raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
-        if times is not None and len(when):
-            _review_follow_up(when.max(), strata, ends, family.stratum_labels)
-        return cls(index, when, strata)
-
-    def across(self, survival: Floats) -> pd.DataFrame:
-        return pd.DataFrame(survival, self.index, pd.Index(self.times, name="time"))
-
-    def intervals(
-        self, family: Cox, statistics: Statistics, errors: Floats, eta: Floats, x: Floats, critical: float
-    ) -> pd.DataFrame:
-        """Wald's, for the cumulative hazard. `x` (k x n) and `errors` are less the training means."""
-        baseline = statistics.baseline
-        assert baseline is not None
-        steps = family.steps_at(self.times, baseline, self.strata)
-        hazard, steps = family.hazard_at(eta, steps, baseline[1], self.strata).ravel(), steps.ravel()
-        rows = np.repeat(np.arange(len(self.index)), len(self.times))
-        spread = np.sqrt(errors[0, steps])
-        for some in cuts(0, len(rows), SMALL // (len(x) + 1)):
-            of_slopes = standard_errors(x[:, rows[some]] - errors[1:, steps[some]], statistics)
-            spread[some] = np.where(steps[some] < 0, 0, np.hypot(spread[some], of_slopes))
-        with np.errstate(invalid="ignore", over="ignore"):
-            ends = {"lower": -hazard * (1 + critical * spread), "upper": hazard * (critical * spread - 1)}
-        table = pd.DataFrame({end: np.exp(np.minimum(own, 0)) for end, own in ends.items()}, self.index[rows])
-        return table.set_index(pd.Index(np.tile(self.times, len(self.index)), name="time"), append=True)
-
-
 def stratum_codes(
-    predictor: Predictor, new: Any, n_rows: int, given: Any, unknown: str, training: Grouping | None
+    predictor: Predictor, new: Any, n_rows: int, given: Any, unknown: str, training: Training | None
 ) -> Floats:
-    """Each new row's position among the family's strata; NaN where it is missing or unknown."""
+    """Each row's position among the family's strata; NaN where it is missing or unknown."""
     known = predictor.family.stratum_labels
     labels = None if new is None or not known else predictor.coding.strata(new)
     if given is not None and (new is None or not known or labels is not None):
@@ -84,31 +33,75 @@ def stratum_codes(
     if not known:
         return np.zeros(n_rows)
     if new is None and training is not None:
-        return training.codes.astype(float)
+        return predictor.family.stratum_codes(training.dataset.problem.y).astype(float)
     if labels is None and given is None:
         raise ValueError("The model has strata, so new rows need theirs: pass strata=.")
     if labels is None:
         labels = np.ravel(aligned(given, n_rows, None, "strata"))
     codes = as_index(known).astype(object).get_indexer(as_index(labels.tolist()).astype(object))
-    strangers = labels[(codes < 0) & ~pd.isna(labels)].tolist()
-    if strangers and unknown != "nan":
+    unseen = labels[(codes < 0) & ~pd.isna(labels)].tolist()
+    if unseen and unknown != "nan":
         raise ValueError(
-            f"The stratum {strangers[0]!r} is not among those of the training rows ({listed(known, 5)}), "
+            f"The stratum {unseen[0]!r} is not among those of the training rows ({listed(known, 5)}), "
             "so it has no baseline hazard. unknown='nan' gives NaN for such rows."
         )
     return np.where(codes < 0, np.nan, codes)
 
 
-def _review_follow_up(last: float, codes: Floats, ends: tuple[float, ...], labels: tuple[Any, ...]) -> None:
-    """Warn if the time `last` lies beyond the follow-up of any of the strata `codes`."""
-    present = np.unique(codes[~np.isnan(codes)]).astype(np.intp).tolist() if ends else []
-    if passed := [
-        code for code in present if last > ends[code] and not np.isclose(last, ends[code], 1e-7, 0)
-    ]:
-        first = min(passed, key=lambda code: ends[code])
-        place = f" in the stratum {labels[first]!r}" if labels else ""
-        warn(
-            DataWarning,
-            f"The time {last:g} is past the end of follow-up, which is {ends[first]:g}{place}. The data say "
-            "nothing of later times: the curve keeps its last value, which overstates survival.",
+class Curves:
+    """The survival curves of the rows `index`, in the strata that `stratum_codes` gave, at some times.
+
+    `baseline` and `follow_up` are what the family's methods of those names gave for the training rows.
+    """
+
+    def __init__(
+        self,
+        family: Cox,
+        baseline: tuple[Floats, ...],
+        follow_up: tuple[float, ...],
+        index: pd.Index,
+        strata: Floats,
+        times: Any,
+    ) -> None:
+        self.family, self.baseline, self.index, self.strata = family, baseline, index, strata
+        self.times = when = np.atleast_1d(np.array(np.unique(baseline[0]) if times is None else times))
+        if when.ndim != 1 or when.dtype.kind not in "iuf" or not (when >= min(baseline[0].min(), 0)).all():
+            raise ValueError("times must be a number or a sequence of numbers, none negative or missing.")
+        if times is None or not len(when) or not follow_up:  # older files have no `follow_up`
+            return
+        present = np.unique(strata[~np.isnan(strata)]).astype(np.intp).tolist()
+        last, (end, code) = (
+            when.max(),
+            min(((follow_up[code], code) for code in present), default=(np.inf, 0)),
         )
+        if last > end and not np.isclose(last, end, 1e-7, 0):
+            place = f" in the stratum {family.stratum_labels[code]!r}" if family.stratum_labels else ""
+            warn(
+                DataWarning,
+                f"The time {last:g} is past the end of follow-up, which is {end:g}{place}. The data say "
+                "nothing of later times: the curve keeps its last value, which overstates survival.",
+            )
+
+    def table(self, survival: Floats) -> pd.DataFrame:
+        return pd.DataFrame(survival, self.index, pd.Index(self.times, name="time"))
+
+    def intervals(self, wald: Wald, errors: Floats, eta: Floats, x: Floats, alpha: float) -> pd.DataFrame:
+        """exp(-H (1 +- z s)), where s is the standard error of the log cumulative hazard log H.
+
+        `errors` is `Cox.hazard_errors`: at each time, the baseline's variance v and the mean column c over
+        the risk sets so far. Then s^2 = v + (x - c)' V (x - c). `x` (k x n) and c are centred alike.
+        """
+        steps = self.family.steps_at(self.times, self.baseline, self.strata)
+        hazard, steps = (
+            self.family.hazard_at(eta, steps, self.baseline[1], self.strata).ravel(),
+            steps.ravel(),
+        )
+        rows = np.repeat(np.arange(len(self.index)), len(self.times))
+        s, z = np.sqrt(errors[0, steps]), wald.critical(alpha)
+        for some in cuts(0, len(rows), SMALL // (len(x) + 1)):
+            of_slopes = wald.errors_of(x[:, rows[some]] - errors[1:, steps[some]])
+            s[some] = np.where(steps[some] < 0, 0, np.hypot(s[some], of_slopes))
+        with np.errstate(invalid="ignore", over="ignore"):
+            ends = {"lower": -hazard * (1 + z * s), "upper": hazard * (z * s - 1)}
+        table = pd.DataFrame({end: np.exp(np.minimum(own, 0)) for end, own in ends.items()}, self.index[rows])
+        return table.set_index(pd.Index(np.tile(self.times, len(self.index)), name="time"), append=True)

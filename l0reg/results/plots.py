@@ -7,33 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.results.escaping import printable
-from l0reg.results.record import Record, Search
-from l0reg.results.reported import Reported
+from l0reg.results.intervals import Wald
+from l0reg.results.layout import printable
+from l0reg.results.record import LiveRecord, Record, Search
 from l0reg.results.summary import rows_to_show
-from l0reg.results.wald import Wald
 from l0reg.utils.arrays import Floats, Ints
 
-_MOST_NAMED_LINES, _MOST_ROWS, _LONGEST_NAME = 15, 25, 32
+_MAX_NAMED_LINES, _MAX_ROWS, _MAX_NAME_LENGTH = 15, 25, 32
 # Raw coefficients can be compared while the columns' spreads are within this factor of each other.
-_ALIKE = 3
+_COMPARABLE_SPREADS = 3
 _GREY = "0.72"
 # Outside the credible sets, so many terms are named if they are at least this likely.
-_MOST_NAMED_POINTS, _WORTH_NAMING = 3, 0.1
+_MAX_NAMED_POINTS, _WORTH_NAMING = 3, 0.1
 # Names are text: neither a pair of dollar signs nor a LaTeX style may read them as code.
 AS_TEXT = {"parse_math": False, "usetex": False}
 
 
-def plot_path(training: Reported, ax: Any) -> Any:
+def plot_path(training: LiveRecord, ax: Any) -> Any:
     ax, selection, search = _axes(ax), training.selection, training.search
     rows = np.flatnonzero(selection.ridges == selection.ridges[training.position])
-    x = _along(ax, training.path)
+    x = _path_axis(ax, training.path)
     rows = rows[np.argsort(-x[rows] if search.alpha is not None else x[rows], kind="stable")]
     terms, values = _standardised(training, rows)
     here = values[np.flatnonzero(rows == training.position)[0]]
     # The model's own terms are named first; an empty model has those that would come next.
     strength = np.abs(here) if search.size else -(values != 0).argmax(axis=0)
-    named = np.argsort(-strength, kind="stable")[: min(search.size or 5, _MOST_NAMED_LINES)]
+    named = np.argsort(-strength, kind="stable")[: min(search.size or 5, _MAX_NAMED_LINES)]
     style = {"marker": "o", "markersize": 3} if len(rows) < 40 else {}
     if len(others := np.setdiff1d(np.arange(len(terms)), named)):
         ax.plot(x[rows], values[:, others], color="0.84", linewidth=0.7, marker="." if len(rows) < 2 else "")
@@ -43,7 +42,7 @@ def plot_path(training: Reported, ax: Any) -> Any:
         lines += ax.plot(x[rows], values[:, j], dashes, color=f"C{rank}", **style)
         lines[-1].set_label(short_name(training.dataset.term_labels[terms[j]]))
     ax.axhline(0, color="black", linewidth=0.6)
-    _mark(ax, x[training.position], search)
+    _mark_model(ax, x[training.position], search)
     several = training.model.family.n_predictors > 1
     ax.set_ylabel("Norm of the standardised coefficients" if several else "Standardised coefficient")
     if lines:
@@ -52,7 +51,7 @@ def plot_path(training: Reported, ax: Any) -> Any:
     return ax
 
 
-def _standardised(training: Reported, rows: Ints) -> tuple[Ints, Floats]:
+def _standardised(training: LiveRecord, rows: Ints) -> tuple[Ints, Floats]:
     """The terms met in these rows of the path, and for each row the spread of each one's contribution."""
     problem = training.dataset.problem
     models = [training.selection.models[row] for row in rows.tolist()]
@@ -82,7 +81,7 @@ def _standardised(training: Reported, rows: Ints) -> tuple[Ints, Floats]:
 
 def plot_criterion(path: pd.DataFrame, search: Search, ax: Any) -> Any:
     ax = _axes(ax)
-    x, ridges = _along(ax, path), path["ridge"].to_numpy()
+    x, ridges = _path_axis(ax, path), path["ridge"].to_numpy()
     values = path["criterion"].where(np.isfinite(path["criterion"])).to_numpy()
     lines = []
     for rank, ridge in enumerate(np.unique(ridges).tolist()):
@@ -102,37 +101,36 @@ def plot_criterion(path: pd.DataFrame, search: Search, ax: Any) -> Any:
         if span > 0 and drawn.max() > null + 2 * span:
             ax.set_ylim(drawn.min() - span, null + 2 * span)
     ax.plot(x[search.row], best, "o", color="black", markerfacecolor="none", markersize=9)
-    _mark(ax, x[search.row], search)
+    _mark_model(ax, x[search.row], search)
     ax.set_ylabel(search.criterion + (" ± 1 s.e." if "criterion_se" in path else ""))
     if len(lines) > 1:
         add_legend(ax, lines, "Ridge")
     return ax
 
 
-def _spreads(source: Reported | Record, names: pd.Index, standardize: Any) -> Floats | None:
+def _spreads(source: LiveRecord | Record, names: pd.Index, standardize: Any) -> Floats | None:
     """The standard deviation of each named column or term, if the plot is to be standardised."""
     if not (isinstance(standardize, bool | np.bool_) or standardize == "auto"):
         raise ValueError(f"standardize must be True, False or 'auto', not {standardize!r}.")
     predictor = source.predictor
     known = dict(zip(predictor.param_names()[predictor.slopes], source.statistics.spreads, strict=False))
     wanted = set(names) - known.keys()
-    if wanted and standardize and isinstance(source, Reported) and not predictor.is_complex:
+    if wanted and standardize and isinstance(source, LiveRecord) and not predictor.is_complex:
         problem = source.dataset.problem
+        share = problem.weights / problem.weights.sum()
         for term, label in enumerate(source.dataset.term_labels):
             if label in wanted:
                 column = source.held.view(problem.terms.columns_of(np.array([term])))
-                known[label] = float(
-                    np.sqrt(column.moments(problem.weights[None] / problem.weights.sum())[1][0, 0])
-                )
+                known[label] = float(np.sqrt(column.moments(share[None])[1][0, 0]))
     spreads = np.array([known.get(name, np.nan) for name in names])
     if standardize == "auto":
-        return spreads if len(names) and spreads.max() > _ALIKE * spreads.min() else None
+        return spreads if len(names) and spreads.max() > _COMPARABLE_SPREADS * spreads.min() else None
     if standardize and np.isnan(spreads).any():
         raise ValueError("standardize=True needs real columns' spreads, which this model does not hold.")
     return spreads if standardize else None
 
 
-def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: Any) -> Any:
+def plot_coef(source: LiveRecord | Record, inference: Any, standardize: Any, ax: Any) -> Any:
     predictor, statistics, search = source.predictor, source.statistics, source.search
     labels: Sequence[Any] | None = None
     if inference is not None:
@@ -153,7 +151,7 @@ def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: A
         strength = estimates * (statistics.spreads or 1)
         meaning = "Modulus of the coefficient" if predictor.is_complex else "Coefficient"
         if statistics.covariance is not None:
-            wald = Wald.of(predictor, statistics)
+            wald = Wald(predictor, statistics)
             lower, upper, strength = (part[:, slopes] for part in (*wald.interval(0.05), wald.ratios))
             meaning += ", with 95% interval" + "\n(ignoring the selection)" * bool(search.n_candidates)
         order = np.argsort(-np.abs(strength).max(axis=0), kind="stable")
@@ -161,12 +159,12 @@ def plot_coef(source: Reported | Record, inference: Any, standardize: Any, ax: A
         estimates, lower, upper = estimates * spreads, lower * spreads, upper * spreads
         meaning = meaning.replace("Coefficient", "Effect of one standard deviation")
     # A coefficient that runs off is drawn at the edge, and has no say in the scale.
-    running = np.isin(np.arange(predictor.param_values().size), statistics.diverging)
-    running = running.reshape(len(predictor.coef), -1)[:, predictor.slopes] & (inference is None)
-    if running.any():
-        estimates = np.where(running, np.copysign(np.inf, estimates), estimates)
-    shown = np.sort(order[: max(_MOST_ROWS // len(estimates), 8)])
-    ax = _rows(ax, names[shown], len(names), "No coefficient to show", min(len(estimates), 3))
+    diverging = np.isin(np.arange(predictor.param_values().size), statistics.diverging)
+    diverging = diverging.reshape(len(predictor.coef), -1)[:, predictor.slopes] & (inference is None)
+    if diverging.any():
+        estimates = np.where(diverging, np.copysign(np.inf, estimates), estimates)
+    shown = np.sort(order[: max(_MAX_ROWS // len(estimates), 8)])
+    ax = _labelled_rows(ax, names[shown], len(names), "No coefficient to show", min(len(estimates), 3))
     height = np.arange(len(shown)) + np.linspace(-0.4, 0.4, len(estimates) + 2)[1:-1, None]
     ax.axvline(0, color="black", linewidth=0.6)
     finite = np.concatenate([[0], *(part[:, shown].ravel() for part in (estimates, lower, upper))])
@@ -195,8 +193,8 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
     inside = np.array([term in wanted for term in shares.index], bool)
     order = np.lexsort((~inside, -shares.to_numpy()))
     order = order[(shares.to_numpy() > 0)[order] | inside[order]]
-    shown = order[:_MOST_ROWS]
-    ax, bars = _rows(ax, shares.index[shown], len(order), "No term was ever selected"), []
+    shown = order[:_MAX_ROWS]
+    ax, bars = _labelled_rows(ax, shares.index[shown], len(order), "No term was ever selected"), []
     for flag, colour, label in ((True, "C0", "In the model"), (False, _GREY, "Left out")):
         if len(places := np.flatnonzero(inside[shown] == flag)):
             bars.append(ax.barh(places, shares.iloc[shown[places]], color=colour, label=label))
@@ -206,34 +204,34 @@ def plot_stability(shares: Any, in_model: list[Any], ax: Any) -> Any:
     return ax
 
 
-def plot_inclusion(x: Any, chances: Floats, labels: Sequence[Any], sets: list[list[int]], ax: Any) -> Any:
+def plot_inclusion(x: Any, inclusion: Floats, labels: Sequence[Any], sets: list[list[int]], ax: Any) -> Any:
     ax, marks = _axes(ax, 3.8), []
-    others = np.setdiff1d(np.arange(len(chances)), np.array([t for terms in sets for t in terms], np.intp))
-    ax.plot(x[others], chances[others], ".", color="0.55", markersize=4, rasterized=len(others) > 5000)
-    for term in others[np.argsort(-chances[others], kind="stable")[:_MOST_NAMED_POINTS]]:
-        if chances[term] >= _WORTH_NAMING:
+    others = np.setdiff1d(np.arange(len(inclusion)), np.array([t for terms in sets for t in terms], np.intp))
+    ax.plot(x[others], inclusion[others], ".", color="0.55", markersize=4, rasterized=len(others) > 5000)
+    for term in others[np.argsort(-inclusion[others], kind="stable")[:_MAX_NAMED_POINTS]]:
+        if inclusion[term] >= _WORTH_NAMING:
             right = x[term] > (x.min() + x.max()) / 2
             place = {"xytext": (-4 if right else 4, 2), "ha": "right" if right else "left"}
             style = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.3", **AS_TEXT}
-            ax.annotate(short_name(labels[term]), (x[term], chances[term]), **place, **style)
+            ax.annotate(short_name(labels[term]), (x[term], inclusion[term]), **place, **style)
     for rank, terms in enumerate(sets):
-        colour = f"C{rank % 9 + (rank % 9 >= 7)}"  # the cycle's grey would pass for no set
-        ax.vlines(x[terms], 0, chances[terms], color=colour, linewidth=0.8)
-        marks += ax.plot(x[terms], chances[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
+        colour = f"C{rank % 9 + (rank % 9 >= 7)}"  # skip the cycle's grey, which marks terms in no set
+        ax.vlines(x[terms], 0, inclusion[terms], color=colour, linewidth=0.8)
+        marks += ax.plot(x[terms], inclusion[terms], "os^D"[rank // 9 % 4], color=colour, markersize=5)
         marks[-1].set_label(short_name(labels[terms[0]]) + f" or {len(terms) - 1} more" * (len(terms) > 1))
     if (x == x.round()).all():  # base pairs are written out, and are long
         ax.xaxis.get_major_locator().set_params(integer=True, nbins="auto" if x.max() < 1e6 else 5)
         ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set(ylim=(-0.03, 1.03), xlabel="Position of the term", ylabel="Probability that it is in the model")
     if sets:
-        add_legend(ax, marks[:_MOST_NAMED_LINES], "95% credible sets")
+        add_legend(ax, marks[:_MAX_NAMED_LINES], "95% credible sets")
     else:
         ax.set_title("No 95% credible set", fontsize="medium")
     return ax
 
 
 def plot_calibration(curves: dict[Any, pd.DataFrame], forecast: str, ax: Any) -> Any:
-    """`curves` go by class or response, or by None if there is one."""
+    """`curves` has a table for each class or response; a single one has the key None."""
     ax, lines = _axes(ax, 4.5, 6.2 if len(curves) > 1 else 5), []
     for rank, (label, curve) in enumerate(curves.items()):
         x, colour = curve["predicted"], f"C{rank}"
@@ -242,9 +240,8 @@ def plot_calibration(curves: dict[Any, pd.DataFrame], forecast: str, ax: Any) ->
         lines += ax.plot(x, curve["observed"], "o-", color=colour, markersize=4, label=short_name(label))
     low, *_, high = sorted([*ax.get_xlim(), *ax.get_ylim()])
     ax.plot([low, high], [low, high], color="black", linestyle=":", linewidth=1)
-    ax.set(
-        xlim=(low, high), ylim=(low, high), xlabel=f"Predicted {forecast}", ylabel="Observed, with 95% band"
-    )
+    ax.set(xlim=(low, high), xlabel=f"Predicted {forecast}")
+    ax.set(ylim=(low, high), ylabel="Observed, with 95% band")
     ax.set_title("Calibration on held-out rows", fontsize="medium")
     if len(lines) > 1:
         add_legend(ax, lines, None)
@@ -270,7 +267,7 @@ def _axes(ax: Any, height: float = 4.5, width: float = 7.5) -> Any:
     return ax
 
 
-def _rows(ax: Any, names: Any, count: int, if_empty: str, depth: int = 1) -> Any:
+def _labelled_rows(ax: Any, names: Any, count: int, if_empty: str, depth: int = 1) -> Any:
     """Axes with a named row for each of `names`, from the top."""
     ax = _axes(ax, max(2.2, 1.3 + 0.22 * depth * len(names)))
     ax.set_yticks(range(len(names)), [short_name(name) for name in names], fontsize="small", **AS_TEXT)
@@ -282,13 +279,11 @@ def _rows(ax: Any, names: Any, count: int, if_empty: str, depth: int = 1) -> Any
     return ax
 
 
-def _along(ax: Any, path: pd.DataFrame) -> Floats:
-    """Where each row of the path stands on the x axis. Models grow to the right."""
-    from matplotlib.ticker import MaxNLocator
-
+def _path_axis(ax: Any, path: pd.DataFrame) -> Floats:
+    """Set up the x axis, and return where each row of the path stands on it. Models grow to the right."""
     alphas = path["alpha"].to_numpy()
     if np.isnan(alphas).all():
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.xaxis.set_major_locator(_imported("matplotlib.ticker").MaxNLocator(integer=True, min_n_ticks=1))
         ax.set_xlabel("Number of terms")
         return path["size"].to_numpy()
     if alphas.min() > 0:
@@ -298,7 +293,7 @@ def _along(ax: Any, path: pd.DataFrame) -> Floats:
     return alphas
 
 
-def _mark(ax: Any, x: float, search: Search) -> None:
+def _mark_model(ax: Any, x: float, search: Search) -> None:
     ax.axvline(x, color="black", linestyle=":", linewidth=1.2)
     size = f"{search.size} of {search.n_candidates:,} terms"
     ax.set_title(f"{'Chosen' if search.chosen else 'This'} model (dotted): {size}", fontsize="medium")
@@ -313,7 +308,7 @@ def add_legend(ax: Any, handles: list[Any], title: str | None) -> None:
         text.set(text=handle.get_label(), **AS_TEXT)
 
 
-def short_name(label: Any, most: int = _LONGEST_NAME) -> str:
+def short_name(label: Any, most: int = _MAX_NAME_LENGTH) -> str:
     """A long name loses its middle, since names that share a start differ at the end."""
     text = printable(str(label))
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

@@ -1,4 +1,4 @@
-"""The object that `L0Results.posterior` returns."""
+"""The object that `L0Results.posterior` returns, and its summary."""
 
 import os
 from typing import Any
@@ -11,19 +11,24 @@ from l0reg.design.base import Design
 from l0reg.design.view import ColumnView
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.response import decode_levels
-from l0reg.inference.posterior.evidence import LEVEL, PURITY
-from l0reg.inference.posterior.sampling import AGREEMENT
+from l0reg.inference.posterior.evidence import LEVEL, PURITY, CredibleSet, Evidence
+from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS
 from l0reg.inputs.by_term import term_numbers
 from l0reg.options.checks import check_choice, check_integer, check_number
 from l0reg.results import plots, saving
 from l0reg.results.curves import Curves, require_cox, stratum_codes
 from l0reg.results.intervals import interval_table
-from l0reg.results.layout import Summary
-from l0reg.results.posterior_record import LivePosterior, PosteriorRecord, from_state, to_state
-from l0reg.results.posterior_summary import summarise_posterior
+from l0reg.results.layout import Summary, Table, number
+from l0reg.results.posterior_record import Facts, LivePosterior, PosteriorRecord
 from l0reg.results.predictor import check_reference, check_row_options, labelled, names_index
 from l0reg.utils.arrays import Floats
-from l0reg.utils.labels import listed
+from l0reg.utils.labels import listed, shortened
+
+# A set that falls short of a signal's probability, but reaches one of these, is shown as a lead.
+_LEAD_LEVELS, _MAX_LEADS = (0.8, 0.5), 3
+# The table of terms has the likeliest few, and then more while their probability exceeds `_LIKELY`.
+_MIN_TERMS_SHOWN, _MAX_TERMS_SHOWN, _LIKELY = 5, 10, 0.2
+_MEMBERS_WIDTH = 44
 
 
 class Posterior:
@@ -41,11 +46,10 @@ class Posterior:
         return self._source if isinstance(self._source, PosteriorRecord) else self._source.record()
 
     def __getstate__(self) -> dict[str, Any]:
-        record = self._record()
-        return saving.pickled(record, to_state, record.average.predictor)
+        return saving.pickled(self._record())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._source = state["objects"] if "objects" in state else from_state(state, state.get("functions"))
+        self._source = saving.unpickled(state)
 
     def __copy__(self) -> "Posterior":
         return Posterior(self._source)
@@ -146,8 +150,15 @@ class Posterior:
         if which == "linear" or family.least_squares:
             return at_the_mean
         mean = average.scatter.mean(family, eta, design, self._drawn_places, 1 - average.dense_weight)
-        if which == "mean" and family.exponential_mean:
-            return _where_settled(mean, at_the_mean)
+        if which == "mean" and family.exponential_mean:  # the mean is NaN where one draw outweighs the rest
+            if len(far := index[np.isnan(mean) & np.isfinite(at_the_mean)]):
+                warn(
+                    DataWarning,
+                    "Some rows are so far from the rest that the posterior does not settle their means: "
+                    f"{listed(far.tolist())}. They are predicted at its mean coefficients. Look for a stray "
+                    "value.",
+                )
+            return at_the_mean.where(np.isnan(mean), mean)
         if which == "mean":
             return labelled(mean, index, family.mean_labels)
         codes = (mean > 0.5).astype(np.intp) if mean.ndim == 1 else mean.argmax(axis=1)
@@ -203,15 +214,16 @@ class Posterior:
                 "predict_survival() needs baseline hazards, which an earlier release did not save."
             )
         eta, design, index = self._linear(new, offset, unknown)
-        training = source.run.training.dataset.strata if isinstance(source, LivePosterior) else None
+        training = source.run.training if isinstance(source, LivePosterior) else None
         codes = stratum_codes(average.predictor, new, len(index), strata, unknown, training)
-        curves = Curves.at(times, index, codes, family, baselines.steps[0], baselines.follow_up)
+        curves = Curves(family, baselines.steps, baselines.follow_up, index, codes, times)
         scatter = average.scatter.thinned(len(baselines.log_hazards) // 2)
         etas = scatter.linear(eta, design, self._drawn_places, 1 - average.dense_weight)
-        return curves.across(baselines.survival(family, etas, curves.times, codes))
+        return curves.table(baselines.survival(family, etas, curves.times, codes))
 
     @property
     def _drawn_places(self) -> Any:
+        """Where the columns of the drawn coefficients stand among those of the mean."""
         average = self._source.average
         return np.searchsorted(average.predictor.columns, average.scatter.columns)
 
@@ -238,7 +250,7 @@ class Posterior:
 
     def summary(self) -> Summary:
         """A line for each signal, and the likeliest terms. It prints as the summary of a fit does."""
-        return summarise_posterior(self._source.evidence, self._source.facts)
+        return _summarise(self._source.evidence, self._source.facts)
 
     def plot(self, ax: Any = None, positions: Any = None) -> Any:
         """Plot each term's probability against its position, with the 95% sets marked. Returns the Axes.
@@ -256,15 +268,87 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `l0reg.load`, with all that needs no training rows. The write is atomic."""
-        saving.write(to_state(self._record()), path)
+        saving.write(saving.to_state(self._record()), path)
 
 
-def _where_settled(mean: Floats, at_the_mean: pd.Series) -> pd.Series:
-    """The draws' `mean`, but the prediction at the mean coefficients where that is NaN."""
-    if len(far := at_the_mean.index[np.isnan(mean) & np.isfinite(at_the_mean)]):
-        warn(
-            DataWarning,
-            "Some rows are so far from the rest that the posterior does not settle their means: "
-            f"{listed(far.tolist())}. They are predicted at its mean coefficients. Look for a stray value.",
+def _summarise(evidence: Evidence, facts: Facts) -> Summary:
+    signals = evidence.credible_sets(LEVEL, PURITY)
+    leads: list[CredibleSet] = []
+    for level in _LEAD_LEVELS:
+        shown = {term for own in signals + leads for term in own.terms}
+        leads += [lead for lead in evidence.credible_sets(level, PURITY) if shown.isdisjoint(lead.terms)]
+    leads = sorted(leads, key=lambda lead: -lead.probability)[:_MAX_LEADS]
+    any_term = 1 - evidence.sizes[0]
+    low, high = np.searchsorted(evidence.sizes.cumsum(), [0.05, 0.95 - 1e-12])
+    left = {"Dep. variable": shortened(facts.response, 60), "Family": facts.family}
+    left |= {"Event": facts.event} if facts.event else {}
+    left |= {"No. observations": str(facts.nobs), "Terms searched": str(len(facts.labels))}
+    left |= {"Prior weights": "given"} if facts.prior_weights else {}
+    prior = "learned" if facts.expected_size is None else f"mean {facts.expected_size:g}"
+    only_collectively = not signals and any_term >= LEVEL
+    right = (
+        {"Some term matters": _probability(any_term)} if only_collectively else {"Signals": str(len(signals))}
+    )
+    right |= {
+        "Terms in the model": f"{evidence.mean_size:.1f} (90%: {low} to {high})",
+        "Prior on their number": prior,
+        "Draws": f"{evidence.counts.sum():,} in {N_CHAINS} chains",
+        "Chains agree": "yes" if evidence.disagreement <= AGREEMENT else "NO",
+    }
+    tables = [_sets_table("Signal", signals, evidence, facts)] if signals else []
+    tables += [_sets_table("Lead", leads, evidence, facts)] if leads else []
+    tables.append(_terms_table(evidence, facts))
+    notes = []
+    if signals:
+        notes.append(
+            f"A signal is a term, or a set of terms that the data cannot tell apart, of which at least one "
+            f"matters with a probability of {LEVEL:.0%} or more."
         )
-    return at_the_mean.where(np.isnan(mean), mean)
+    elif only_collectively:
+        notes.append(
+            f"At least one term matters, with a probability of {_probability(any_term)}, although no single "
+            f"one is sure: no term, and no set of correlated terms, reaches {LEVEL:.0%}."
+        )
+        if not facts.summarised:
+            notes[-1] += " The data may still predict well; validate(average=True) on the fit says how well."
+    else:
+        notes.append(f"No term, and no set of correlated terms, matters with a probability of {LEVEL:.0%}.")
+    if leads:
+        notes.append(f"A lead is such a set that is only likelier than not; it falls short of {LEVEL:.0%}.")
+    if signals or leads:
+        notes.append(
+            "(+) and (-) are the direction of an effect. Purity is the least correlation within a set."
+        )
+    notes.append("The effect of a term is its mean coefficient in the models that have it.")
+    if facts.kept:
+        notes.append(f"Kept in every model: {listed(facts.kept)}.")
+    return Summary("Posterior over Subsets", left, right, tables, notes + facts.notes)
+
+
+def _sets_table(title: str, sets: list[CredibleSet], evidence: Evidence, facts: Facts) -> Table:
+    table = [[title, "terms", "probability", "purity"]]
+    for own in sets:
+        names = [shortened(str(facts.labels[term]), 30) + _direction(evidence, term) for term in own.terms]
+        shown = max(int(np.cumsum([len(name) + 2 for name in names]).searchsorted(_MEMBERS_WIDTH)), 1)
+        members = ", ".join(names[:shown]) + ", ..." * bool(shown < len(names))
+        purity = f"{own.purity:.2f}" if len(names) > 1 else ""
+        table.append([members, str(len(names)), _probability(own.probability), purity])
+    return table
+
+
+def _terms_table(evidence: Evidence, facts: Facts) -> Table:
+    table = [["Likeliest terms", "probability", "effect"]]
+    count = np.clip(np.count_nonzero(evidence.inclusion > _LIKELY), _MIN_TERMS_SHOWN, _MAX_TERMS_SHOWN)
+    for term in np.argsort(-evidence.inclusion, kind="stable")[:count].tolist():
+        effect = number(evidence.effects[term]) if term in evidence.effects else ""
+        table.append([shortened(str(facts.labels[term]), 60), _probability(evidence.inclusion[term]), effect])
+    return table
+
+
+def _direction(evidence: Evidence, term: int) -> str:
+    return "" if term not in evidence.effects else " (+)" if evidence.effects[term] > 0 else " (-)"
+
+
+def _probability(value: float) -> str:
+    """A finite run cannot show certainty."""
+    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -10,6 +10,8 @@ import pandas as pd
 
 from l0reg.core.model import linear_predictor
 from l0reg.design.base import Design
+from l0reg.design.pieces import SMALL
+from l0reg.design.view import ColumnView
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.complex import ComplexCoding, complex_coefficients, complex_predictions
@@ -21,7 +23,7 @@ from l0reg.utils.labels import as_index, unused_name
 
 @lru_cache(maxsize=2)
 def _positional_index(width: int) -> pd.Index:
-    """Shared by fits, since making 100,000 names takes as long as a search among them."""
+    """Fits share this index, since making 100,000 names takes as long as a search among them."""
     return pd.Index(list(PositionalNames(range(width))))
 
 
@@ -53,6 +55,8 @@ def labelled(values: Any, index: pd.Index, labels: Sequence[Any] | None) -> Any:
 
 @dataclass(frozen=True)
 class Predictor:
+    """A fitted linear predictor, with the coding that turns new rows into its columns."""
+
     coding: Coding
     family: Family
     columns: Ints
@@ -65,14 +69,14 @@ class Predictor:
         return isinstance(self.coding, ComplexCoding)
 
     def _as_given(self) -> tuple[Sequence[Any], Ints, Any, Any, bool]:
-        """All the column names, then the fields from `columns` on, with complex numbers put together."""
+        """(names, columns, coef, intercept, has_intercept), with real and imaginary parts joined again."""
         coding = self.coding
         if isinstance(coding, ComplexCoding):
             columns, coef, intercept = complex_coefficients(coding, self.columns, self.coef)
             return coding.original.column_names, columns, coef, intercept, coding.centres is not None
         return coding.column_names, self.columns, self.coef, self.intercept, self.has_intercept
 
-    def by_label(self, values: Any, index: pd.Index) -> Any:
+    def _by_label(self, values: Any, index: pd.Index) -> Any:
         """m rows of coefficients or linear predictors, as a column for each response or class."""
         labels = self.family.labels
         return labelled(values[0] if labels is None else self.family.by_label(values).T, index, labels)
@@ -83,9 +87,9 @@ class Predictor:
 
     def all_coefficients(self) -> Any:
         names, columns, coef, _, _ = self._as_given()
-        spread = np.zeros((len(coef), len(names)), coef.dtype)
-        spread[:, columns] = coef
-        return self.by_label(spread, self._all_names)
+        whole = np.zeros((len(coef), len(names)), coef.dtype)
+        whole[:, columns] = coef
+        return self._by_label(whole, self._all_names)
 
     def named_intercept(self) -> Any:
         intercept, labels = self._as_given()[3], self.family.labels
@@ -118,22 +122,21 @@ class Predictor:
         """m x len(param_names)."""
         _, _, coef, intercept, has_intercept = self._as_given()
         values = self.family.as_params(np.column_stack([intercept, coef]) if has_intercept else coef)
-        return (
-            np.append(values, [list(self.family.profile.values())], axis=1) if self.family.profile else values
-        )
+        cut_points = list(self.family.profile.values())
+        return np.append(values, [cut_points], axis=1) if cut_points else values
 
     def like_params(self, values: Any) -> Any:
         labels = self.param_labels
         return labelled(values[0] if labels is None else values.T, self.param_names(), labels)
 
     def flat_param_names(self) -> pd.Index:
-        """For the parameters of one response or class after another."""
+        """The names of the parameters of one response or class after another."""
         names, labels = self.param_names(), self.param_labels
         if labels is None:
             return names
         return pd.MultiIndex.from_arrays([as_index(labels).repeat(len(names)), np.tile(names, len(labels))])
 
-    def linear_for(self, new: Any, offset: Any, unknown: str = "raise") -> tuple[Any, pd.Index]:
+    def linear_for(self, new: Any, offset: Any, unknown: str) -> tuple[Any, pd.Index]:
         """eta for new rows, and their index."""
         if isinstance(self.coding, ComplexCoding):
             return complex_predictions(self.coding, self.columns, self.coef, new, offset)
@@ -151,7 +154,24 @@ class Predictor:
             self.family.check_predictions(eta)
             return labelled(self.family.mean(eta), index, self.family.mean_labels)
         if which == "linear":
-            return self.by_label(eta, index)
+            return self._by_label(eta, index)
         if which == "class":
             return pd.Series(self.family.classify(eta), index)
         raise ValueError(f"which must be 'mean', 'linear' or 'class', not {which!r}.")
+
+    def contribution(self, means: Floats, design: Design, places: Ints) -> Floats:
+        """b (x - mean of x), as m x n, for the model's columns at `places`. `means` is k x 1."""
+        coef = self.coef[:, places]
+        if len(places) > 1 and len(places) * design.shape[0] > SMALL:  # a wide factor's dummies stay sparse
+            return ColumnView(design, places).times(coef) - coef @ means[places]
+        return coef @ (design.columns(places) - means[places])
+
+    def contributions(self, means: Floats, design: Design, index: pd.Index) -> pd.DataFrame:
+        """The `contribution` of each term, and then the linear predictor at the means."""
+        family, terms = self.family, self.coding.by_term(self.columns)
+        parts = [self.contribution(means, design, own) for own in terms.values()]
+        parts.append(np.repeat(self.intercept[:, None] + self.coef @ means, len(index), axis=1))
+        names = as_index([*terms, unused_name("Intercept", terms)])
+        if family.labels is not None:
+            names = pd.MultiIndex.from_product([names, as_index(family.labels)])
+        return pd.DataFrame(np.vstack([family.by_label(part) for part in parts]).T, index.view(), names)

@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import Selection
-from l0reg.estimation.aliasing import review_aliasing
-from l0reg.estimation.clusters import review_clusters
-from l0reg.estimation.deletion import drop_each
-from l0reg.estimation.dispersion import review_dispersion, review_exposures
-from l0reg.estimation.hazards import proportionality_tests
+from l0reg.estimation.diagnostics import check_fit
+from l0reg.estimation.hypotheses import deletion_tests, proportionality_tests
 from l0reg.estimation.training import find_position
 from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.inference.posterior.run import PosteriorRun
@@ -22,19 +19,17 @@ from l0reg.inference.validation.run import cross_validate, validate_on
 from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_choice, check_flag
 from l0reg.options.settings import Settings
-from l0reg.results import plots, posterior_record, saving
-from l0reg.results.contributions import contributions
+from l0reg.results import plots, saving
 from l0reg.results.curves import Curves, require_cox, stratum_codes
 from l0reg.results.effects import plot_effects
-from l0reg.results.intervals import interval_table, prediction_interval
+from l0reg.results.intervals import Wald, interval_table
 from l0reg.results.layout import Summary
 from l0reg.results.posterior import Posterior
+from l0reg.results.posterior_record import LivePosterior
 from l0reg.results.predictor import check_reference, check_row_options
-from l0reg.results.record import Record
-from l0reg.results.reported import MOST_HAZARD_ERRORS, Reported
+from l0reg.results.record import MAX_HAZARD_ERRORS, LiveRecord, Record
 from l0reg.results.summary import leverage_note, summarise
 from l0reg.results.validation import Validation
-from l0reg.results.wald import Wald
 from l0reg.utils.arrays import Floats
 from l0reg.utils.labels import listed
 from l0reg.utils.parallel import threads
@@ -42,11 +37,8 @@ from l0reg.utils.parallel import threads
 
 def make_results(dataset: Dataset, settings: Settings, selection: Selection) -> "L0Results":
     """The results for the model that the criterion chose."""
-    training = Reported(dataset, settings, selection, selection.chosen)
-    review_dispersion(training)
-    review_exposures(training)
-    review_clusters(training)
-    review_aliasing(training)
+    training = LiveRecord(dataset, settings, selection, selection.chosen)
+    check_fit(training)
     return L0Results(training)
 
 
@@ -66,10 +58,8 @@ def load(
     L0Results or Posterior
         What needs the training rows (residuals, `at`, `refit`, resampling) raises a ValueError.
     """
-    state = saving.read(path)
-    if state["format"] == saving.POSTERIOR_FORMAT:
-        return Posterior(posterior_record.from_state(state, functions))
-    return L0Results(saving.from_state(state, functions))
+    record = saving.from_state(saving.read(path), functions)
+    return L0Results(record) if isinstance(record, Record) else Posterior(record)
 
 
 class L0Results:
@@ -82,11 +72,11 @@ class L0Results:
 
     __module__ = "l0reg"  # pickles name the class by its public path
 
-    def __init__(self, source: Reported | Record) -> None:
+    def __init__(self, source: LiveRecord | Record) -> None:
         self._source = source
 
-    def _training(self, member: str, by_row: bool = True) -> Reported:
-        """Unless the member works `by_row`, summary statistics will do."""
+    def _training(self, member: str, by_row: bool = True) -> LiveRecord:
+        """The source, for a `member` that needs the data. Summary statistics will do unless `by_row`."""
         if isinstance(self._source, Record):
             raise ValueError(
                 f"{member} needs the training rows, which a saved or pickled model does not hold."
@@ -99,13 +89,10 @@ class L0Results:
         return self._source if isinstance(self._source, Record) else self._source.record()
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.pickled(self._record(), saving.to_state, self._source.predictor)
+        return saving.pickled(self._record())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        plain = "objects" not in state
-        self._source = (
-            saving.from_state(state, state.get("functions")) if plain else state["objects"].completed()
-        )
+        self._source = saving.unpickled(state)
 
     def __copy__(self) -> "L0Results":
         return L0Results(self._source)
@@ -268,12 +255,13 @@ class L0Results:
         ----------
         Tsiatis, "A large sample study of Cox's regression model".
         """
-        predictor, statistics = self._source.predictor, self._source.statistics
+        predictor = self._source.predictor
         if check_choice("kind", kind, ("mean", "observation", "survival")) == "survival":
-            family = require_cox(predictor, "kind='survival'")
+            require_cox(predictor, "kind='survival'")
         elif times is not None or strata is not None:
             raise ValueError(f"times= and strata= go with kind='survival', not {kind!r}.")
-        critical = self._wald().critical(alpha)  # a fit without standard errors says why
+        wald = self._wald()
+        wald.critical(alpha)  # which checks alpha before any row is read
         check_row_options(new, offset, unknown)
         if new is None:
             training = self._training("A prediction without new rows")
@@ -286,16 +274,14 @@ class L0Results:
             if (errors := self._source.hazard_errors) is None:
                 raise ValueError(
                     "kind='survival' needs what this file lacks: an earlier release wrote it, or its event "
-                    f"times by its columns came to over {MOST_HAZARD_ERRORS:,}. Fit the model again."
+                    f"times by its columns came to over {MAX_HAZARD_ERRORS:,}. Fit the model again."
                 )
             curves = self._curves(new, index, times, strata, unknown)
-            return curves.intervals(
-                family, statistics, errors, eta, x - self._means("kind='survival'"), critical
-            )
+            return curves.intervals(wald, errors, eta, x - self._means("kind='survival'"), alpha)
         if centred:
             means = self._means("reference='mean'")
             eta, x = eta - predictor.coef @ means, x - means
-        ends = prediction_interval(predictor, statistics, x, eta, alpha, kind)
+        ends = wald.prediction_interval(x, eta, alpha, kind)
         return interval_table(*ends, index, predictor.family.mean_labels)
 
     def _linear(self, new: Any, offset: Any, unknown: str) -> tuple[Any, pd.Index]:
@@ -305,7 +291,7 @@ class L0Results:
         return self._training("A prediction without new rows").linear()
 
     def _means(self, member: str) -> Floats:
-        """Of the model's columns in training, as k x 1."""
+        """The training means of the model's columns, as k x 1."""
         predictor, means = self._source.predictor, self._source.statistics.means
         if predictor.is_complex:
             raise ValueError(f"{member} is not available for complex data.")
@@ -318,11 +304,10 @@ class L0Results:
     def _curves(self, new: Any, index: pd.Index, times: Any, strata: Any, unknown: str) -> Curves:
         source, statistics = self._source, self._source.statistics
         assert statistics.baseline is not None
-        training = source.dataset.strata if isinstance(source, Reported) else None
+        training = source if isinstance(source, LiveRecord) else None
         codes = stratum_codes(source.predictor, new, len(index), strata, unknown, training)
-        return Curves.at(
-            times, index, codes, source.predictor.family, statistics.baseline[0], statistics.follow_up
-        )
+        family = require_cox(source.predictor, "predict_survival()")
+        return Curves(family, statistics.baseline, statistics.follow_up, index, codes, times)
 
     def predict_survival(
         self,
@@ -350,10 +335,10 @@ class L0Results:
             The probability of surviving beyond each time (columns) for each row.
         """
         family = require_cox(self._source.predictor, "predict_survival()")
-        (eta, index), baseline = self._linear(new, offset, unknown), self._source.statistics.baseline
-        assert baseline is not None
+        eta, index = self._linear(new, offset, unknown)
         curves = self._curves(new, index, times, strata, unknown)
-        return curves.across(np.exp(-family.cumulative_hazard(eta, curves.times, baseline, curves.strata)))
+        hazard = family.cumulative_hazard(eta, curves.times, curves.baseline, curves.strata)
+        return curves.table(np.exp(-hazard))
 
     def contributions(self, new: Any = None, *, unknown: str = "raise") -> pd.DataFrame:
         """Each term's part of the linear predictor, like R's ``predict(type="terms")``.
@@ -376,8 +361,8 @@ class L0Results:
         check_row_options(new, None, unknown)
         if new is None:
             training = self._training("contributions() without new rows")
-            return contributions(predictor, means, training.columns(), training.index)
-        return contributions(predictor, means, *predictor.coding.encode(new, predictor.columns, unknown))
+            return predictor.contributions(means, training.columns(), training.index)
+        return predictor.contributions(means, *predictor.coding.encode(new, predictor.columns, unknown))
 
     def drop1(self) -> pd.DataFrame:
         """Test each whole term, by fitting the model without it, as R's ``drop1``. It ignores the selection.
@@ -392,10 +377,10 @@ class L0Results:
             ``df``, ``statistic`` and ``pvalue`` for each term or group, kept ones too. A term that one of the
             model's interactions contains has no row.
         """
-        table = self._tested("drop1()", drop_each)
-        return (
-            table.rename_axis(columns="ignoring the selection") if self._source.search.n_candidates else table
-        )
+        training = self._training("drop1()", by_row=False)
+        with collected_warnings(), threads(training.settings.n_jobs):
+            table = deletion_tests(training)
+        return table.rename_axis(columns="ignoring the selection") if training.search.n_candidates else table
 
     def proportional_hazards(self) -> pd.DataFrame:
         """Test whether a Cox model's hazard ratios stay the same over time, as R's ``cox.zph``.
@@ -412,13 +397,10 @@ class L0Results:
         ----------
         Grambsch and Therneau, "Proportional hazards tests and diagnostics based on weighted residuals".
         """
-        require_cox(self._source.predictor, "proportional_hazards()")
-        return self._tested("proportional_hazards()", proportionality_tests)
-
-    def _tested(self, member: str, tests: Callable[[Reported], pd.DataFrame]) -> pd.DataFrame:
-        training = self._training(member, by_row=False)
+        family = require_cox(self._source.predictor, "proportional_hazards()")
+        training = self._training("proportional_hazards()")
         with collected_warnings(), threads(training.settings.n_jobs):
-            return tests(training)
+            return proportionality_tests(training, family)
 
     def robust(self, kind: str = "HC3") -> "L0Results":
         """The same model with sandwich standard errors, which hold if the variance is not the family's.
@@ -459,7 +441,7 @@ class L0Results:
         source, exponentiate = self._source, check_flag("exponentiate", exponentiate)
         if isinstance(inference, bool | np.bool_):
             inference = self.inference(alpha=alpha) if inference else None
-        search = source.search if isinstance(source, Record) else source.reviewed_search
+        search = source.search if isinstance(source, Record) else source.search_with_diagnostics
         return summarise(source.predictor, search, source.statistics, alpha, inference, exponentiate)
 
     def posterior(
@@ -498,8 +480,7 @@ class L0Results:
         """
         training = self._training("posterior()", by_row=False)
         with collected_warnings():
-            run = PosteriorRun(training, draws, expected_size, prior_weights)
-            return Posterior(posterior_record.LivePosterior(run))
+            return Posterior(LivePosterior(PosteriorRun(training, draws, expected_size, prior_weights)))
 
     def inference(self, splits: int = 50, *, alpha: float = 0.05) -> pd.DataFrame:
         """P-values and intervals that are valid after selection, by repeated sample splitting.
@@ -589,15 +570,13 @@ class L0Results:
         data"; Steyerberg and others, "Assessing the performance of prediction models".
         """
         training, average = self._training("validate()"), check_flag("average", average)
+        if new is None and (weights is not None or offset is not None):
+            raise ValueError("weights= and offset= go with new rows; the training rows have their own.")
+        if new is not None and (repeats is not None or not (isinstance(folds, int) and folds == 10)):
+            raise ValueError("folds= and repeats= are for cross-validation, and do not go with new rows.")
         with collected_warnings():
             if new is None:
-                if weights is not None or offset is not None:
-                    raise ValueError(
-                        "weights= and offset= go with new rows; the training rows have their own."
-                    )
                 return Validation(training, cross_validate(training, folds, repeats, average))
-            if repeats is not None or not (isinstance(folds, int) and folds == 10):
-                raise ValueError("folds= and repeats= are for cross-validation, and do not go with new rows.")
             return Validation(training, validate_on(training, new, weights, offset, average))
 
     def plot_path(self, ax: Any = None) -> Any:
@@ -707,7 +686,7 @@ class L0Results:
         return self._training("resid_deviance").residuals("resid_deviance")
 
     def _wald(self) -> Wald:
-        return Wald.of(self._source.predictor, self._source.statistics)
+        return Wald(self._source.predictor, self._source.statistics)
 
     @property
     def bse(self) -> Any:

@@ -1,16 +1,18 @@
-"""What the summary says."""
+"""What the summary of a fit says. `layout` sets it out."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from l0reg.estimation.statistics import Statistics
 from l0reg.families.log_link import exponential
-from l0reg.results.layout import Summary, Table
+from l0reg.results.intervals import Wald
+from l0reg.results.layout import Summary, Table, number, probability
 from l0reg.results.predictor import Predictor
-from l0reg.results.record import Search, Statistics
-from l0reg.results.wald import Wald
+from l0reg.results.record import Search
 from l0reg.utils.labels import listed, shortened
 
 # Below this many clusters, the plain sandwich is known to undercover.
@@ -28,8 +30,8 @@ def summarise(
     search: Search,
     statistics: Statistics,
     alpha: float,
-    inference: Any = None,
-    exponentiate: bool = False,
+    inference: Any,
+    exponentiate: bool,
 ) -> Summary:
     family = predictor.family
     if exponentiate and not family.ratio_name:
@@ -38,11 +40,9 @@ def summarise(
             f"exponentiate=True is not for the {family.name} family{link}: exp(coef) is no ratio."
         )
     ratio_name = family.ratio_name if exponentiate or family.takes_survival else None
-    wald = None if statistics.covariance is None or search.shaped else Wald.of(predictor, statistics)
-    tables, notes = (
-        _coefficients(predictor, wald, alpha, ratio_name),
-        _notes(predictor, search, statistics, wald),
-    )
+    wald = None if statistics.covariance is None or search.shaped else Wald(predictor, statistics)
+    tables = _coefficients(predictor, wald, alpha, ratio_name)
+    notes = _notes(predictor, search, statistics, wald)
     tested = wald is not None and wald.estimates.size > 0
     if ratio_name and tested:
         notes.append(f"The intervals are for the {ratio_name}s.")
@@ -59,20 +59,19 @@ def summarise(
     elif search.n_candidates and (search.size or tested) and not (search.shaped or search.summarised):
         notes[-1] += " inference() gives p-values that are valid after selection."
     if (search.size or search.kept) and not predictor.is_complex:
-        advice = ["The fit is measured on the training rows; validate() measures it on others."]
-        advice *= not search.summarised
+        advice = []
+        if not search.summarised:
+            advice.append("The fit is measured on the training rows; validate() measures it on others.")
         if search.size and _has_posterior(predictor, search):
             advice.append("posterior() says how sure each term is, and which others could take its place.")
         notes += [" ".join(advice)] if advice else []
-    return Summary(
-        "L0 Regression Results", _of_model(predictor, search), _of_fit(statistics, search), tables, notes
-    )
+    left, right = _model_facts(predictor, search), _fit_facts(statistics, search)
+    return Summary("L0 Regression Results", left, right, tables, notes)
 
 
 def _has_posterior(predictor: Predictor, search: Search) -> bool:
-    return predictor.family.has_likelihood and not (
-        predictor.is_complex or search.constrained or search.shaped
-    )
+    refused = predictor.is_complex or search.constrained or search.shaped
+    return predictor.family.has_likelihood and not refused
 
 
 def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
@@ -83,9 +82,8 @@ def rows_to_show(inference: Any, in_model: list[Any]) -> pd.DataFrame:
         raise ValueError(f"inference has no row for {listed(lacking)}; it must come from this fit.")
     wanted = set(in_model)
     inside = np.array([term in wanted for term in inference.index], bool)
-    return inference.assign(in_model=inside)[
-        inside | (inference["pvalue"] <= inference.attrs.get("alpha", 0.05))
-    ]
+    significant = inference["pvalue"] <= inference.attrs.get("alpha", 0.05)
+    return inference.assign(in_model=inside)[inside | significant]
 
 
 def _after_selection(rows: pd.DataFrame, ratio_name: str | None) -> Table:
@@ -112,34 +110,11 @@ def _inference_note(rows: pd.DataFrame, search: Search) -> str:
     )
 
 
-def collapse_note(collapsed: dict[Any, tuple[float, float]]) -> str:
-    worst = min(collapsed, key=lambda label: collapsed[label][1] / collapsed[label][0])
-    wald, ratio = map(probability, collapsed[worst])
-    return (
-        f"The p-values above understate the evidence for {listed(list(collapsed), 5)}: the responses are "
-        f"nearly separated, and there Wald's test and its intervals fail. For {listed([worst])} it gives "
-        f"{wald}, where the likelihood ratio gives {ratio}. Use drop1()."
-    )
-
-
-def number(value: Any) -> str:
-    """Four decimals where they show at least three digits and at most nine."""
-    if isinstance(value, complex):
-        return f"{value:.4g}"
-    return f"{value:.4f}" if value == 0 or 0.01 <= abs(value) < 1e5 else f"{value:.3e}"
-
-
-def probability(value: float) -> str:
-    if value < 1e-99:
-        return "<1e-99"
-    return f"{value:.1e}" if value < 0.001 else f"{value:.3f}"
-
-
 def _count(value: float) -> str:
     return f"{value:.0f}" if value == round(value) and value < 1e15 else f"{value:.6g}"
 
 
-def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
+def _model_facts(predictor: Predictor, search: Search) -> dict[str, str]:
     facts = {"Dep. variable": shortened(predictor.coding.response_name, 60), "Family": predictor.family.name}
     facts |= predictor.family.describe()
     if not search.n_candidates:
@@ -159,7 +134,7 @@ def _of_model(predictor: Predictor, search: Search) -> dict[str, str]:
     return facts
 
 
-def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
+def _fit_facts(statistics: Statistics, search: Search) -> dict[str, str]:
     facts = {"No. observations": str(statistics.nobs), "Rows dropped": str(search.rows_dropped)}
     if statistics.total_weight != statistics.nobs:
         facts["Sum of weights"] = _count(statistics.total_weight)
@@ -185,40 +160,36 @@ def _of_fit(statistics: Statistics, search: Search) -> dict[str, str]:
 def _coefficients(
     predictor: Predictor, wald: Wald | None, alpha: float, ratio_name: str | None
 ) -> list[Table]:
-    names, estimates = predictor.param_list(), predictor.param_values()
-    if not len(names):
+    """A table for each response or class."""
+    names, estimates, labels = predictor.param_list(), predictor.param_values(), predictor.param_labels
+    if not names:
         return []
-    columns: dict[str, tuple[Any, Any]] = {"coef": (estimates, number)}
+
+    def cells(values: Any, show: Callable[[Any], str] = number) -> Table:
+        return [[show(value) for value in row] for row in values.tolist()]
+
+    def as_ratios(values: Any) -> Table:
+        stop = predictor.slopes.stop  # the cut points that follow are no ratios
+        return [row + [""] * (len(names) - stop) for row in cells(exponential(values[:, :stop]))]
+
+    columns = {"coef": cells(estimates)}
     if wald is not None:
         letter = "z" if wald.df is None else "t"
-        columns["std err"] = wald.errors, number
-        columns[letter] = wald.ratios, lambda ratio: f"{ratio:.3f}" if abs(ratio) < 1e5 else f"{ratio:.2e}"
-        columns[f"P>|{letter}|"] = wald.pvalues, probability
-
-    def as_ratios(values: Any) -> tuple[Any, Any]:
-        ratios = exponential(values).astype(object)
-        ratios[:, predictor.slopes.stop :] = None  # a cut point is no ratio
-        return ratios, lambda ratio: "" if ratio is None else number(ratio)
-
+        columns["std err"] = cells(wald.errors)
+        columns[letter] = cells(wald.ratios, lambda z: f"{z:.3f}" if abs(z) < 1e5 else f"{z:.2e}")
+        columns[f"P>|{letter}|"] = cells(wald.pvalues, probability)
     if ratio_name:
         columns[ratio_name] = as_ratios(estimates)
     if wald is not None:
-        for heading, end in zip(
-            (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), wald.interval(alpha), strict=True
-        ):
-            columns[heading] = as_ratios(end) if ratio_name else (end, number)
+        headings = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        for heading, end in zip(headings, wald.interval(alpha), strict=True):
+            columns[heading] = as_ratios(end) if ratio_name else cells(end)
     prefix = f"{shortened(predictor.coding.response_name, 30)}=" if predictor.family.separable else ""
-    titles = (
-        [""] if predictor.param_labels is None else [f"{prefix}{name}" for name in predictor.param_labels]
-    )
-    return [
-        [[title, *columns]]
-        + [
-            [str(name), *(show(values.item(c, j)) for values, show in columns.values())]
-            for j, name in enumerate(names)
-        ]
-        for c, title in enumerate(titles)
-    ]
+    tables = []
+    for c, title in enumerate([""] if labels is None else [f"{prefix}{label}" for label in labels]):
+        rows = [[str(name), *(column[c][j] for column in columns.values())] for j, name in enumerate(names)]
+        tables.append([[title, *columns], *rows])
+    return tables
 
 
 def _named(predictor: Predictor, places: Any) -> str:
@@ -235,7 +206,7 @@ def leverage_note(predictor: Predictor, statistics: Statistics) -> str:
 
 
 def _what_to_try(predictor: Predictor, search: Search) -> str:
-    if search.n_models == 1 or not search.chosen:  # the caller asked for it
+    if search.n_models == 1 or not search.chosen:  # the caller asked for the empty model
         return ""
     ways = ["path lists the terms that came nearest", "keep= fits any that you had in mind beforehand"]
     if _has_posterior(predictor, search):
@@ -245,19 +216,6 @@ def _what_to_try(predictor: Predictor, search: Search) -> str:
     return f" Effects may still be there, too weak or too many to single out. Try these: {'; '.join(ways)}."
 
 
-def _on_pieces(search: Search) -> str:
-    words = {word for name in search.selected for word in str(name).split()}
-    legend = [meaning for word, meaning in _PIECES.items() if word in words]
-    return " ".join(
-        [
-            *legend,
-            "No standard errors or p-values are shown: the cuts, levels and pairs were picked to fit "
-            "these rows, so any that ignore the selection would overstate the evidence by far.",
-            "plot_effects() draws each variable's curve.",
-        ]
-    )
-
-
 def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: Wald | None) -> list[str]:
     notes = []
     if search.n_candidates and not search.size:
@@ -265,8 +223,8 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
     if search.n_candidates and search.kept:
         notes.append(f"Kept in every model: {listed(search.kept)}.")
     if search.rows_dropped:
-        rows = "1 row with missing values was" if search.rows_dropped == 1 else None
-        notes.append(f"{rows or f'{search.rows_dropped} rows with missing values were'} dropped.")
+        rows, were = ("row", "was") if search.rows_dropped == 1 else ("rows", "were")
+        notes.append(f"{search.rows_dropped} {rows} with missing values {were} dropped.")
     if statistics.weighted:
         notes.append(predictor.family.weights_note)
     if not search.chosen:
@@ -275,7 +233,15 @@ def _notes(predictor: Predictor, search: Search, statistics: Statistics, wald: W
         notes.append("The solver stopped before it converged.")
     notes.extend(search.notes)
     if search.shaped:
-        return [*notes, _on_pieces(search)] if search.size or search.kept else notes
+        words = {word for name in search.selected for word in str(name).split()}
+        legend = "".join(f"{meaning} " for word, meaning in _PIECES.items() if word in words)
+        if search.size or search.kept:
+            notes.append(
+                f"{legend}No standard errors or p-values are shown: the cuts, levels and pairs were picked "
+                "to fit these rows, so any that ignore the selection would overstate the evidence by far. "
+                "plot_effects() draws each variable's curve."
+            )
+        return notes
     if wald is None:
         notes.append(f"No standard errors or p-values are shown. {statistics.why_no_covariance}")
         notes[-1] += _BY_DELETION if search.separated and predictor.family.has_likelihood else ""

@@ -9,12 +9,12 @@ from l0reg.inference.validation.run import Outcome
 from l0reg.results import plots
 from l0reg.results.layout import Summary
 from l0reg.results.predictor import labelled
-from l0reg.results.reported import Reported
+from l0reg.results.record import LiveRecord
 from l0reg.utils.labels import listed, shortened
 
-_MOST_TERMS_SHOWN = 5
+_MAX_TERMS_SHOWN = 5
 # A slope of calibration is worth a sentence if its interval lies this far from 1.
-_OFF = 0.05
+_SLOPE_TOLERANCE = 0.05
 
 
 class Validation:
@@ -22,7 +22,7 @@ class Validation:
 
     __module__ = "l0reg"  # pickles name the class by its public path
 
-    def __init__(self, training: Reported, outcome: Outcome) -> None:
+    def __init__(self, training: LiveRecord, outcome: Outcome) -> None:
         family, self._scores, self._selected = training.model.family, outcome.scores, outcome.selected
         self._predictions = labelled(outcome.predictions, outcome.index, family.mean_labels)
         self._curves = dict(zip(family.mean_labels or [None], outcome.curves, strict=True))
@@ -72,7 +72,7 @@ class Validation:
         return plots.plot_calibration(self._curves, self._forecast, ax)
 
 
-def _summarise(training: Reported, outcome: Outcome) -> Summary:
+def _summarise(training: LiveRecord, outcome: Outcome) -> Summary:
     family, search, fits = training.model.family, training.search, outcome.folds * outcome.repeats
     left = {"Dep. variable": shortened(training.dataset.coding.response_name, 60), "Family": family.name}
     size = search.size + len(search.kept)
@@ -88,10 +88,10 @@ def _summarise(training: Reported, outcome: Outcome) -> Summary:
     notes = ["Apparent scores are those of the training rows, and flatter the model. Report the validated."]
     if chose:
         notes[0] += " Each fold chose its terms afresh."
-    notes += _on_slope(outcome)
+    notes += _slope_notes(outcome)
     if chose and len(often := outcome.selected[outcome.selected > 0]):
         shares = [f"{shortened(str(term), 40)} ({share:.0%})" for term, share in often.items()]
-        notes.append(f"Chosen most often: {listed(shares, _MOST_TERMS_SHOWN)}.")
+        notes.append(f"Chosen most often: {listed(shares, _MAX_TERMS_SHOWN)}.")
     if outcome.separated and not outcome.average:
         notes.append(
             f"In {outcome.separated} of {fits} folds the terms separated the responses, so some predictions "
@@ -113,11 +113,11 @@ def _summarise(training: Reported, outcome: Outcome) -> Summary:
     return Summary("Validation", left, right, [table], notes)
 
 
-def _on_slope(outcome: Outcome) -> list[str]:
+def _slope_notes(outcome: Outcome) -> list[str]:
     if "slope" not in outcome.scores.index or math.isnan(outcome.scores["validated"]["slope"]):
         return []
     lower, upper = outcome.scores.loc["slope", ["lower", "upper"]]
-    verdict = "extreme" if upper < 1 - _OFF else "timid" if lower > 1 + _OFF else None
+    verdict = "extreme" if upper < 1 - _SLOPE_TOLERANCE else "timid" if lower > 1 + _SLOPE_TOLERANCE else None
     if verdict:
         return [f"The slope of calibration should be 1: these predictions are too {verdict}."]
     return ["The slope of calibration should be 1. Below that, predictions are too extreme."]

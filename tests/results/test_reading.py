@@ -17,7 +17,7 @@ from statsmodels.multivariate.manova import MANOVA
 
 import l0reg
 from l0reg import DataWarning, l0fit, l0glm
-from l0reg.results import reported
+from l0reg.results import record
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::l0reg.L0Warning")
 
@@ -149,7 +149,7 @@ def test_survival_intervals_hold_the_curve_for_any_rows():
 
 
 def test_a_file_too_large_for_survival_intervals_says_so(monkeypatch):
-    monkeypatch.setattr(reported, "MOST_HAZARD_ERRORS", 10)
+    monkeypatch.setattr(record, "MAX_HAZARD_ERRORS", 10)
     fit, data = fitted("cox")
     with pytest.raises(ValueError, match="needs what this file lacks"):
         pickle.loads(pickle.dumps(fit)).predict_interval(data, kind="survival")
