@@ -31,31 +31,14 @@ _MIN_TERMS_SHOWN, _MAX_TERMS_SHOWN, _LIKELY = 5, 10, 0.2
 _MEMBERS_WIDTH = 44
 
 
-class Posterior:
+class Posterior(saving.Saveable):
     """How likely each subset of the terms is, and predictions averaged over the subsets.
 
     `L0Results.posterior` makes it, and states the prior. A group counts as one term.
     """
 
     __module__ = "l0reg"  # pickles name the class by its public path
-
-    def __init__(self, source: LivePosterior | PosteriorRecord) -> None:
-        self._source = source
-
-    def _record(self) -> PosteriorRecord:
-        return self._source if isinstance(self._source, PosteriorRecord) else self._source.record()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return saving.pickled(self._record())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._source = saving.unpickled(state)
-
-    def __copy__(self) -> "Posterior":
-        return Posterior(self._source)
-
-    def __deepcopy__(self, memo: Any) -> "Posterior":
-        return Posterior(self._source)
+    _source: LivePosterior | PosteriorRecord
 
     def __repr__(self) -> str:
         facts, size = self._source.facts, self._source.evidence.mean_size

@@ -62,7 +62,7 @@ def load(
     return L0Results(record) if isinstance(record, Record) else Posterior(record)
 
 
-class L0Results:
+class L0Results(saving.Saveable):
     """The selected model, and the path of models that it was chosen from.
 
     `l0glm`, `l0fit` and `l0sumstats` make it. Members that statsmodels also has mean what they do in its
@@ -71,9 +71,7 @@ class L0Results:
     """
 
     __module__ = "l0reg"  # pickles name the class by its public path
-
-    def __init__(self, source: LiveRecord | Record) -> None:
-        self._source = source
+    _source: LiveRecord | Record
 
     def _training(self, member: str, by_row: bool = True) -> LiveRecord:
         """The source, for a `member` that needs the data. Summary statistics will do unless `by_row`."""
@@ -84,22 +82,6 @@ class L0Results:
         if by_row:
             self._source.require_rows(member)
         return self._source
-
-    def _record(self) -> Record:
-        return self._source if isinstance(self._source, Record) else self._source.record()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return saving.pickled(self._record())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._source = saving.unpickled(state)
-
-    def __copy__(self) -> "L0Results":
-        return L0Results(self._source)
-
-    def __deepcopy__(self, memo: Any) -> "L0Results":
-        # Nothing public changes the source, so a copy can share it, and X with it.
-        return L0Results(self._source)
 
     def __repr__(self) -> str:
         search, family = self._source.search, self._source.predictor.family.name

@@ -8,7 +8,7 @@ import zlib
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from types import UnionType
-from typing import Any, get_args, get_origin
+from typing import Any, Self, get_args, get_origin
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,37 @@ FORMAT, POSTERIOR_FORMAT = "l0reg model", "l0reg posterior"
 VERSIONS = {FORMAT: 1, POSTERIOR_FORMAT: 2}
 _SECTIONS = ("family", "coding", "model", "search", "statistics", "path")
 _PATH_NUMBERS = ("alpha", "ridge", "deviance", "objective", "criterion")
+
+
+class Saveable:
+    """How `L0Results` and `Posterior` are pickled and copied. The `source` is a record, live or plain."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def _record(self) -> Record | PosteriorRecord:
+        return self._source if isinstance(self._source, Record | PosteriorRecord) else self._source.record()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the saved format, and the caller's own functions by reference."""
+        record = self._record()
+        try:
+            state = to_state(record)
+        except TypeError:
+            # A method of a column, or a label of the caller's own class, has no form as data.
+            return {"objects": record}
+        return state | {"functions": record.predictor.coding.own_functions(record.predictor.columns)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        record = state["objects"] if "objects" in state else from_state(state, state.get("functions"))
+        self._source = record.completed() if isinstance(record, Record) else record
+
+    def __copy__(self) -> Self:
+        return type(self)(self._source)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # Nothing public changes the source, so a copy can share it, and X with it.
+        return type(self)(self._source)
 
 
 def to_state(record: Record | PosteriorRecord) -> dict[str, Any]:
@@ -76,21 +107,6 @@ def check_version(state: Any, versions: dict[str, int]) -> None:
             f"The model was saved in format version {version}, by a newer l0reg; this one reads up to "
             f"version {newest}. Upgrade l0reg."
         )
-
-
-def pickled(record: Record | PosteriorRecord) -> dict[str, Any]:
-    """What a pickle holds: the saved format, and the caller's own functions by reference."""
-    try:
-        state = to_state(record)
-    except TypeError:
-        # A method of a column, or a label of the caller's own class, has no form as data.
-        return {"objects": record}
-    return state | {"functions": record.predictor.coding.own_functions(record.predictor.columns)}
-
-
-def unpickled(state: dict[str, Any]) -> Any:
-    record = state.get("objects") or from_state(state, state.get("functions"))
-    return record.completed() if isinstance(record, Record) else record
 
 
 # The codec of single values.
