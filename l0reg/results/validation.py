@@ -6,12 +6,14 @@ from typing import Any
 import pandas as pd
 
 from l0reg.inference.validation.run import Outcome
-from l0reg.results import plots
+from l0reg.results import plots, saving
 from l0reg.results.layout import Summary
 from l0reg.results.predictor import labelled
 from l0reg.results.record import LiveRecord
 from l0reg.utils.labels import listed, shortened
 
+# A pickle holds plain data in this format. A change to it needs a new version, and must still read the old.
+_FORMAT, _VERSION = "l0reg validation", 1
 _MAX_TERMS_SHOWN = 5
 # A slope of calibration is worth a sentence if its interval lies this far from 1.
 _SLOPE_TOLERANCE = 0.05
@@ -30,6 +32,25 @@ class Validation:
         if family.takes_survival:
             self._forecast = f"risk of an event by time {outcome.horizon:.4g}"
         self._summary = _summarise(training, outcome)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "scores": _table_state(self._scores),
+            "predictions": _table_state(self._predictions),
+            "selected": _table_state(self._selected),
+            "curves": {label: _table_state(curve) for label, curve in self._curves.items()},
+            "forecast": self._forecast,
+            "summary": self._summary,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saving.check_version(state, {_FORMAT: _VERSION})
+        self._scores, self._selected = _restore_table(state["scores"]), _restore_table(state["selected"])
+        self._predictions = _restore_table(state["predictions"])
+        self._curves = {label: _restore_table(curve) for label, curve in state["curves"].items()}
+        self._forecast, self._summary = state["forecast"], state["summary"]
 
     def __repr__(self) -> str:
         measure = self._scores.index[0]
@@ -56,7 +77,7 @@ class Validation:
 
     def summary(self) -> Summary:
         """The scores, beside those of a model without terms. It prints as the summary of a fit does."""
-        return self._summary
+        return Summary("Validation", *self._summary)
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the calibration curve, with its 95% band. Returns the Axes.
@@ -72,7 +93,32 @@ class Validation:
         return plots.plot_calibration(self._curves, self._forecast, ax)
 
 
-def _summarise(training: LiveRecord, outcome: Outcome) -> Summary:
+def _table_state(table: Any) -> dict[str, Any]:
+    """A Series or a DataFrame of floats as lists, which do not depend on the version of pandas."""
+    axes = []
+    for axis in table.axes:
+        if axis.nlevels == 1 and str(axis.dtype) in ("int64", "object", "str"):
+            axes.append({"labels": axis.tolist(), "dtype": str(axis.dtype), "name": axis.name})
+        else:  # the caller's own index of dates, categories or several levels is left for pandas to pickle
+            axes.append(axis)
+    name = table.name if table.ndim == 1 else None
+    return {"values": table.to_numpy().tolist(), "axes": axes, "name": name}
+
+
+def _restore_table(state: dict[str, Any]) -> Any:
+    axes = [
+        pd.Index(axis["labels"], axis["dtype"], name=axis["name"], tupleize_cols=False)
+        if isinstance(axis, dict)
+        else axis
+        for axis in state["axes"]
+    ]
+    if len(axes) == 1:
+        return pd.Series(state["values"], axes[0], float, state["name"])
+    return pd.DataFrame(state["values"], axes[0], axes[1], float)
+
+
+def _summarise(training: LiveRecord, outcome: Outcome) -> tuple[Any, ...]:
+    """The arguments of `Summary` that follow its title."""
     family, search, fits = training.model.family, training.search, outcome.folds * outcome.repeats
     left = {"Dep. variable": shortened(training.dataset.coding.response_name, 60), "Family": family.name}
     size = search.size + len(search.kept)
@@ -110,7 +156,7 @@ def _summarise(training: LiveRecord, outcome: Outcome) -> Summary:
         notes.append(
             "The screen before this call saw every row and was not repeated, so these scores are too good."
         )
-    return Summary("Validation", left, right, [table], notes)
+    return left, right, [table], notes
 
 
 def _slope_notes(outcome: Outcome) -> list[str]:

@@ -8,6 +8,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 from saved_cases import FOLDER, fits, table
 
-from l0reg import l0fit, l0glm, load
+from l0reg import Validation, l0fit, l0glm, load
 from l0reg.families import registry
 from l0reg.results import saving
 
@@ -111,17 +112,67 @@ def test_files_of_every_version_still_predict(version, name):
     assert str(fit.selected[0]) in fit.summary().as_text()
 
 
-def test_a_pickle_names_only_the_public_class():
-    named = []
+def named_in(pickled):
+    named = set()
 
     class Watcher(pickle.Unpickler):
         def find_class(self, module, name):
-            named.append((module, name))
+            named.add((module, name))
             return super().find_class(module, name)
 
+    Watcher(io.BytesIO(pickled)).load()
+    return named
+
+
+def test_a_pickle_names_only_the_public_class():
     for fit in fits(DATA).values():
-        Watcher(io.BytesIO(pickle.dumps(fit))).load()
-    assert set(named) == {("l0reg", "L0Results")}
+        assert named_in(pickle.dumps(fit)) == {("l0reg", "L0Results")}
+
+
+def assert_validation_survives(found):
+    again = pickle.loads(pickle.dumps(found))
+    assert_frame_equal(again.scores, found.scores, check_exact=True)
+    assert_series_equal(again.selected, found.selected, check_exact=True)
+    assert type(again.predictions) is type(found.predictions)
+    assert_frame_equal(pd.DataFrame(again.predictions), pd.DataFrame(found.predictions), check_exact=True)
+    assert (again.summary().as_text(), repr(again)) == (found.summary().as_text(), repr(found))
+    assert (list(again._curves), again._forecast) == (list(found._curves), found._forecast)
+    for label, curve in found._curves.items():
+        assert_frame_equal(again._curves[label], curve, check_exact=True)
+
+
+def test_a_validation_pickles_as_plain_data():
+    for fit in fits(DATA).values():
+        found = fit.validate(folds=2, repeats=1)
+        assert_validation_survives(found)
+        assert named_in(pickle.dumps(found)) == {("l0reg", "Validation")}
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"row{i}" for i in range(80)], name="id"),
+        pd.Index([(i, "a") for i in range(80)], tupleize_cols=False),
+        pd.date_range("2020", periods=80, tz="Europe/Paris"),
+        pd.MultiIndex.from_product([range(40), ["a", "b"]], names=["subject", "visit"]),
+        pd.CategoricalIndex(list("ab") * 40, ["b", "a"], ordered=True),
+    ],
+)
+def test_a_pickled_validation_keeps_the_callers_labels(index):
+    labelled = pd.DataFrame(X, index, [1, 2.5, ("a", 1), "Größe", pd.Timestamp("2020"), "Intercept"])
+    assert_validation_survives(l0fit(labelled, X[:, 0] + X[::-1, 1], size=2).validate(folds=2, repeats=1))
+
+
+def test_a_validation_of_version_1_still_opens():
+    found = pickle.loads(Path(__file__).with_name("validation_version1.pickle").read_bytes())
+    assert list(found.scores.columns) == ["apparent", "validated", "lower", "upper"]
+    assert list(found.predictions.columns) == ["low", "mid", "high"]
+    assert_allclose(found.predictions.sum(axis=1), np.ones(40))
+    assert found.selected.index[0] == "b"
+    assert "2 folds" in found.summary().as_text()
+    assert_validation_survives(found)
+    with pytest.raises(ValueError, match="newer l0reg"):
+        Validation.__new__(Validation).__setstate__(found.__getstate__() | {"version": 99})
 
 
 def test_rows_are_not_saved_but_a_copy_has_them(tmp_path):
