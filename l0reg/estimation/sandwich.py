@@ -38,11 +38,11 @@ def unit_scores(
         values, vectors = np.linalg.eigh(weighted @ weighted.T)
         used = values > 1e-13 * values.max(initial=0)
         vectors, roots = vectors[:, used], np.sqrt(values[used])
-        orthonormal = (vectors / roots).T @ weighted
+        weighted = (vectors / roots).T @ weighted  # its rows are now orthonormal
     if clusters is None:
         copies = np.maximum(copies, 1)
         if power:
-            scores = scores * inflation(np.square(orthonormal).sum(axis=0) / copies, power)
+            scores = scores * inflation(np.square(weighted).sum(axis=0) / copies, power)
         return scores / np.sqrt(copies) * math.sqrt(n / df_resid if kind == "HC1" else 1)
 
     rows = np.flatnonzero(weights)
@@ -52,7 +52,7 @@ def unit_scores(
     if power:
         width = family.n_predictors * len(z)
         slopes = sums[:, :width].reshape(count, family.n_predictors, len(z)) @ (vectors / roots)
-        _inflate_clusters(slopes, orthonormal[:, rows].T, member, power)
+        _inflate_clusters(slopes, weighted[:, rows].T, member, power)
         sums[:, :width] = (slopes @ (vectors * roots).T).reshape(count, width)
         return sums.T
     # R's coxph makes no correction for the number of clusters.

@@ -73,7 +73,7 @@ class Record:
     hazard_errors: Floats | None = None
 
     def completed(self) -> "Record":
-        """With what older versions did not store: a proof implies a gap of zero."""
+        """Fill in the gaps to optimality, which older releases did not store. A proof implies a gap of 0."""
         if "gap" in self.path:
             return self
         path, gap = self.path.copy(), 0.0 if self.search.optimal else math.nan
