@@ -1,1 +1,1 @@
-"""How sure the selection is: sample splitting, stability and the posterior."""
+"""How sure the selection is: sample splitting, stability selection, validation and the posterior."""

@@ -18,7 +18,7 @@ from workspaces import single_terms
 from l0reg import CV, Holdout, TuningWarning, l0fit, l0glm
 from l0reg.core.problem import Problem
 from l0reg.design.kinds import as_design
-from l0reg.inference import halves
+from l0reg.inference import resampling
 from l0reg.inference.splitting import combine
 from l0reg.inference.term_tests import TermTests, run_tests
 
@@ -195,20 +195,20 @@ def test_complex_rows_stay_whole():
     table = fit.inference(4)
     assert len(table) == 10
     assert table.index[table["pvalue"] < 0.05].tolist() == ["x2"]
-    for weights in halves.over_halves(fit._source, "inference", 2, lambda first, _: first.weights):
+    for weights in resampling.map_halves(fit._source, "inference", 2, lambda first, _: first.weights):
         assert (weights[:120] == weights[120:]).all()
 
 
 def test_halves_are_stratified_and_share_out_the_weights():
     weights, y = np.arange(120.0) % 4, np.arange(120) < 16
     fit = l0fit(X, y, "binomial", weights=weights, size=1)
-    for first, second in halves.over_halves(fit._source, "", 3, lambda a, b: (a.weights, b.weights)):
+    for first, second in resampling.map_halves(fit._source, "", 3, lambda a, b: (a.weights, b.weights)):
         assert (first + second == weights).all()
         assert first[y].sum() == 12
 
 
 def test_only_the_seed_and_the_data_matter(monkeypatch):
-    monkeypatch.setattr(halves, "_THREADED", 0)
+    monkeypatch.setattr(resampling, "_MIN_THREADED_ENTRIES", 0)
     fit = l0fit(X, Y, n_jobs=1, criterion="aic")
     table = fit.inference(4)
     for other in (l0fit(X, Y, n_jobs=2, criterion="aic"), l0fit(sparse.csc_array(X), Y, criterion="aic")):
@@ -221,7 +221,7 @@ def test_only_the_seed_and_the_data_matter(monkeypatch):
 
 def test_stability_counts_fits_to_halves():
     fit = l0fit(X, Y, criterion="bic")
-    rows = halves.over_halves(fit._source, "", 6, lambda first, _: first.weights > 0)
+    rows = resampling.map_halves(fit._source, "", 6, lambda first, _: first.weights > 0)
     found = pd.Series([term for own in rows for term in l0fit(X[own], Y[own], criterion="bic").selected])
     shares = fit.stability(6)
     assert shares[shares > 0].to_dict() == (found.value_counts() / 6).to_dict()

@@ -1,8 +1,8 @@
-"""One fit's predictions, in the form in which those of many folds are scored together."""
+"""A fit's predictions, in the form in which those of many folds are scored together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ class Predicted:
     #: What the calibration curve checks: the mean, or for Cox's model the risk of an event by the horizon.
     forecast: Floats
     empty: Bools  # the fit that predicted the row had no column
-    unseen: Bools  # it lacked one of the row's levels
+    unseen: Bools  # that fit had not seen one of the row's levels
 
     @classmethod
     def joined(cls, parts: Sequence["Predicted"]) -> "Predicted":
@@ -39,7 +39,7 @@ class Predicted:
 
 
 class Forecaster:
-    """A fit, or with `average` its posterior."""
+    """Predicts by a fit, or with `average` by its posterior."""
 
     def __init__(self, training: Training, average: bool) -> None:
         model, self.training = training.model, training
@@ -49,26 +49,35 @@ class Forecaster:
             self.fit, self.scatter, self.dense_weight = PosteriorRun(training, None, None).average
 
     @cached_property
-    def own_columns(self) -> Design:
+    def training_columns(self) -> Design:
         return self.training.held.view(self.fit.columns)
 
+    @cached_property
+    def _training_eta(self) -> Floats:
+        """Without the offset."""
+        return linear_predictor(self.training_columns, self.fit.coef, self.fit.intercept, None)
+
     def predict(self, test: Problem, source: Any, horizon: float, centred: bool = False) -> Predicted:
-        """For the rows of `test` that have weight. `source` is a table of all its rows, or a design of the
-        fit's columns. With `centred`, a linear predictor that has no intercept is measured from its mean."""
-        rows, family = np.flatnonzero(test.weights), self.fit.family
-        y, offset = test.y[rows], test.offsets()[:, rows]
+        """For the rows of `test` that have weight.
+
+        `source` is a table of all its rows, or a design of the fit's columns. With `centred`, a linear
+        predictor that has no intercept is measured from its training mean.
+        """
+        rows, family, coding = np.flatnonzero(test.weights), self.fit.family, self.training.dataset.coding
+        y, offset, unseen = test.y[rows], test.offsets()[:, rows], np.zeros(len(rows), bool)
         with np.errstate(over="ignore", invalid="ignore"):
             if isinstance(source, Design):
-                eta, mean, unseen = *self._on_design(source, rows, offset), np.zeros(len(rows), bool)
+                eta, mean = self._eta_and_mean(source, rows, offset)
             else:
-                encode = partial(self.training.dataset.coding.encode, source.iloc[rows], self.fit.columns)
-                design = encode("nan")[0]
-                # No gap is left, so a row without a value has met a level, or a cut's range, that is new.
+                table = source.iloc[rows]
+                design = coding.encode(table, self.fit.columns, "nan")[0]
+                # No gap is left, so a row that sums to NaN has a new level, or a new range of a cut.
                 unseen = np.isnan(
                     linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0]
                 )
-                design = encode(ANY_UNKNOWN)[0] if unseen.any() else design
-                eta, mean = self._on_design(design, slice(None), offset)
+                if unseen.any():
+                    design = coding.encode(table, self.fit.columns, ANY_UNKNOWN)[0]
+                eta, mean = self._eta_and_mean(design, slice(None), offset)
             forecast = self._risk_by(horizon, family, y, eta) if isinstance(family, Cox) else mean
             if centred and not family.has_intercept:
                 eta = eta - self._origins(y)
@@ -76,35 +85,33 @@ class Forecaster:
         empty = np.full(len(rows), not len(self.fit.columns))
         return Predicted(rows, family.as_seen(y), test.weights[rows], eta.T, mean, forecast, empty, unseen)
 
-    def _on_design(self, design: Design, rows: Any, offset: Floats) -> tuple[Floats, Floats]:
+    def _eta_and_mean(self, design: Design, rows: Any, offset: Floats) -> tuple[Floats, Floats]:
         fit, scatter = self.fit, self.scatter
         eta = linear_predictor(design, fit.coef, fit.intercept, None)[:, rows] + offset
         mean = fit.family.mean(eta)
         if scatter is None or fit.family.least_squares or fit.family.takes_survival:
             return eta, mean
+        # Under a curved link, the posterior mean of the response is not that of the mean coefficients.
         x = design.columns(np.searchsorted(fit.columns, scatter.columns))[:, rows]
         averaged = scatter.mean(fit.family, eta, as_design(x.T), np.arange(len(x)), 1 - self.dense_weight)
         mean = np.where(np.isnan(averaged), mean, averaged)
         return eta if (linked := fit.family.eta_of(mean)) is None else linked, mean
 
-    @cached_property
-    def _own_linear(self) -> Floats:
-        return linear_predictor(self.own_columns, self.fit.coef, self.fit.intercept, None)
-
     def _origins(self, y: Floats) -> Floats:
         """The training mean of the linear predictor in each row's stratum, or else over all the rows.
 
-        Each fold's terms put the origin elsewhere, so rows of two folds compare only from these.
+        Without an intercept each fold's terms put zero elsewhere, so two folds compare only from these means.
         """
-        own = self.training.dataset.problem
-        linear = np.where(own.weights > 0, self._own_linear[0], 0)
-        fitted, wanted = own.family.stratum_codes(own.y), own.family.stratum_codes(y)
-        totals, sums = (np.bincount(fitted, own.weights * part, wanted.max() + 1) for part in (1, linear))
+        train = self.training.dataset.problem
+        eta = np.where(train.weights > 0, self._training_eta[0], 0)
+        fitted, wanted = train.family.stratum_codes(train.y), train.family.stratum_codes(y)
+        totals, sums = (np.bincount(fitted, train.weights * part, wanted.max() + 1) for part in (1, eta))
         return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), sums.sum() / totals.sum())[wanted]
 
     def _risk_by(self, horizon: float, family: Cox, y: Floats, eta: Floats) -> Floats:
-        own, strata = self.training.dataset.problem, family.stratum_codes(y)
-        fitted = np.where(own.weights > 0, self._own_linear + own.offsets(), 0)
-        known = np.where(np.isin(strata, family.stratum_codes(own.y)[own.weights > 0]), strata, np.nan)
-        baseline = family.baseline(own.y, own.weights, fitted)
+        """1 - exp(-H0(horizon) exp(eta)), or NaN in a stratum that has no training rows to give H0."""
+        train, strata = self.training.dataset.problem, family.stratum_codes(y)
+        fitted = np.where(train.weights > 0, self._training_eta + train.offsets(), 0)
+        known = np.where(np.isin(strata, family.stratum_codes(train.y)[train.weights > 0]), strata, np.nan)
+        baseline = family.baseline(train.y, train.weights, fitted)
         return -np.expm1(-family.cumulative_hazard(eta, np.array([horizon]), baseline, known)[:, 0])
