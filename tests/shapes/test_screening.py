@@ -15,8 +15,8 @@ from l0reg.core.problem import Screening
 from l0reg.design.shaped import Form, Part, ShapedDesign, Values
 from l0reg.inputs.coding import PlainVariable
 from l0reg.search.select import select
-from l0reg.shapes.catalogue import Catalogue
-from l0reg.shapes.cuts import roundest, spread_cuts
+from l0reg.shapes.catalogue import Catalogue, roundest, spread_cuts
+from l0reg.shapes.charges import Charges
 
 FINITE = st.floats(-1e15, 1e15).filter(lambda value: value == 0 or abs(value) > 1e-15)
 
@@ -42,19 +42,19 @@ def test_a_grid_has_the_products_of_every_piece(n):
     catalogue = Catalogue(
         l0fit(np.eye(n, 1), rng.normal(size=n))._source.dataset.problem, plain, Shapes(), [0] * 4
     )
-    vectors, checked = rng.normal(size=(n, 2)), 0
+    charges, vectors, checked = Charges(catalogue), rng.normal(size=(n, 2)), 0
     for grid in catalogue.grids:
         sums = grid.sums(vectors)
         order = grid.order(sums[:, :, 0])
         linear, squared = grid.products(sums, order), grid.products(sums, order, squared=True)
-        for row, place, j in np.argwhere(np.isfinite(grid.charges)[..., None] & [True, True]):
+        for row, place, j in np.argwhere(np.isfinite(charges.of_grids[grid])[..., None] & [True, True]):
             part = grid.part(row, place, order, j)
             column, domain = catalogue.values[part.variable].of(part) * 1.0, catalogue.domains[part.variable]
             column -= domain.median * (part.form == Form.LINE)
             column /= domain.high - domain.low if part.form in (Form.LINE, Form.OVER, Form.UNDER) else 1
             expected = column @ vectors[:, j], column**2 @ vectors[:, j]
             assert_allclose((linear[row, place, j], squared[row, place, j]), expected, atol=1e-9)
-            assert grid.charges[row, place] == pytest.approx(catalogue.charge_of_part(part))
+            assert charges.of_grids[grid][row, place] == pytest.approx(charges.of_part(part))
             checked += 1
     assert checked > 150
 
