@@ -266,6 +266,13 @@ def test_bad_input_names_its_cause(call, spoil, message):
         call(*spoil(*labelled(*study()[2:])))
 
 
+def test_copies_of_one_variant_that_contradict_each_other_are_refused():
+    R = 2 * np.eye(200) - 1
+    R[0] = R[:, 0] = 1  # the first row alone would fit z and the diagonal
+    with pytest.raises(ValueError, match="far from positive semi-definite"):
+        l0sumstats(np.full(200, 3.0), R, 2000)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

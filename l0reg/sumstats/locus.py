@@ -38,10 +38,10 @@ class Locus:
     def rounding(self) -> float:
         """The most by which R's entries are off, if they have only two or three decimals."""
         some = self.R[:: len(self.R) // 20 + 1]
-        return next(
-            (0.5 / unit for unit in (100, 1000) if np.abs(some * unit - (some * unit).round()).max() < 1e-4),
-            0,
-        )
+        for unit in (100, 1000):
+            if np.abs(some * unit - (some * unit).round()).max() < 1e-4:
+                return 0.5 / unit
+        return 0
 
     @property
     def looks_squared(self) -> bool:
@@ -76,31 +76,29 @@ def read_locus(z: Any, R: Any, n: Any) -> Locus:
         )
     n = round(check_number("n", n, 3, 1e12))
     matrix = read_matrix(R.toarray() if hasattr(R, "toarray") else R, "R")
-    count, names = matrix.values.shape[1], matrix.names
-    if matrix.values.shape != (count, count) or not count:
-        raise ValueError(
-            f"R must be a square matrix of correlations, but its shape is {matrix.values.shape}."
-        )
+    table, names, count = matrix.values, matrix.names, matrix.values.shape[1]
+    if table.shape != (count, count) or not count:
+        raise ValueError(f"R must be a square matrix of correlations, but its shape is {table.shape}.")
     if np.ndim(z) != 1:
         raise ValueError(f"z must have one z-score for each variant, but its shape is {np.shape(z)}.")
     columns = rows = None
-    # Sorting z leaves it pandas' numbers in another order, and those still match a table's.
-    renumbered = matrix.named and isinstance(z, pd.Series) and z.index.isin(matrix.values.columns).all()
-    if _labelled(matrix.values, "columns") or (renumbered and not _labelled(matrix.values, "index")):
+    # A z that was sorted has pandas' row numbers in another order, and those still match a table's.
+    renumbered = matrix.named and isinstance(z, pd.Series) and z.index.isin(table.columns).all()
+    if _labelled(table, "columns") or (renumbered and not _labelled(table, "index")):
         labels = as_index(names)
-        if _labelled(matrix.values, "index") and not labels.equals(matrix.values.index):
-            rows = _places(matrix.values.index, labels, "R's rows", "its columns")
+        if _labelled(table, "index") and not labels.equals(table.index):
+            rows = _places(table.index, labels, "R's rows", "its columns")
         if _labelled(z, "index") and not labels.equals(z.index):
             columns, names = _places(labels, z.index, "R", "z"), z.index.tolist()
-    elif _labelled(matrix.values, "index"):
-        return read_locus(z, matrix.values.T, n)
-    elif len(z) == count and _labelled(z, "index"):
+    elif _labelled(table, "index"):
+        return read_locus(z, table.T, n)
+    elif _labelled(z, "index"):
         names = z.index.tolist()
     if len(z) != count:
         raise ValueError(f"z has {len(z):,} variants, but R has {count:,}.")
-    if isinstance(matrix.numeric("R"), np.ndarray):
+    if isinstance(design := matrix.numeric("R"), np.ndarray):
         raise TypeError("R must be real correlations, but it is complex.")
-    R = np.asarray(matrix.dense("R"), float)
+    R = np.asarray(table if isinstance(table, np.ndarray) else design.columns(np.arange(count)).T, float)
     R = R if rows is None else R[rows]
     R = R if columns is None else R[np.ix_(columns, columns)]
     z = term_numbers(z if _labelled(z, "index") else np.asarray(z), names, "z")
@@ -109,12 +107,13 @@ def read_locus(z: Any, R: Any, n: Any) -> Locus:
 
 
 def _labelled(values: Any, axis: str) -> bool:
-    """pandas numbers from 0 whatever it was given no labels for."""
+    """Whether that axis has labels of the caller's, and not pandas' default of 0, 1, 2, ..."""
     labels = getattr(values, axis) if isinstance(values, pd.Series | pd.DataFrame) else None
     return labels is not None and not labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _places(labels: pd.Index, wanted: pd.Index, one: str, other: str) -> Any:
+    """Where each of the `wanted` labels is among `labels`. Errors call those `other` and `one`."""
     for own, name in ((labels, one), (wanted, other)):
         if not own.is_unique:
             raise ValueError(f"Labels repeat in {name}: {listed(own[own.duplicated()].unique())}.")
