@@ -28,7 +28,7 @@ FILES = {
 # A compressed file shows that it was cut short. A plain one does not, so its lines are counted.
 PLAIN_ROWS = {"madelon": 2000, "madelon.t": 600, "splice": 1000, "splice.t": 2175}
 SUFFIXES = ("", ".bz2", ".gz", ".xz")
-PATIENCE = 30  # seconds of silence before a download is given up
+TIMEOUT = 30  # seconds of silence before a download is given up
 
 
 def fetch_libsvm(name: str, sparse: bool = False) -> Any:
@@ -85,7 +85,7 @@ def _cached(name: str) -> Path:
         with TemporaryDirectory(dir=cache) as folder:
             download = Path(folder, target.name)
             pooch.get_logger().info("Downloading %s to %s.", url, target)
-            pooch.HTTPDownloader(timeout=PATIENCE)(url, str(download), None)
+            pooch.HTTPDownloader(timeout=TIMEOUT)(url, str(download), None)
             # LIBSVM publishes no checksums, and a proxy's log-in page must not be cached as the data.
             read_libsvm(download, width, sparse=True)
             if not suffix and (rows := download.read_bytes().count(b"\n")) < PLAIN_ROWS[name]:

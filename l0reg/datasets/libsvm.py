@@ -163,6 +163,7 @@ def _parse(path: str, numbers: list[int], lines: list[str]) -> tuple[Any, ...]:
 
 
 def _fault(line: str) -> str:
+    """What is wrong with a line that could not be parsed."""
     label, *pairs = line.split()
     if ":" in label:
         return f"it begins with {label[:40]!r}, not with a label"
@@ -179,9 +180,7 @@ def _fault(line: str) -> str:
         if float(index) <= previous:
             return f"index {index[:40]} follows index {previous}, but indices must rise along a line"
         if not _is_number(value):
-            hint = (
-                " (the decimal mark must be a point, and spaces separate the pairs)" if "," in value else ""
-            )
+            hint = " (the decimal mark must be a point, and spaces separate the pairs)" * ("," in value)
             return f"the value in {pair[:40]!r} is not a finite number{hint}"
         previous = int(float(index))
     return f"{line[:40]!r} is not a label followed by index:value pairs"

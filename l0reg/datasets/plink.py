@@ -15,9 +15,10 @@ from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.names import listed, shown
 from l0reg.options.checks import check_number
 
-_BY_VARIANT = b"\x6c\x1b\x01"
-_OF_VARIANT = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
-_OF_SAMPLE = ["family", "id", "father", "mother", "sex", "phenotype"]
+_MAGIC_BYTES = b"\x6c\x1b\x01"
+_BIM_COLUMNS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
+_FAM_COLUMNS = ["family", "id", "father", "mother", "sex", "phenotype"]
+_SEXES = {"1": 1.0, "2": 2.0}
 _NO_ID = (".", "0", "NA", "-", "---")
 # PLINK 1 writes the numbers, and most other programs the names.
 _CHROMOSOMES = {"X": "23", "Y": "24", "XY": "25", "MT": "26", "M": "26"}
@@ -76,50 +77,49 @@ def read_plink(
         If a file is cut short or malformed, if the three disagree, or if no variant is in the region.
     """
     stem = os.path.abspath(os.path.expanduser(path))
-    stem = (
-        stem[:-4] if stem.endswith((".bed", ".bim", ".fam")) and not os.path.exists(f"{stem}.bed") else stem
-    )
+    if stem.endswith((".bed", ".bim", ".fam")) and not os.path.exists(f"{stem}.bed"):
+        stem = stem[:-4]
     if not os.path.exists(f"{stem}.bed") and os.path.exists(stem.removesuffix(".pgen") + ".pgen"):
         raise ValueError(f"{stem} is in PLINK 2's format. Convert it with plink2 --make-bed.")
     bed, bim, fam = (Path(f"{stem}.{suffix}") for suffix in ("bed", "bim", "fam"))
-    with bed.open("rb") as file:
-        if file.read(3) != _BY_VARIANT:
+    with bed.open("rb") as stream:
+        if stream.read(3) != _MAGIC_BYTES:
             raise ValueError(
                 f"{bed} does not begin as PLINK's .bed files do. Write it with plink --make-bed."
             )
     low = -np.inf if start is None else check_number("start", start)
     high = np.inf if stop is None else check_number("stop", stop)
     samples, (variants, places, count) = _samples(fam), _variants(bim, chromosome, low, high)
-    size, expected = bed.stat().st_size, len(_BY_VARIANT) + count * -(-len(samples) // 4)
+    size, expected = bed.stat().st_size, len(_MAGIC_BYTES) + count * -(-len(samples) // 4)
     if size != expected:
         raise ValueError(
             f"{bed} has {size:,} bytes, but the {count:,} variants of {bim.name} and the {len(samples):,} "
             f"samples of {fam.name} need {expected:,}. One of the three is cut short, or is of other data."
         )
     _check_padding(bed, fam, len(samples), count)
-    design = BedDesign(
-        BedFile(bed, len(samples), count), np.arange(len(samples)), places, np.zeros((0, len(samples)))
-    )
-    return Plink(
-        Genotypes(design, samples.index, variants["allele1"] + "/" + variants["allele2"]), samples, variants
-    )
+    file, no_covariates = BedFile(bed, len(samples), count), np.zeros((0, len(samples)))
+    design = BedDesign(file, np.arange(len(samples)), places, no_covariates)
+    alleles = variants["allele1"] + "/" + variants["allele2"]
+    return Plink(Genotypes(design, samples.index, alleles), samples, variants)
 
 
 def _check_padding(bed: Path, fam: Path, n_samples: int, n_variants: int) -> None:
     """A byte holds four samples, so only its padding shows that a .fam is off by a line or two."""
-    packed = np.memmap(bed, np.uint8, "r", len(_BY_VARIANT)).reshape(n_variants, -1)
+    packed = np.memmap(bed, np.uint8, "r", len(_MAGIC_BYTES)).reshape(n_variants, -1)
     ends = np.array(packed[:: n_variants // 200 + 1, -50:])
     codes = np.stack([ends >> shift & 3 for shift in (0, 2, 4, 6)], axis=2).reshape(len(ends), -1)
     codes, padding = np.split(codes, [codes.shape[1] - -n_samples % 4], axis=1)
     # PLINK pads with zeros, and some other programs with another constant.
     if padding.size and np.ptp(padding):
         raise ValueError(f"{bed} has genotypes for more than the {n_samples:,} samples of {fam.name}.")
+    # A last sample that is all zeros, unlike the others, is padding that the .fam has a line for.
     zeros = (codes == 0).mean(axis=0)
     if min(codes.shape) >= 20 and n_samples % 4 != 1 and zeros[-1] == 1 and zeros[:-3].max() < 0.7:
         raise ValueError(f"{bed} has genotypes for fewer than the {n_samples:,} samples of {fam.name}.")
 
 
 def _records(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The number and the six fields of each line that is not blank."""
     for number, line in numbered_lines(str(path)):
         if len(fields := line.lstrip("\ufeff").split()) == 6:
             yield number, fields
@@ -140,20 +140,16 @@ def _number(text: str, what: str, path: Path, line: int) -> float:
 
 def _samples(path: Path) -> pd.DataFrame:
     rows = [
-        (
-            *fields[:4],
-            {"1": 1.0, "2": 2.0}.get(fields[4], np.nan),
-            _number(fields[5], "phenotype", path, number),
-        )
-        for number, fields in _records(path)
+        (*ids, _SEXES.get(sex, np.nan), _number(phenotype, "phenotype", path, number))
+        for number, (*ids, sex, phenotype) in _records(path)
     ]
     if not rows:
         raise ValueError(f"{path} has no samples.")
-    table = pd.DataFrame(rows, columns=_OF_SAMPLE)
+    table = pd.DataFrame(rows, columns=_FAM_COLUMNS)
     trait, ids = table["phenotype"].replace(-9, np.nan), table["id"]
-    table["phenotype"] = (
-        trait.replace(0, np.nan) if trait.dropna().isin([0, 1, 2]).all() and (trait == 2).any() else trait
-    )
+    # Among cases (2) and controls (1), 0 also means unknown.
+    is_status = trait.dropna().isin([0, 1, 2]).all() and (trait == 2).any()
+    table["phenotype"] = trait.replace(0, np.nan) if is_status else trait
     if not ids.is_unique:
         ids = _numbered(table["family"] + "_" + ids)
     elif ids.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():  # as pandas reads them from a table of traits
@@ -184,7 +180,7 @@ def _variants(path: Path, chromosome: Any, low: float, high: float) -> tuple[pd.
         raise ValueError(f"{path} has no variants{where}.")
     if chromosome is None and len(wanted) > 1 and (low, high) != (-np.inf, np.inf):
         raise ValueError(f"start and stop need a chromosome, since {path} has {listed(list(wanted))}.")
-    table = pd.DataFrame(rows, columns=_OF_VARIANT)
+    table = pd.DataFrame(rows, columns=_BIM_COLUMNS)
     names = table["id"].copy()
     absent, repeated = names.isin(_NO_ID), names.duplicated(keep=False)
     if (unclear := absent | repeated).any():
@@ -194,6 +190,7 @@ def _variants(path: Path, chromosome: Any, low: float, high: float) -> tuple[pd.
 
 
 def _numbered(names: pd.Series) -> pd.Series:
+    """With #2, #3, ... after the later copies of a name."""
     while (again := names.duplicated()).any():
         names = names.mask(again, names + "#" + (names.groupby(names).cumcount() + 1).astype(str))
     return names

@@ -56,11 +56,6 @@ class Responses:
         return mean if self.family == "gamma" else rng.poisson(mean).astype(float)
 
 
-def even_cuts(count: int, variance: float) -> tuple[float, ...]:
-    """Cut points that make `count` classes about equally likely, for a latent score of mean zero."""
-    return tuple((np.sqrt(variance) * ndtri(np.arange(1, count) / count)).tolist())
-
-
 def censoring_rate(share: float, mean: float, sd: float) -> float:
     """The rate of exponential censoring that hides `share` of the events, for normal log hazards."""
     from scipy.optimize import brentq

@@ -2,23 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from l0reg.datasets.predictors import Predictors
-from l0reg.datasets.responses import (
-    CLASSES,
-    CONTINUOUS,
-    DISPERSED,
-    FAMILIES,
-    Responses,
-    censoring_rate,
-    even_cuts,
-)
+from l0reg.datasets.responses import CLASSES, CONTINUOUS, DISPERSED, FAMILIES, Responses, censoring_rate
+from l0reg.options.checks import check_integer
 from l0reg.utils.arrays import Floats, Ints
 
 Seed = int | np.random.Generator | None
@@ -64,7 +58,7 @@ class Simulation:
 
     def draw(self, n: int, random_state: int = 0) -> "Simulation":
         """`n` new rows from the same model. Each `random_state` gives rows independent of all others."""
-        n, random_state = _count("n", n, 1), _count("random_state", random_state, 0)
+        n, random_state = check_integer("n", n, 1), check_integer("random_state", random_state, 0)
         rng = np.random.default_rng([self._seed, random_state])
         X = self._predictors.draw(rng, n)
         eta = self.intercept + X @ self.coef
@@ -173,7 +167,7 @@ def simulate(
     >>> train.draw(50).X.shape
     (50, 1000)
     """
-    n, p = _count("n", n, 1), _count("p", p, 1)
+    n, p = check_integer("n", n, 1), check_integer("p", p, 1)
     if family not in FAMILIES:
         raise ValueError(f"family must be one of {FAMILIES}, not {family!r}.")
     for name, given, families in (
@@ -193,17 +187,18 @@ def simulate(
 
     sd = _noise(predictors, truth, family, noise, snr)
     dispersion = 0.5 if dispersion is None else _number("dispersion", dispersion, above=0)
-    rate = 0.0
+    model = Responses(family, sd, separable, dispersion, censoring_rate=0.0)
     if family == "cox":
         censoring = 0.3 if censoring is None else _number("censoring", censoring)
         if not 0 <= censoring < 1:
             raise ValueError(f"censoring must be at least 0 and below 1, not {censoring}.")
-        rate = censoring_rate(censoring, intercept, float(np.sqrt(predictors.variance(truth) + sd**2)))
-    model = Responses(family, sd, separable, dispersion, rate)
-    if family == "ordinal":
+        spread = float(np.sqrt(predictors.variance(truth) + sd**2))
+        model = replace(model, censoring_rate=censoring_rate(censoring, intercept, spread))
+    elif family == "ordinal":
+        # The cut points are normal quantiles of the latent score, so the classes are about equally likely.
         variance = float(predictors.variance(truth) + sd**2) + (0 if separable else np.pi**2 / 3)
-        count = _count("responses", 3 if responses is None else responses, 2)
-        model = replace(model, cuts=even_cuts(count, variance))
+        count = check_integer("responses", 3 if responses is None else responses, 2)
+        model = replace(model, cuts=tuple((np.sqrt(variance) * ndtri(np.arange(1, count) / count)).tolist()))
 
     X = predictors.draw(rng, n, normalize)
     eta = intercept + X @ truth
@@ -226,7 +221,7 @@ def _effects(rng: np.random.Generator, p: int, size: Any, positions: Any, coef: 
         if size != np.count_nonzero(np.reshape(coef, (p, -1)).any(axis=1)):
             raise ValueError(f"coef has all {p} coefficients, and the number that are not 0 is not {size}.")
         size = p
-    if _count("size", size, 0) > p:
+    if check_integer("size", size, 0) > p:
         raise ValueError(f"{size} columns cannot matter when p is {p}: check size, positions and coef.")
     if not named:
         support = np.asarray(positions)
@@ -249,7 +244,7 @@ def _over_responses(rng: np.random.Generator, values: Floats, family: str, count
     classes = family == "multinomial"
     if count is None:
         count = values.shape[1] if values.ndim == 2 else 3 if classes else 1
-    count = _count("responses", count, 2 if classes else 1)
+    count = check_integer("responses", count, 2 if classes else 1)
     if count > 1 and family not in ("gaussian", "multinomial"):
         raise ValueError(f"Several responses need family='gaussian' or 'multinomial', not {family!r}.")
     if values.ndim == 2:
@@ -276,14 +271,6 @@ def _noise(
         raise ValueError("snr needs a signal, but every coefficient is 0. Give noise instead.")
     sd = np.sqrt(signal / _number("snr", snr, above=0))
     return sd if sd.ndim else float(sd)
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 def _number(name: str, value: Any, above: float = -np.inf) -> float:
