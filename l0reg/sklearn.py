@@ -1,6 +1,7 @@
 """`l0fit` as scikit-learn estimators, which also serve as feature selectors."""
 
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from inspect import signature
 from typing import Any, Self
 
@@ -62,64 +63,41 @@ _SHARED_DOC = """
     """
 
 
+# The defaults are attributes of the class, so an estimator pickled before a parameter existed has it too.
+@dataclass(repr=False, eq=False)
 class _L0Estimator(SelectorMixin, BaseEstimator):
-    _factors: Bools | None = None  # over the columns of X, if it had any
-
-    def __init__(
-        self,
-        family: Any = "auto",
-        *,
-        penalty: Any = "subset",
-        size: Any = None,
-        alpha: Any = None,
-        max_size: int | None = None,
-        ridge: Any = "auto",
-        solver: Any = "auto",
-        criterion: Any = "auto",
-        keep: Any = None,
-        groups: Any = None,
-        bounds: Any = None,
-        penalty_factor: Any = None,
-        missing: str = "raise",
-        unknown: str = "raise",
-        shapes: Any = False,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        average: bool = False,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        progress: bool | str = "auto",
-    ) -> None:
-        self.family = family
-        self.penalty = penalty
-        self.size = size
-        self.alpha = alpha
-        self.max_size = max_size
-        self.ridge = ridge
-        self.solver = solver
-        self.criterion = criterion
-        self.keep = keep
-        self.groups = groups
-        self.bounds = bounds
-        self.penalty_factor = penalty_factor
-        self.missing = missing
-        self.unknown = unknown
-        self.shapes = shapes
-        self.standardize = standardize
-        self.fit_intercept = fit_intercept
-        self.average = average
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.progress = progress
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # An estimator that was pickled before a parameter existed gets its default.
-        defaults = {name: part.default for name, part in signature(type(self)).parameters.items()}
-        super().__setstate__(defaults | state)
+    family: Any = "auto"
+    _: KW_ONLY
+    penalty: Any = "subset"
+    size: Any = None
+    alpha: Any = None
+    max_size: int | None = None
+    ridge: Any = "auto"
+    solver: Any = "auto"
+    criterion: Any = "auto"
+    keep: Any = None
+    groups: Any = None
+    bounds: Any = None
+    penalty_factor: Any = None
+    missing: str = "raise"
+    unknown: str = "raise"
+    shapes: Any = False
+    standardize: bool = True
+    fit_intercept: bool = True
+    average: bool = False
+    n_jobs: int | None = None
+    random_state: Any = 0
+    progress: bool | str = "auto"
+    _factors: Bools | None = field(default=None, init=False)  # which columns of X are factors, if any is
 
     @property
     def _models_gaps(self) -> bool:
         return (isinstance(self.missing, str) and self.missing == "model") or self.shapes not in (False, None)
+
+    @property
+    def _names(self) -> pd.Index:
+        """Those of X's columns, or x0, x1, ... if it had none."""
+        return names_index(getattr(self, "feature_names_in_", PositionalNames(range(self.n_features_in_))))
 
     def _as_array(self, X: Any, *y: Any, **checks: Any) -> Any:
         if self._models_gaps:
@@ -135,31 +113,24 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         """X as an array, or as a table if it has factors."""
         check_choice("missing", self.missing, ("raise", "model"))
         check_choice("unknown", self.unknown, ("raise", "average"))
-        table = _as_frame(X)
-        self._factors = None
-        if table is None or not (factors := factor_columns(table)).any():
-            X = X if table is None else table
+        X, self._factors = _as_pandas(X), None
+        if not (isinstance(X, pd.DataFrame) and (factors := factor_columns(X)).any()):
             return self._as_array(X, y, ensure_min_samples=2, **checks)
         y = validate_data(self, y=y, **checks)
-        validate_data(self, table, skip_check_array=True)
+        validate_data(self, X, skip_check_array=True)
         self._factors = factors
-        return self._with_factors(table), y
+        return self._with_factors(X), y
 
     def _with_factors(self, X: Any) -> pd.DataFrame:
         """Under the names that the fit gave the columns."""
         assert self._factors is not None
-        table = (
-            X
-            if isinstance(X, pd.DataFrame)
-            else pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False))
-        )
-        names = getattr(self, "feature_names_in_", None)
-        table = table.set_axis(
-            list(PositionalNames(range(table.shape[1])) if names is None else names), axis=1
-        )
-        table = table.reset_index(drop=True)
-        spelt = (kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT) & ~self._factors
-        table = table.astype(dict.fromkeys(table.columns[spelt], float)) if spelt.any() else table
+        if not isinstance(X, pd.DataFrame):
+            X = pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False))
+        table = X.set_axis(self._names, axis=1).reset_index(drop=True)
+        # In an array of mixed types, numbers may have become text.
+        as_text = (kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT) & ~self._factors
+        if as_text.any():
+            table = table.astype(dict.fromkeys(table.columns[as_text], float))
         if not self._models_gaps and (gaps := table.isna().any()).any():
             raise ValueError(
                 f"Input X contains NaN, in the column {listed(gaps.index[gaps].tolist())}. {_IF_GAPS}"
@@ -179,7 +150,12 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         options |= {"family": family, "weights": weights, "offset": _by_position(offset)}
         groupings = {name: _by_position(values) for name, values in groupings.items()}
         if self._factors is None:
-            X = _frame(X, self.feature_names_in_) if hasattr(self, "feature_names_in_") else X
+            if (names := getattr(self, "feature_names_in_", None)) is not None:
+                X = (
+                    sparse_table(X, names)
+                    if sparse.issparse(X)
+                    else pd.DataFrame(X, columns=names, copy=False)
+                )
             self.results_ = l0fit(X, y, intercept=intercept, **groupings, **options)
         else:
             options |= self._for_formula(X, groupings)
@@ -195,45 +171,37 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             self.support_[predictor.columns] = True
         else:
             read = (own for j in predictor.columns.tolist() for own in predictor.coding.variables(j).values())
-            names = (
-                X.columns if isinstance(X, pd.DataFrame) else names_index(PositionalNames(range(X.shape[1])))
-            )
-            self.support_[names.get_indexer([label for own in read for label in own])] = True
+            self.support_[self._names.get_indexer([label for own in read for label in own])] = True
         self.n_iter_ = max(self.results_.n_iter, 1)  # scikit-learn counts a direct solution as one
 
     def _for_formula(self, X: pd.DataFrame, groupings: dict[str, Any]) -> dict[str, Any]:
         """The options that `l0glm` takes in another form than `l0fit`."""
         options = {}
         if not hasattr(self, "feature_names_in_"):
-            options = {name: _named(getattr(self, name)) for name in ("bounds", "penalty_factor")}
-            options["keep"] = None if self.keep is None else _names(self.keep)
+            options = {name: _with_named_keys(getattr(self, name)) for name in ("bounds", "penalty_factor")}
+            options["keep"] = None if self.keep is None else _as_names(self.keep)
             if isinstance(self.groups, Mapping):
-                options["groups"] = {name: _names(members) for name, members in self.groups.items()}
+                options["groups"] = {name: _as_names(members) for name, members in self.groups.items()}
         if isinstance(held := self.criterion, Holdout):
-            if (
-                not isinstance(held.data, tuple | list)
-                or len(held.data) != 2
-                or groupings.get("strata") is not None
-            ):
+            is_pair = isinstance(held.data, tuple | list) and len(held.data) == 2
+            if not is_pair or groupings.get("strata") is not None:
                 raise ValueError("In an estimator, Holdout takes a pair (X, y), and no strata.")
             table = with_formula(self._new_rows(held.data[0]), np.asarray(held.data[1]), {}, True)[1]
+            unknown = "average" if self.unknown == "average" else held.unknown
             options["criterion"] = Holdout(
-                table,
-                _by_position(held.weights),
-                _by_position(held.offset),
-                "average" if self.unknown == "average" else held.unknown,
+                table, _by_position(held.weights), _by_position(held.offset), unknown
             )
         return options
 
     def _new_rows(self, X: Any) -> Any:
-        X = X if (table := _as_frame(X)) is None else table
+        X = _as_pandas(X)
         if self._factors is None:
             return self._as_array(X, reset=False)
         return self._with_factors(validate_data(self, X, skip_check_array=True, reset=False))
 
     @property
     def _model(self) -> Any:
-        """What predicts."""
+        """What predicts: the posterior with `average`, and otherwise the fit."""
         check_is_fitted(self, "results_")
         return getattr(self, "posterior_", self.results_)
 
@@ -243,15 +211,13 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         return (source.average if hasattr(self, "posterior_") else source).predictor.family
 
     def _predict(self, X: Any, which: str, offset: Any) -> Any:
-        check_is_fitted(self, "results_")
         found = self._model.predict(self._new_rows(X), which, _by_position(offset), unknown=self.unknown)
         return found.to_numpy(copy=True)
 
     def transform(self, X: Any) -> Any:
         """The columns of X that the model uses."""
         # scikit-learn keeps the columns' types only for pandas.
-        table = None if self._factors is None else _as_frame(X)
-        return super().transform(X if table is None else table)
+        return super().transform(X if self._factors is None else _as_pandas(X))
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self, "results_")
@@ -264,23 +230,20 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         return tags
 
 
-def _as_frame(X: Any) -> pd.DataFrame | None:
-    return X if isinstance(X, pd.DataFrame) else columnar_table(X)
+def _as_pandas(X: Any) -> Any:
+    """Another library's table as a DataFrame, and anything else as it is."""
+    return X if isinstance(X, pd.DataFrame) or (table := columnar_table(X)) is None else table
 
 
-def _names(columns: Any) -> list[Any]:
-    """Positions as the names that columns without any are given."""
-    return [
-        f"x{own}" if is_integer(own) else own for own in (columns if is_list_like(columns) else [columns])
-    ]
+def _as_names(columns: Any) -> list[Any]:
+    """One column or several, with a position j as the name xj."""
+    return [f"x{j}" if is_integer(j) else j for j in (columns if is_list_like(columns) else [columns])]
 
 
-def _named(option: Any) -> Any:
-    return dict(zip(_names(option), option.values(), strict=True)) if isinstance(option, Mapping) else option
-
-
-def _frame(X: Any, columns: Any) -> pd.DataFrame:
-    return sparse_table(X, columns) if sparse.issparse(X) else pd.DataFrame(X, columns=columns, copy=False)
+def _with_named_keys(option: Any) -> Any:
+    return (
+        dict(zip(_as_names(option), option.values(), strict=True)) if isinstance(option, Mapping) else option
+    )
 
 
 def _by_position(values: Any) -> Any:
@@ -288,14 +251,14 @@ def _by_position(values: Any) -> Any:
     return values.to_numpy() if isinstance(values, pd.Series | pd.DataFrame) else values
 
 
-def _is_auto(family: Any) -> bool:
-    return isinstance(family, str) and family == "auto"
+def _resolved(family: Any, default: str) -> Family:
+    return resolve_family(default if isinstance(family, str) and family == "auto" else family)
 
 
 def _for_tags(family: Any, default: str) -> Family:
     """Tags are read before `fit`, which is where a wrong family is reported."""
     try:
-        return resolve_family(default if _is_auto(family) else family)
+        return _resolved(family, default)
     except (TypeError, ValueError):
         return resolve_family(default)
 
@@ -321,7 +284,7 @@ class L0Regressor(RegressorMixin, _L0Estimator):
         cluster: Any = None,
     ) -> Self:
         """Select and fit. Weights are frequencies; `offset`, `strata` and `cluster` are as in `l0fit`."""
-        family = resolve_family("gaussian" if _is_auto(self.family) else self.family)
+        family = _resolved(self.family, "gaussian")
         if family.takes_labels and not family.takes_proportions:
             raise ValueError(f"family={self.family!r} is for classes; use L0Classifier.")
         X, y = self._validated(X, y, multi_output=True, y_numeric=True)
@@ -389,8 +352,7 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
         X, y = self._validated(X, y)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        automatic = "multinomial" if len(self.classes_) > 2 else "binomial"
-        family = resolve_family(automatic if _is_auto(self.family) else self.family)
+        family = _resolved(self.family, "multinomial" if len(self.classes_) > 2 else "binomial")
         if not family.takes_labels:
             raise ValueError(f"family={self.family!r} is not for classes; use L0Regressor.")
         if len(self.classes_) > 2 and not family.mean_labels:
@@ -416,6 +378,7 @@ class L0Classifier(ClassifierMixin, _L0Estimator):
         return values[:, 1:] - values[:, :1] if len(self.classes_) == 2 else self._spread(values, absent)
 
     def _spread(self, values: Floats, absent: float) -> Floats:
+        """From a column for each of the family's classes to one for each of `classes_`."""
         spread = np.full((len(values), len(self.classes_)), float(absent))
         spread[:, pd.Index(self.classes_).get_indexer(pd.Index(self._family.classes))] = values
         return spread
