@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
-from scipy import sparse
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
 from sklearn.metrics import accuracy_score, r2_score
@@ -20,6 +20,8 @@ from l0reg.exceptions import DataWarning, warn
 from l0reg.families import Family, resolve_family
 from l0reg.inputs.columnar import columnar_series, columnar_table
 from l0reg.inputs.every_column import factor_columns, with_formula
+from l0reg.inputs.genotypes import Genotypes
+from l0reg.inputs.matrix import MatrixCoding
 from l0reg.inputs.names import PositionalNames, is_integer, listed
 from l0reg.inputs.rows import aligned, as_response, read_grouping
 from l0reg.inputs.tables import Kind, kinds_of, sparse_table
@@ -89,6 +91,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
     random_state: Any = 0
     progress: bool | str = "auto"
     _factors: Bools | None = field(default=None, init=False)  # which columns of X are factors, if any is
+    _variants: MatrixCoding | None = field(default=None, init=False)  # if X was `Genotypes`
 
     @property
     def _models_gaps(self) -> bool:
@@ -113,13 +116,24 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         """X as an array, or as a table if it has factors."""
         check_choice("missing", self.missing, ("raise", "model"))
         check_choice("unknown", self.unknown, ("raise", "average"))
-        X, self._factors = _as_pandas(X), None
+        self._factors = self._variants = None
+        if isinstance(X, Genotypes):
+            self._variants = MatrixCoding(X.columns.tolist(), "y", False, 1)
+            self._variants.alleles = X.alleles.tolist()
+            if isinstance(self.criterion, Holdout) and _is_pair(self.criterion.data):
+                self._check_alleles(self.criterion.data[0], None)
+        X = _as_pandas(X)
         if not (isinstance(X, pd.DataFrame) and (factors := factor_columns(X)).any()):
             return self._as_array(X, y, ensure_min_samples=2, **checks)
         y = validate_data(self, y=y, **checks)
         validate_data(self, X, skip_check_array=True)
         self._factors = factors
         return self._with_factors(X), y
+
+    def _check_alleles(self, X: Any, used: Bools | None) -> None:
+        """Refuse genotypes that count another allele than the fit's did, in the columns `used` or in any."""
+        if self._variants is not None and isinstance(X, Genotypes):
+            self._variants.select(self._variants.read(X), None if used is None else np.flatnonzero(used))
 
     def _with_factors(self, X: Any) -> pd.DataFrame:
         """Under the names that the fit gave the columns."""
@@ -151,11 +165,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         groupings = {name: _by_position(values) for name, values in groupings.items()}
         if self._factors is None:
             if (names := getattr(self, "feature_names_in_", None)) is not None:
-                X = (
-                    sparse_table(X, names)
-                    if sparse.issparse(X)
-                    else pd.DataFrame(X, columns=names, copy=False)
-                )
+                X = sparse_table(X, names) if issparse(X) else pd.DataFrame(X, columns=names, copy=False)
             self.results_ = l0fit(X, y, intercept=intercept, **groupings, **options)
         else:
             options |= self._for_formula(X, groupings)
@@ -183,8 +193,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             if isinstance(self.groups, Mapping):
                 options["groups"] = {name: _as_names(members) for name, members in self.groups.items()}
         if isinstance(held := self.criterion, Holdout):
-            is_pair = isinstance(held.data, tuple | list) and len(held.data) == 2
-            if not is_pair or groupings.get("strata") is not None:
+            if not _is_pair(held.data) or groupings.get("strata") is not None:
                 raise ValueError("In an estimator, Holdout takes a pair (X, y), and no strata.")
             table = with_formula(self._new_rows(held.data[0]), np.asarray(held.data[1]), {}, True)[1]
             unknown = "average" if self.unknown == "average" else held.unknown
@@ -211,13 +220,18 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         return (source.average if hasattr(self, "posterior_") else source).predictor.family
 
     def _predict(self, X: Any, which: str, offset: Any) -> Any:
-        found = self._model.predict(self._new_rows(X), which, _by_position(offset), unknown=self.unknown)
+        model = self._model
+        self._check_alleles(X, self.support_ if model is self.results_ else None)
+        found = model.predict(self._new_rows(X), which, _by_position(offset), unknown=self.unknown)
         return found.to_numpy(copy=True)
 
     def transform(self, X: Any) -> Any:
         """The columns of X that the model uses."""
-        # scikit-learn keeps the columns' types only for pandas.
-        return super().transform(X if self._factors is None else _as_pandas(X))
+        self._check_alleles(X, self._get_support_mask())
+        # scikit-learn keeps the columns' types, and reads the names of variants, only in pandas.
+        return super().transform(
+            X if self._factors is None and not isinstance(X, Genotypes) else _as_pandas(X)
+        )
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self, "results_")
@@ -231,8 +245,14 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
 
 
 def _as_pandas(X: Any) -> Any:
-    """Another library's table as a DataFrame, and anything else as it is."""
+    """Genotypes or another library's table as a DataFrame, and anything else as it is."""
+    if isinstance(X, Genotypes):
+        return pd.DataFrame(np.asarray(X), X.index, X.columns, copy=False)
     return X if isinstance(X, pd.DataFrame) or (table := columnar_table(X)) is None else table
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple | list) and len(data) == 2
 
 
 def _as_names(columns: Any) -> list[Any]:

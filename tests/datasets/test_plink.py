@@ -13,9 +13,10 @@ import pytest
 from bed_reader import to_bed
 from design_kinds import assert_like_numpy
 
-from l0reg import CV, l0fit, l0sumstats, load
+from l0reg import CV, Holdout, l0fit, l0sumstats, load
 from l0reg.datasets import read_plink
 from l0reg.design import bed, computed
+from l0reg.sklearn import L0Classifier, L0Regressor
 
 STUDY = Path(__file__).with_name("plink") / "study"
 RAW = pd.read_csv(STUDY.with_suffix(".raw"), sep=" ", index_col="IID")
@@ -141,6 +142,33 @@ def test_new_rows_that_count_the_other_allele_are_refused(study):
     rewrite(study.with_suffix(".bim"), lambda lines: [line.translate(swap) for line in lines])
     with pytest.raises(ValueError, match="counts another allele than X did for 'rs"):
         load(study.with_suffix(".json")).predict(read_plink(study).X)
+
+
+@pytest.mark.parametrize(
+    "estimator", [L0Regressor(size=1), L0Regressor(missing="model", average=True), L0Classifier(size=1)]
+)
+def test_estimators_refuse_other_alleles_and_another_order(estimator, study):
+    X, y = measured()
+    X = X[:, :20]  # the names of the others spell their alleles
+    estimator = pickle.loads(pickle.dumps(estimator.fit(X, y > 1)))
+    swap = str.maketrans("AG", "GA")
+    rewrite(study.with_suffix(".bim"), lambda lines: [line.translate(swap) for line in lines])
+    for method in (estimator.predict, estimator.transform):
+        np.testing.assert_array_equal(method(X), method(pd.DataFrame(np.asarray(X), columns=X.columns)))
+        with pytest.raises(ValueError, match="counts another allele than X did for 'rs"):
+            method(read_plink(study).X[:, :20])
+        with pytest.raises(ValueError, match="same order"):
+            method(X[:, ::-1])
+
+
+def test_an_estimator_refuses_held_out_rows_that_count_other_alleles(study):
+    X, y = measured()
+    X = X[:, :20]
+    assert L0Regressor(criterion=Holdout((X, y))).fit(X, y).support_.any()
+    swap = str.maketrans("AG", "GA")
+    rewrite(study.with_suffix(".bim"), lambda lines: [line.translate(swap) for line in lines])
+    with pytest.raises(ValueError, match="counts another allele"):
+        L0Regressor(criterion=Holdout((read_plink(study).X[y.index, :20], y))).fit(X, y)
 
 
 def test_numeric_ids_match_a_table_that_pandas_read(study):
