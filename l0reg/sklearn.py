@@ -229,9 +229,8 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
         """The columns of X that the model uses."""
         self._check_alleles(X, self._get_support_mask())
         # scikit-learn keeps the columns' types, and reads the names of variants, only in pandas.
-        return super().transform(
-            X if self._factors is None and not isinstance(X, Genotypes) else _as_pandas(X)
-        )
+        needs_pandas = self._factors is not None or isinstance(X, Genotypes)
+        return super().transform(_as_pandas(X) if needs_pandas else X)
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self, "results_")
@@ -261,9 +260,9 @@ def _as_names(columns: Any) -> list[Any]:
 
 
 def _with_named_keys(option: Any) -> Any:
-    return (
-        dict(zip(_as_names(option), option.values(), strict=True)) if isinstance(option, Mapping) else option
-    )
+    if not isinstance(option, Mapping):
+        return option
+    return dict(zip(_as_names(option), option.values(), strict=True))
 
 
 def _by_position(values: Any) -> Any:

@@ -78,9 +78,8 @@ def split_inference(training: Training, splits: int, alpha: float) -> pd.DataFra
 
     def test_kept(columns: Ints) -> list[float]:
         controls = terms.columns_of(_double_selection(whole, columns, response_model(), search))
-        tests = run_tests(
-            whole, [columns], np.append(np.setdiff1d(terms.kept, columns), controls), 1, factors
-        )
+        free = np.append(np.setdiff1d(terms.kept, columns), controls)
+        tests = run_tests(whole, [columns], free, factors=factors)
         margin = critical_value(alpha, tests.df) * tests.errors[0] if tests.errors[0] >= 0 else np.inf
         centre = np.nan_to_num(tests.estimates[0])
         return [tests.pvalues[0], tests.estimates[0], centre - margin, centre + margin, 1.0]
@@ -251,9 +250,8 @@ def _double_selection(problem: Problem, columns: Ints, response_model: Model, se
     terms = replace(terms, kept=np.concatenate(others), kept_starts=np.cumsum(widths) - widths)
     weights = weights * (problem.family.n_observations(weights) / weights.sum())
     family, n = Gaussian(), float(weights.sum())
-    selection = select(
-        Problem(problem.design, terms, family, treatment, weights, None, problem.centred), settings
-    )
+    of_treatment = Problem(problem.design, terms, family, treatment, weights, None, problem.centred)
+    selection = select(of_treatment, settings)
 
     def lenient_ebic(model: Model) -> float:
         """With half the charge for the search: a needless control costs power, but a missed one validity."""

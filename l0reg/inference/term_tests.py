@@ -77,9 +77,8 @@ def run_tests(
     basis: Basis | FactorBasis
     if factors and problem.clusters is None and not family.stratum_labels:
         others = np.setdiff1d(columns, np.concatenate([factor.columns for factor in factors]))
-        basis = FactorBasis(
-            factors, others, problem.design.columns(others)[:, rows], weights, problem.centred
-        )
+        block = problem.design.columns(others)[:, rows]
+        basis = FactorBasis(factors, others, block, weights, problem.centred)
         rank = basis.rank - (not family.has_intercept)
     else:
         check_dense_block(len(rows), max(map(len, [*terms, free])))
@@ -310,9 +309,8 @@ class _WithFactors(_Refitted):
         pvalue = self._pvalue(columns, rank, max_pvalue)
         if len(term) > 1 or family.n_predictors > 1 or not math.isfinite(self.full.loss):
             return pvalue, math.nan, math.nan
-        inverse = self.full.solve(
-            self._full_information, columns[:, None].astype(float)
-        )  # one column of I^-1
+        # The term's column of I^-1 gives both its variance and its next Newton step.
+        inverse = self.full.solve(self._full_information, columns[:, None].astype(float))
         can_diverge = family.has_likelihood and not family.least_squares
         if can_diverge and abs(np.vdot(inverse, self.full.slope())) > _MAX_FINAL_COEFFICIENT_STEP:
             return pvalue, math.nan, math.nan

@@ -76,9 +76,8 @@ class Catalogue:
                 if values.gaps is not None:
                     self.gaps.append(Part(v, Form.GAP))
             else:
-                whole = [
-                    Part(v, Form.LEVELS, levels=(code,)) for code in range(self._centred, values.n_levels)
-                ]
+                dummies = range(self._centred, values.n_levels)  # an intercept stands for the first level
+                whole = [Part(v, Form.LEVELS, levels=(code,)) for code in dummies]
                 if values.n_levels > 1:
                     sizes = np.bincount(values.array[rows], self.counts[rows])
                     self._offer_levels(v, sizes, domain.levels[-1] == MISSING_LEVEL, min_rows)

@@ -1,1 +1,1 @@
-"""Array types, threads and the progress bar."""
+"""Array types, labels, threads and the progress bar."""

@@ -1,4 +1,4 @@
-"""Names for the array types in annotations."""
+"""Names for the array types in annotations, and two operations on arrays of indices."""
 
 import numpy as np
 from numpy.typing import NDArray

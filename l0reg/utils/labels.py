@@ -14,7 +14,7 @@ def as_index(labels: Any) -> pd.Index:
 
 
 def unused_name(name: str, taken: Container[Any]) -> str:
-    """In brackets, if the caller has a label so spelt."""
+    """`name`, put in brackets for as long as it is `taken`."""
     return unused_name(f"({name})", taken) if name in taken else name
 
 

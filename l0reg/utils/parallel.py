@@ -32,7 +32,7 @@ def raise_if_cancelled() -> None:
 
 
 class _BlasHold:
-    """BLAS's thread count is global, so the last fit to leave restores it."""
+    """Holds BLAS to one thread. That setting is global, so the last fit to leave restores it."""
 
     def __init__(self) -> None:
         self.libraries: list[Any] | None = None

@@ -72,9 +72,8 @@ class Forecaster:
                 table = source.iloc[rows]
                 design = coding.encode(table, self.fit.columns, "nan")[0]
                 # No gap is left, so a row that sums to NaN has a new level, or a new range of a cut.
-                unseen = np.isnan(
-                    linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0]
-                )
+                sums = linear_predictor(design, np.ones((1, design.shape[1])), np.zeros(1), None)[0]
+                unseen = np.isnan(sums)
                 if unseen.any():
                     design = coding.encode(table, self.fit.columns, ANY_UNKNOWN)[0]
                 eta, mean = self._eta_and_mean(design, slice(None), offset)

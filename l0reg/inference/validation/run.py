@@ -192,9 +192,8 @@ def _outcome(
         each = [scores_of(problem, predicted) for predicted in repeats]
         validated = {name: Estimate.over_repeats([scores[name] for scores in each]) for name in apparent}
         null = scores_of(problem, _null_predictions(train, problem, repeats[0]))
-        curves = [
-            calibration_curve(problem, repeats, k, horizon) for k in range(len(family.mean_labels or [0]))
-        ]
+        n_curves = len(family.mean_labels or ()) or 1
+        curves = [calibration_curve(problem, repeats, k, horizon) for k in range(n_curves)]
         every = Predicted.joined(repeats)
         sums = np.zeros((len(index), *every.mean.shape[1:]))
         np.add.at(sums, every.rows, (every.mean.T * every.weights).T)
@@ -204,14 +203,10 @@ def _outcome(
         # least squares on k columns, that excess and the apparent deviance's optimism are both about 2k / n.
         fitted, held_out = apparent["deviance"].value, validated["deviance"].value
         inflation = 2 - fitted / held_out if folds and fitted < held_out else 1.0
-        table = [
-            [
-                apparent[name].value,
-                score.value,
-                *replace(score, variance=inflation * score.variance).interval(),
-            ]
-            for name, score in validated.items()
-        ]
+        table = []
+        for name, score in validated.items():
+            lower, upper = replace(score, variance=inflation * score.variance).interval()
+            table.append([apparent[name].value, score.value, lower, upper])
 
     labels = training.dataset.term_labels
     if training.dataset.problem.screening:
