@@ -10,8 +10,9 @@ from typing import Any
 from l0reg.core.problem import NonFiniteColumnError
 from l0reg.exceptions import collected_warnings
 from l0reg.families import resolve_family
-from l0reg.inputs import HeldOut, dataset_from_arrays, held_out_rows, non_finite_error, row_values
-from l0reg.inputs.coding import Dataset
+from l0reg.inputs.arrays import dataset_from_arrays, non_finite_error
+from l0reg.inputs.coding import Dataset, row_values
+from l0reg.inputs.holdout import HeldOut, held_out_rows
 from l0reg.options.checks import check_flag
 from l0reg.options.criteria import CV, Criterion, Holdout
 from l0reg.options.penalised import AlphaPenalty, PenalisedSolver
@@ -142,7 +143,7 @@ def l0glm(
     check_penalty_options(settings, penalty_factor, hierarchy)
     settings = with_shapes(settings, shapes, groups=groups, bounds=bounds, hierarchy=hierarchy or None)
     # Formulas take a quarter of the import time, and l0fit needs none of it.
-    from l0reg.formula import dataset_from_formula, held_out_table
+    from l0reg.formula import dataset_from_formula
 
     caller = sys._getframe(1)
     with collected_warnings():
@@ -162,7 +163,7 @@ def l0glm(
             context=ChainMap(caller.f_locals, caller.f_globals),
             reserved=[criterion.folds] if isinstance(criterion, CV) else [],
         )
-        return fit_dataset(dataset, settings, held_out_table)
+        return fit_dataset(dataset, settings)
 
 
 def l0fit(
@@ -251,17 +252,19 @@ def l0fit(
             strata=strata,
             cluster=cluster,
         )
-        return fit_dataset(dataset, settings, held_out_rows)
+        return fit_dataset(dataset, settings)
 
 
-def fit_dataset(dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut]) -> L0Results:
+def fit_dataset(
+    dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut] = held_out_rows
+) -> L0Results:
     with threads(settings.n_jobs), progress_bar.bar(settings.progress, "Searching", " models"):
         try:
             if settings.shapes:
-                from l0reg.shapes import with_pieces  # which imports formulas
+                from l0reg.shapes import with_pieces  # imported late, because it imports l0reg.formula
 
                 dataset = with_pieces(dataset, settings)
-            criterion = _on_the_problems_rows(settings.criterion, dataset, read_held_out)
+            criterion = _resolved_criterion(settings.criterion, dataset, read_held_out)
             settings = replace(settings, criterion=criterion)
             selection = select(dataset.problem, settings)
         except NonFiniteColumnError as error:
@@ -269,16 +272,13 @@ def fit_dataset(dataset: Dataset, settings: Settings, read_held_out: Callable[..
         return make_results(dataset, settings, selection)
 
 
-def _on_the_problems_rows(
+def _resolved_criterion(
     criterion: Criterion, dataset: Dataset, read_held_out: Callable[..., HeldOut]
 ) -> Criterion:
-    """Fold labels without the dropped rows; a hold-out set coded as the training rows were."""
+    """The criterion with its hold-out set coded, or with its fold labels cut to the rows that are used."""
     if isinstance(criterion, Holdout):
-        return Holdout(
-            read_held_out(
-                dataset, criterion.data, criterion.weights, criterion.offset, None, criterion.unknown
-            )
-        )
+        data, weights, offset = criterion.data, criterion.weights, criterion.offset
+        return Holdout(read_held_out(dataset, data, weights, offset, unknown=criterion.unknown))
     if isinstance(criterion, CV) and not isinstance(criterion.folds, Integral):
         folds = criterion.folds
         if isinstance(folds, str) or not hasattr(folds, "split"):

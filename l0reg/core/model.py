@@ -30,15 +30,15 @@ class Model:
     gap: float = math.nan  # see `Fit.gap`
     #: The coefficients minimise the objective on these columns to full precision.
     polished: bool = False
-    #: A penalised fit that was running off to infinity.
+    #: A penalised fit whose coefficients were diverging when it was stopped.
     saturated: bool = False
     #: The coefficients minimise the deviance on these columns. Set by `estimation.refit`.
     unpenalised: bool = False
     #: No unpenalised fit exists on these columns, and no penalty supplies one. Set by `estimation.refit`.
     separated: bool = False
-    #: Under separation with `unpenalised`: which of the flat `params` run off. The others are at their limit.
+    #: Under separation with `unpenalised`: the flat `params` that diverge. The others are at their limits.
     diverging: tuple[int, ...] = ()
-    recession: Floats | None = None  # the directions (params x any) in which they do, if those are known
+    recession: Floats | None = None  # params x any: the directions of recession, if they are known
 
     def linear_predictor(self, columns: Floats, offset: Floats | None) -> Floats:
         """m x n, given a row of values for each of `self.columns`."""

@@ -13,7 +13,7 @@ from l0reg.utils.arrays import Floats, Ints, ranges
 
 @dataclass(frozen=True)
 class Terms:
-    """The design's columns as units of selection. Here a group is one term.
+    """The design's columns as units of selection. A group of the caller's terms is one term here.
 
     Term t owns ``columns[starts[t]:starts[t + 1]]``, and terms are in the order of their first
     columns. `kept` columns are in every model and in no term.
@@ -51,19 +51,19 @@ class Terms:
 
 @dataclass(frozen=True)
 class Screening:
-    """How a problem's terms were picked, by the response, from the pieces of some variables."""
+    """Under `shapes`, the response was used to pick the terms from many pieces. This corrects for that."""
 
-    #: For each term, what its choice adds to a criterion. Subsets of one size compare with these too.
+    #: What each term adds to a criterion for having been picked. Subsets of equal size pay these too.
     charges: Floats
     n_variables: int
-    ridge: float  # what "auto" means
-    #: From a fold of the problem, the same rows with the terms that its own weights pick.
+    ridge: float  # the value of ridge="auto"
+    #: Repeats the screening within a fold: it returns the fold with the terms that its training rows pick.
     repeat: Callable[["Problem"], "Problem"] | None = None
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A fold or a resample is the same problem with other weights."""
+    """The data and its terms. A fold or a resample is the same problem with other weights."""
 
     design: Design  # without the intercept's column
     terms: Terms
@@ -82,17 +82,18 @@ class Problem:
     #: Under `hierarchy`: for each term that contains others, all of those.
     parents: Mapping[int, Ints] | None = None
     screening: Screening | None = None
-    #: The rows are no observations: they only have the covariances, and the total weight, of the real ones.
+    #: True if the rows were made from summary statistics. They then share only their covariances and their
+    #: total weight with the real observations.
     summarised: bool = False
 
     @property
     def centred(self) -> bool:
-        """Whether columns may be centred: an intercept takes up their means, or the loss ignores them."""
+        """Whether columns may be centred: an intercept absorbs their means, or the loss ignores a shift."""
         return self.intercept or not self.family.has_intercept
 
     @property
     def constraints(self) -> list[str]:
-        """The options by which the caller has treated some terms or signs unlike others."""
+        """The names of the options in use that treat some terms or signs differently from others."""
         given = {"bounds": self.bounds, "penalty_factor": self.penalty_factors, "hierarchy": self.parents}
         return [name for name, value in given.items() if value is not None]
 
@@ -126,6 +127,7 @@ class Problem:
 
     def on_rows(self, rows: Ints, design: Design) -> "Problem":
         """The problem of just these `rows`, which `design` holds."""
+        clusters = None if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1]
         return replace(
             self,
             design=design,
@@ -133,9 +135,7 @@ class Problem:
             weights=self.weights[rows],
             offset=None if self.offset is None else self.offset.take(rows, axis=-1),
             row_groups=None if self.row_groups is None else self.row_groups[rows],
-            clusters=None
-            if self.clusters is None
-            else np.unique(self.clusters[rows], return_inverse=True)[1],
+            clusters=clusters,
         )
 
     def of_spans(self, spans: Sequence[Ints]) -> "Problem":
@@ -149,7 +149,7 @@ class Problem:
 
 
 class NonFiniteColumnError(ValueError):
-    """Found in the first pass over the design, which knows positions but no names."""
+    """Raised by the first pass over the design, which knows the column's position but not its name."""
 
     def __init__(self, column: int) -> None:
         super().__init__(column)

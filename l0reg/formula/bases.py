@@ -1,7 +1,7 @@
 """Transforms that learn from the training rows: centres, polynomials, splines and intervals.
 
-A learner takes the training values and the formula's arguments. It returns the name of a function in
-`FUNCTIONS`, and keyword arguments that hold all it has learned.
+Each is a pair. The private function, listed in `LEARNERS`, takes the training values and the formula's
+arguments. It returns the name of the public one, and keyword arguments for it that hold all it has learned.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,8 @@ from l0reg.inputs.names import shown
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
 from l0reg.utils.arrays import Floats
 
-MAX_DF = 1000
-MAX_DEGREE = 30
+_MAX_DF = 1000
+_MAX_DEGREE = 30
 
 Learned = tuple[str, dict[str, Any]]
 
@@ -61,8 +61,11 @@ def shifted(x: Any, centre: float, scale: float) -> Floats:
 
 
 def _poly(x: Floats, degree: Any = 1, raw: bool = False) -> Learned:
-    """The three-term recurrence of the polynomials that are orthogonal over `x`, as in R's ``poly``."""
-    degree = _whole(degree, "degree", 1, MAX_DEGREE)
+    """The polynomials that are orthonormal over `x`, as in R's ``poly``, by their three-term recurrence.
+
+    With x centred, ``norms[k+1] P[k+1] = (x - shifts[k]) P[k] - norms[k] P[k-1]``.
+    """
+    degree = _whole(degree, "degree", 1, _MAX_DEGREE)
     if raw:
         return "powers", {"degree": degree}
     if degree >= len(np.unique(x)):
@@ -80,7 +83,7 @@ def _poly(x: Floats, degree: Any = 1, raw: bool = False) -> Learned:
 
 
 def powers(x: Any, degree: int) -> Floats:
-    return numbers(x)[:, None] ** np.arange(1, _whole(degree, "degree", 1, MAX_DEGREE) + 1)
+    return numbers(x)[:, None] ** np.arange(1, _whole(degree, "degree", 1, _MAX_DEGREE) + 1)
 
 
 def orthogonal_polynomials(x: Any, centre: float, shifts: list[float], norms: list[float]) -> Floats:
@@ -93,9 +96,8 @@ def orthogonal_polynomials(x: Any, centre: float, shifts: list[float], norms: li
 
 def _knots(x: Floats, count: int, knots: Any, bounds: Any) -> dict[str, Any]:
     """Inner knots at quantiles unless they are given. Ties among the quantiles leave fewer."""
-    low, high = (
-        float(default if b is None else b) for b, default in zip(bounds, (x.min(), x.max()), strict=True)
-    )
+    pairs = zip(bounds, (x.min(), x.max()), strict=True)
+    low, high = (float(default if bound is None else bound) for bound, default in pairs)
     if not low < high:
         raise ValueError("a spline needs values that vary")
     if knots is None:
@@ -123,8 +125,8 @@ def _bs(
 ) -> Learned:
     if extrapolation not in ("extend", "clip", "na", "zero", "raise"):
         raise ValueError("extrapolation must be 'extend', 'clip', 'na', 'zero' or 'raise'")
-    degree, intercept = _whole(degree, "degree", 0, MAX_DEGREE), bool(intercept or include_intercept)
-    count = 0 if df is None else _whole(df, "df", max(degree + intercept, 1), MAX_DF) - degree - intercept
+    degree, intercept = _whole(degree, "degree", 0, _MAX_DEGREE), bool(intercept or include_intercept)
+    count = 0 if df is None else _whole(df, "df", max(degree + intercept, 1), _MAX_DF) - degree - intercept
     places = _knots(x, count, knots, (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots)
     return "b_spline", {**places, "degree": degree, "intercept": intercept, "outside": extrapolation}
 
@@ -135,7 +137,7 @@ def b_spline(
     basis = partial(
         basis_spline,
         knots=knots,
-        degree=_whole(degree, "degree", 0, MAX_DEGREE),
+        degree=_whole(degree, "degree", 0, _MAX_DEGREE),
         include_intercept=intercept,
         lower_bound=bounds[0],
         upper_bound=bounds[1],
@@ -147,7 +149,7 @@ def b_spline(
 def _ns(
     x: Floats, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> Learned:
-    count = 0 if df is None else _whole(df, "df", 1 + bool(intercept), MAX_DF) - 1 - bool(intercept)
+    count = 0 if df is None else _whole(df, "df", 1 + bool(intercept), _MAX_DF) - 1 - bool(intercept)
     places = _knots(x, count, knots, (None, None) if Boundary_knots is None else Boundary_knots)
     return "natural_spline", {**places, "intercept": bool(intercept)}
 
@@ -182,7 +184,7 @@ def _cr(
     state: dict[str, Any] = {}
     (cyclic_cubic_spline if cyclic else natural_cubic_spline)(
         x,
-        df=None if df is None else _whole(df, "df", 2, MAX_DF),
+        df=None if df is None else _whole(df, "df", 2, _MAX_DF),
         knots=knots,
         lower_bound=lower_bound,
         upper_bound=upper_bound,
@@ -214,7 +216,7 @@ def _cut(
     dig_lab: Any = 6,
 ) -> Learned:
     if np.size(breaks) == 1:
-        count = _whole(np.ravel(breaks)[0], "breaks", 2, MAX_DF)
+        count = _whole(np.ravel(breaks)[0], "breaks", 2, _MAX_DF)
         breaks = pd.cut(x, count, right=right, retbins=True)[1]
     breaks = np.sort(numbers(breaks)).tolist()
     if labels is None:
@@ -235,9 +237,8 @@ def intervals(x: Any, breaks: list[float], labels: list[Any], right: bool, close
     codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
     if closed:
         codes[x == breaks[0]], codes[x == breaks[-1]] = 0, len(labels) - 1
-    return pd.Series(
-        pd.Categorical.from_codes(np.where(codes < len(breaks) - 1, codes, -1), pd.Index(labels))
-    )
+    codes = np.where(codes < len(breaks) - 1, codes, -1)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))
 
 
 LEARNERS: dict[str, Callable[..., Learned]] = {

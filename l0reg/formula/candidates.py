@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,42 +12,27 @@ import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
-from l0reg.formula.coding import PLAIN, FormulaCoding, Placed, assemble
-from l0reg.formula.expand import RightSide, Term
-from l0reg.formula.expressions import Expression
-from l0reg.formula.frame import Frame, model_frame
-from l0reg.formula.missing import Gaps, missing_in
-from l0reg.formula.products import Budget, CodedTerm, choose_codings, code_term
+from l0reg.formula.coding import PLAIN, FormulaCoding
+from l0reg.formula.expand import RightSide
+from l0reg.formula.expressions import Evaluated, Expression
+from l0reg.formula.frame import CompleteCases, ModelFrame
+from l0reg.formula.products import CodedTerm, SizeLimit, assemble, choose_codings, code_term
 from l0reg.formula.recipes import Call, Column, Rows
-from l0reg.formula.scope import Scope, Source
-from l0reg.formula.syntax import split, tokenize
+from l0reg.formula.scope import Source
 from l0reg.formula.variables import Variable, learn_variable
 from l0reg.inputs.coding import Dataset, PlainVariable
-from l0reg.inputs.gaps import gap_name, padded
-from l0reg.inputs.knowledge import parents_of, with_knowledge
+from l0reg.inputs.gaps import gap_name
 from l0reg.inputs.names import listed
-from l0reg.inputs.tables import Kind, kinds_of
-from l0reg.inputs.terms import Layout, arrange_terms, as_list, finder
-from l0reg.utils.arrays import Bools, Floats, Ints
+from l0reg.inputs.tables import Kind, kinds_of, missing_in
+from l0reg.inputs.terms import Layout, parents_of
+from l0reg.utils.arrays import Floats, Ints
 
-# Up to this many columns, even a table that stores each apart is copied shallowly in no time.
-_FEW_COLUMNS = 500
-_FEW_VALUES = 10**5  # an array of more is data, and no option
+# Even a shallow copy of a table takes a noticeable time if it stores more columns than this apart.
+_MAX_COPIED_COLUMNS = 500
+_MAX_COPIED_VALUES = 10**5  # a larger array is data, and not an option
 
 #: By a term's position: its recipe, its columns' names, and its variables' values.
 Coded = dict[int, tuple[CodedTerm, list[Any], list[np.ndarray]]]
-
-
-@dataclass(frozen=True)
-class Columns:
-    design: Design
-    layout: Layout
-    #: These are as in `FormulaCoding`.
-    names: list[Any]
-    owners: Ints
-    terms: list[CodedTerm]
-    fills: dict[Any, float]
-    means: Floats | None
 
 
 class Candidates:
@@ -55,175 +41,154 @@ class Candidates:
     If `shaped`, the terms that are columns as they stand get no place in the design: see `plain_variables`.
     """
 
-    def __init__(self, scope: Scope, right: RightSide, constant: bool, shaped: bool, **options: Any) -> None:
-        self.scope, self.right, self.constant = scope, right, constant
-        self.options = {name: _as_it_stands(value) for name, value in options.items()}
-        # Numeric columns that are terms as they stand travel as one block, with no work for each.
-        self.firsts = np.array([term[0] if len(term) == 1 else -1 for term in right.terms], np.intp)
-        self.kinds = np.full(len(self.firsts), Kind.TEXT, np.intp)
-        self.kinds[self.firsts >= 0] = kinds_of(scope.table, self.firsts[self.firsts >= 0])
-        self.is_shaped = (self.firsts >= 0) & shaped
+    def __init__(self, right: RightSide, constant: bool, shaped: bool, **options: Any) -> None:
+        self.scope, self.right, self.constant = right.scope, right, constant
+        self.options = {name: _snapshot(value) for name, value in options.items()}
+        #: For each term, its position in the table if it is a column as it stands; else negative.
+        self.positions = np.array([term[0] if len(term) == 1 else -1 for term in right.terms], np.intp)
+        is_column, names = self.positions >= 0, self.scope.labels
+        pairs = zip(self.positions.tolist(), right.terms, strict=True)
+        self.labels = [names[j] if j >= 0 else right.label(term) for j, term in pairs]
+        self.kinds = np.full(len(self.positions), Kind.TEXT, np.intp)
+        self.kinds[is_column] = kinds_of(self.scope.table, self.positions[is_column])
+        self.is_shaped = is_column & shaped
+        # Plain terms are numeric columns as they stand. They travel as one block, with no work for each.
         self.is_plain = (self.kinds == Kind.SPARSE) | ((self.kinds == Kind.NUMBER) & ~self.is_shaped)
         self.others = np.flatnonzero(~self.is_plain & ~self.is_shaped).tolist()
-        #: The columns that get an ``is.na()`` term. A fold has those of the whole, even without their gaps.
+        self.sources = {
+            v: right.source(v) for v in dict.fromkeys(v for t in self.others for v in right.terms[t])
+        }
+        #: The columns that get an ``is.na()`` term. A fold keeps those of the whole data, even without gaps.
         self.gapped: list[int] | None = None
-        variables = dict.fromkeys(v for t in self.others for v in right.terms[t])
-        self.sources = {v: scope.column(v) if v >= 0 else right.expressions[~v] for v in variables}
 
-    def frame(self, essential: list[Source], training_only: list[Source], weights: Any, gaps: Gaps) -> Frame:
-        plain, kinds = self.firsts[self.is_plain], self.kinds[self.is_plain]
-        optional = [*self.sources.values()]
-        return model_frame(self.scope, plain, kinds, essential, optional, training_only, weights, gaps)
+    def frame(self, cases: CompleteCases, weights: Floats, *essential: list[Source]) -> ModelFrame:
+        plain, kinds = self.positions[self.is_plain], self.kinds[self.is_plain]
+        return ModelFrame(self.scope, plain, kinds, [*self.sources.values()], cases, weights, *essential)
 
-    def columns(self, frame: Frame) -> Columns:
-        scope, right, is_plain = self.scope, self.right, self.is_plain
-        coded = code_terms(right.terms, self.others, self.sources, frame, self.constant)
-        labels = [scope.labels[j] if j >= 0 else None for j in self.firsts.tolist()]
-        widths = (~self.is_shaped).astype(np.intp)
-        for t in self.others:
-            labels[t] = coded[t][0].label if t in coded else label_of(right.terms[t], self.sources)
-            widths[t] = len(coded[t][1]) if t in coded else 0
-        if self.gapped is None:
-            taken, shaped = set(labels) if frame.gapped else (), set(self.firsts[self.is_shaped].tolist())
-            self.gapped = [
-                j for j in frame.gapped if gap_name(scope.labels[j]) not in taken and j not in shaped
-            ]
-        for j in self.gapped:
-            coded[len(labels)] = _gap_term(scope.labels[j], missing_in(scope.table, j)[frame.used])
-            labels.append(gap_name(scope.labels[j]))
-        widths = np.append(widths, np.ones(len(self.gapped), np.intp))
-        is_plain = np.append(is_plain, np.zeros(len(self.gapped), bool))
-        names, owners, placed = lay_out(labels, widths, is_plain, coded)
-        places = (np.cumsum(widths) - widths)[is_plain]
-        design = assemble([(block, places[own]) for block, own in frame.blocks], placed, len(frame.counted))
-        find = finder(labels, lambda word: _respelt(word, scope, right, labels))
-        keep, groups = self.options["keep"], self._padded("groups", None)
-        layout = arrange_terms(labels, None if is_plain.all() else widths, keep, groups, find)
+    def columns(self, frame: ModelFrame) -> tuple[Design, Layout, dict[str, Any]]:
+        """The design, its layout, and the fields of a `FormulaCoding` that depend on the rows."""
+        coded = self._coded_terms(frame)
+        gap_terms = self._gap_terms(frame)
+        coded |= gap_terms
+        gap_labels = [term.label for term, _, _ in gap_terms.values()]
+        is_plain = np.append(self.is_plain, np.zeros(len(gap_labels), bool))
+        widths = is_plain.astype(np.intp)
+        widths[list(coded)] = [len(names) for _, names, _ in coded.values()]
+        owners = np.full(len(widths), PLAIN, np.intp)
+        owners[list(coded)] = np.arange(len(coded))
+        names = self.labels if is_plain.all() else _column_names(self.labels + gap_labels, widths, coded)
+
+        firsts = np.cumsum(widths) - widths
+        blocks = [(block, firsts[is_plain][own]) for block, own in frame.blocks]
+        placed = [
+            (term, partial(term.columns, values), np.arange(firsts[t], firsts[t] + widths[t]))
+            for t, (term, _, values) in coded.items()
+            if widths[t]
+        ]
+        design = assemble(blocks, placed, len(frame.weights))
+        keep, groups = self.options["keep"], self.options["groups"]
+        layout = Layout(
+            self.labels, None if is_plain.all() else widths, keep, groups, gap_labels, self.right.respell
+        )
         with np.errstate(all="ignore"):  # the search reports a column that is too large
             means = design.crossprod(frame.weights[None] / frame.weights.sum())[0] if placed else None
-        terms = [term for term, _, _ in coded.values()]
-        return Columns(design, layout, names, owners, terms, frame.fills, means)
+        terms, owners = [term for term, _, _ in coded.values()], np.repeat(owners, widths)
+        return design, layout, dict(names=names, owners=owners, terms=terms, fills=frame.fills, means=means)
 
-    def _padded(self, option: str, value: Any) -> Any:
-        return padded(self.options[option], len(self.firsts), len(self.gapped or ()), value)
+    def _coded_terms(self, frame: ModelFrame) -> Coded:
+        """The terms that are not plain. One that reads an empty column is left out."""
+        terms = self.right.terms
+        evaluated = {v: frame.evaluated[s.key] for v, s in self.sources.items() if s.key in frame.evaluated}
+        learned = {v: learn_variable(found, frame.counted) for v, found in evaluated.items()}
+        factors = {v for v, (variable, _) in learned.items() if variable.levels is not None}
+        # A comparison is a factor to R. That matters only where it needs a column for each level.
+        logical = {v for v in learned.keys() - factors if v < 0 and evaluated[v].values.dtype == bool}
+        codings = choose_codings(terms, factors | logical, self.constant)
+        limit = SizeLimit(len(frame.weights))
+        coded: Coded = {}
+        for t in self.others:
+            if all(v in learned for v in terms[t]):
+                variables, values = map(list, zip(*(learned[v] for v in terms[t]), strict=True))
+                full, drop_first = codings.get(t, ([False] * len(variables), False))
+                for k, v in enumerate(terms[t] if logical else ()):
+                    if full[k] and v in logical:
+                        variables[k] = replace(variables[k], levels=[False, True])
+                        values[k] = values[k][:, 0].astype(np.intp)
+                coded[t] = (*code_term(self.labels[t], variables, values, full, drop_first, limit), values)
+        return coded
 
-    def plain_variables(self, frame: Frame, layout: Layout) -> list[PlainVariable]:
+    def _gap_terms(self, frame: ModelFrame) -> Coded:
+        """The ``is.na()`` terms, which follow those of the formula."""
+        labels = self.scope.labels
+        if self.gapped is None:
+            taken, shaped = (
+                set(self.labels) if frame.gapped else (),
+                set(self.positions[self.is_shaped].tolist()),
+            )
+            self.gapped = [j for j in frame.gapped if gap_name(labels[j]) not in taken and j not in shaped]
+        coded: Coded = {}
+        for t, j in enumerate(self.gapped, len(self.labels)):
+            name = gap_name(labels[j])
+            variable = Variable(Expression(name, Call("is_na", (Column(labels[j]),), {}), sees_missing=True))
+            values = missing_in(self.scope.table, j)[frame.used, None].astype(float)
+            coded[t] = CodedTerm(name, (variable,), (False,), np.zeros((1, 1), np.intp)), [name], [values]
+        return coded
+
+    def plain_variables(self, frame: ModelFrame, layout: Layout) -> list[PlainVariable]:
         """What `shaped` left out of the design, read as any other variable of a formula is."""
         rows, found = Rows(self.scope.table, frame.used), []
-        kept = {layout.find(term, "keep") for term in as_list(self.options["keep"]) if self.is_shaped.any()}
         for t in np.flatnonzero(self.is_shaped).tolist():
-            column = rows.column(label := layout.labels[t])
-            variable, values = learn_variable(Expression(label, Column(label)), column, None, frame.counted)
+            label = self.labels[t]
+            column = rows.column(label)
+            variable, values = learn_variable(
+                Evaluated(Expression(label, Column(label)), column), frame.counted
+            )
             ordered = bool(getattr(column.dtype, "ordered", False))
-            found.append(PlainVariable(label, values.ravel(), variable.levels, ordered, t in kept))
+            found.append(PlainVariable(label, values.ravel(), variable.levels, ordered, bool(layout.kept[t])))
         return found
 
     def constrained(self, problem: Problem, layout: Layout) -> Problem:
         parents = parents_of(self.right.terms, layout) if self.options["hierarchy"] else None
         problem = replace(problem, bounds=None, penalty_factors=None, parents=parents)
-        return with_knowledge(problem, layout, self.options["bounds"], self._padded("penalty_factor", 1))
+        return layout.constrained(problem, self.options["bounds"], self.options["penalty_factor"])
 
     def detach(self, formula: str) -> None:
-        """Let go of the caller's other variables, and of what they may later do to those that matter."""
+        """Keep only the caller's variables that the formula names, as copies that cannot change later."""
         scope = self.scope
         named = (name for name in set(re.findall(r"\w+", formula)) if name in scope.context)
-        scope.context = {name: _as_it_stands(scope.context[name], True) for name in named}
-        scope.table = scope.table.copy(deep=False) if scope.table.shape[1] <= _FEW_COLUMNS else scope.table
+        scope.context = {name: _snapshot(scope.context[name], is_option=False) for name in named}
+        if scope.table.shape[1] <= _MAX_COPIED_COLUMNS:
+            scope.table = scope.table.copy(deep=False)
 
-    def relearned(self, dataset: Dataset, part: Problem) -> Dataset:
-        """`Dataset.relearn`."""
+    def relearned(self, dataset: Dataset, fold: Problem) -> Dataset:
+        """`Dataset.relearn` for a formula."""
         assert isinstance(dataset.coding, FormulaCoding)
-        gaps = Gaps(self.scope.table, "model" if dataset.coding.missing == "model" else "drop")
+        cases = CompleteCases(self.scope.table, "model" if dataset.coding.missing == "model" else "drop")
         weights = np.zeros(len(self.scope.table))
         used = slice(None) if dataset.used_rows is None else dataset.used_rows
-        weights[used] = part.weights
-        gaps.used = weights > 0
-        columns = self.columns(self.frame([], [], weights, gaps))
-        rows = np.flatnonzero(gaps.used[used])
-        problem = replace(part.on_rows(rows, columns.design), terms=columns.layout.units)
+        weights[used] = fold.weights
+        cases.used = weights > 0
+        design, layout, learned = self.columns(self.frame(cases, weights))
+        rows = np.flatnonzero(cases.used[used])
         return replace(
             dataset,
-            problem=self.constrained(problem, columns.layout),
-            coding=replace(
-                dataset.coding,
-                names=columns.names,
-                owners=columns.owners,
-                terms=columns.terms,
-                fills=columns.fills,
-                means=columns.means,
-            ),
+            problem=self.constrained(replace(fold.on_rows(rows, design), terms=layout.units), layout),
+            coding=replace(dataset.coding, **learned),
             index=dataset.index[rows],
-            used_rows=gaps.used,
-            term_labels=columns.layout.unit_labels,
+            used_rows=cases.used,
+            term_labels=layout.unit_labels,
         )
 
 
-def _gap_term(label: Any, gaps: Bools) -> tuple[CodedTerm, list[Any], list[np.ndarray]]:
-    variable = Variable(Expression(gap_name(label), Call("is_na", (Column(label),), {}), True))
-    values = [gaps[:, None].astype(float)]
-    return (*code_term([variable], values, [False], False, Budget(len(gaps))), values)
-
-
-def _as_it_stands(value: Any, variable: bool = False) -> Any:
-    """An option or a variable of the caller's, safe from later changes. An option's iterator is spent."""
-    if isinstance(value, Iterator) and not variable:
+def _snapshot(value: Any, is_option: bool = True) -> Any:
+    """An option or a variable of the caller's, safe from later changes. An option's iterator is consumed."""
+    if is_option and isinstance(value, Iterator):
         return list(value)
-    small = isinstance(value, np.ndarray | pd.Series) and value.size <= _FEW_VALUES
+    small = isinstance(value, np.ndarray | pd.Series) and value.size <= _MAX_COPIED_VALUES
     return value.copy() if small or isinstance(value, list | dict | set) else value
 
 
-def _respelt(word: Any, scope: Scope, right: RightSide, labels: list[Any]) -> Any:
-    """The label of the term that `word` spells otherwise: ``b:a``, ``ns(x,df=3)``, `` `a b` ``."""
-    if not isinstance(word, str):
-        return word
-    expressions = {source.key: ~k for k, source in enumerate(right.expressions)}
-    try:
-        sources = [scope.source(piece) for piece in split(tokenize(word), ":")]
-    except ValueError:
-        return word
-    wanted = {source.columns[0] if source.tree is None else expressions.get(source.key) for source in sources}
-    return next((labels[t] for t, term in enumerate(right.terms) if set(term) == wanted), word)
-
-
-def label_of(term: Term, sources: dict[int, Source]) -> Any:
-    return sources[term[0]].label if len(term) == 1 else ":".join(str(sources[v].label) for v in term)
-
-
-def code_terms(
-    terms: list[Term], wanted: list[int], sources: dict[int, Source], frame: Frame, intercept: bool
-) -> Coded:
-    """A term that reads an empty column is left out."""
-    learned = {
-        v: learn_variable(*frame.evaluated[source.key], frame.counted)
-        for v, source in sources.items()
-        if source.key in frame.evaluated
-    }
-    factors = {v for v, (variable, _) in learned.items() if variable.levels is not None}
-    # A comparison is a factor to R. That matters only where it needs a column for each level.
-    computed = [v for v in learned.keys() - factors if v < 0]
-    logical = {v for v in computed if frame.evaluated[sources[v].key][1].dtype == bool}
-    codings = choose_codings(terms, factors | logical, intercept)
-    budget = Budget(len(frame.counted))
-    planned: Coded = {}
-    for t in wanted:
-        if all(v in learned for v in terms[t]):
-            variables, values = map(list, zip(*(learned[v] for v in terms[t]), strict=True))
-            full, drop_first = codings.get(t, ([False] * len(variables), False))
-            for k, v in enumerate(terms[t] if logical else ()):
-                if full[k] and v in logical:
-                    variables[k], values[k] = variables[k].as_two_levels(), values[k][:, 0].astype(np.intp)
-            planned[t] = (*code_term(variables, values, full, drop_first, budget), values)
-    return planned
-
-
-def lay_out(
-    labels: list[Any], widths: Ints, is_plain: Bools, coded: Coded
-) -> tuple[list[Any], Ints, list[Placed]]:
-    """The columns' names, their owners among the coded terms, and those terms with their places."""
-    owners = np.full(len(labels), PLAIN, np.intp)
-    if is_plain.all():
-        return labels, owners, []
-    owners[list(coded)] = np.arange(len(coded))
+def _column_names(labels: list[Any], widths: Ints, coded: Coded) -> list[Any]:
     names = [
         name
         for t, label in enumerate(labels)
@@ -235,10 +200,4 @@ def lay_out(
             raise ValueError(
                 f"The formula makes two terms or columns named {listed(twice)}. Rename a column or level."
             )
-    ends = np.cumsum(widths)
-    placed = [
-        (term, values, np.arange(ends[t] - widths[t], ends[t]))
-        for t, (term, _, values) in coded.items()
-        if widths[t]
-    ]
-    return names, np.repeat(owners, widths), placed
+    return names

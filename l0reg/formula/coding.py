@@ -1,79 +1,40 @@
-"""A fitted formula: the recipe of each column, for new rows and for a saved model."""
+"""A fitted formula: the recipe of each column, for new rows, for held-out rows and for a saved model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from l0reg.design.base import Design
-from l0reg.formula.expressions import Expression
-from l0reg.formula.products import CodedTerm
-from l0reg.formula.recipes import Call, Outside, Rows, walk
+from l0reg.formula.expressions import Expression, missing_rows
+from l0reg.formula.frame import CompleteCases
+from l0reg.formula.products import CodedTerm, assemble
+from l0reg.formula.recipes import MissingFunctionError, Outside, Rows, calls_in
+from l0reg.formula.shaped import ShapedCoding
 from l0reg.formula.variables import Variable, as_numbers
 from l0reg.inputs.coding import ANY_UNKNOWN, Coding
-from l0reg.inputs.gaps import MISSING_LEVEL, filled
-from l0reg.inputs.grouping import Grouping, group_rows
-from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
-from l0reg.inputs.matrix import one_row, positions_in, refuse_infinity
-from l0reg.inputs.names import listed, shown
-from l0reg.inputs.rows import column_or_values, offset_by_response, offset_numbers
-from l0reg.inputs.tables import Kind, as_table, kinds_of, numeric_blocks, side_by_side
+from l0reg.inputs.complex import ComplexCoding
+from l0reg.inputs.gaps import MISSING_LEVEL, FilledCoding, filled
+from l0reg.inputs.matrix import MatrixCoding, refuse_infinity
+from l0reg.inputs.names import expect, from_json, listed, names_from_json, names_to_json, shown, to_json
+from l0reg.inputs.rows import (
+    Grouping,
+    checked_weights,
+    column_or_values,
+    group_rows,
+    joined_response,
+    offset_by_response,
+    offset_numbers,
+    row_numbers,
+)
+from l0reg.inputs.tables import Kind, kinds_of, missing_in, numeric_blocks, positions_in, require_table
 from l0reg.utils.arrays import Bools, Floats, Ints
 
-PLAIN, UNSAVED = -1, -2
-#: Dense blocks up to this many values in all are copied into one, which is quicker to search.
-SMALL = 2_000_000
-
-#: A term, the values of its variables, and the places of its columns in the design.
-Placed = tuple[CodedTerm, list[np.ndarray], Ints]
-
-
-def require_table(data: Any, argument: str) -> pd.DataFrame:
-    if isinstance(data, pd.Series):
-        data = one_row(data)
-    elif isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        data = pd.DataFrame(data)
-    table = as_table(data, argument)
-    if table is None:
-        raise TypeError(
-            f"{argument} must be a table with named columns, such as a DataFrame, not {type(data).__name__}."
-        )
-    return table
-
-
-def assemble(
-    blocks: list[tuple[Any, Ints]],
-    placed: list[Placed],
-    n_rows: int,
-    make: Callable[..., Any] = CodedTerm.columns,
-) -> Design:
-    """One design from the table's own `blocks`, and the columns that `make` gives each of the terms `placed`.
-
-    Dense columns go straight to their place in one matrix, so that ``.^2`` is never held twice.
-    """
-    dense = [entry for entry in placed if not entry[0].is_sparse()]
-    own = [pair for pair in blocks if isinstance(pair[0], np.ndarray)]
-    width = sum(len(places) for _, places in own) + sum(len(places) for _, _, places in dense)
-    if not placed or n_rows * width > SMALL:
-        own = []
-    merged = [pair for pair in blocks if not (own and isinstance(pair[0], np.ndarray))]
-    with np.errstate(over="ignore", invalid="ignore"):  # the search reports a column that is too large
-        if own or dense:
-            places = np.sort(np.concatenate([entry[-1] for entry in (*own, *dense)]))
-            matrix = np.empty((n_rows, len(places)), order="F")
-            made = ((make(term, values), columns) for term, values, columns in dense)
-            for block, columns in chain(own, made):
-                matrix[:, np.searchsorted(places, columns)] = block
-            merged.append((matrix, places))
-        if wide := [entry for entry in placed if entry[0].is_sparse()]:
-            from scipy import sparse
-
-            matrix = sparse.hstack([make(term, values) for term, values, _ in wide], format="csc")
-            merged.append((matrix, np.concatenate([columns for _, _, columns in wide])))
-    return side_by_side(merged, n_rows)
+PLAIN = -1  # the owner of a column that is the table's column of that name
+UNSAVED = -2  # the owner of a column that a saved model does not use, and so has no recipe for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,21 +42,21 @@ class FormulaCoding(Coding):
     formula: str
     response_name: str
     names: Sequence[Any]
-    #: For each column, its term's position in `terms`; or PLAIN, if it is the table's column of that name.
+    #: For each column, its term's position in `terms`; or PLAIN, or UNSAVED.
     owners: Ints
     terms: list[CodedTerm]
     offsets: list[Variable]  # those in the formula
     offset_argument: bool | str  # whether there was one, or the column that it named
     n_responses: int
-    #: These two serve held-out rows, and are not saved: the response's parts, and what a row must have.
+    #: For held-out rows, and not saved: the response's parts, and the columns in which a gap drops the row.
     response: tuple[Expression, ...] = ()
     required: Sequence[Any] = ()
     missing: str = "drop"
     stratifiers: tuple[Variable, ...] = ()  # the arguments of strata()
-    #: These serve held-out rows too: the arguments of cluster(), and the column that `weights` was.
+    #: For held-out rows too: the arguments of cluster(), and the column that held the weights.
     subjects: tuple[Variable, ...] = ()
     weights_column: Any = None
-    #: Under ``missing="model"``: what the gaps of each plain column take.
+    #: Under ``missing="model"``: the value that fills the gaps of each plain column.
     fills: Mapping[Any, float] | None = None
     means: Floats | None = None  # of the columns in training, if some are not plain
 
@@ -106,9 +67,8 @@ class FormulaCoding(Coding):
     def term_names(self, columns: Ints) -> list[Any]:
         columns = np.unique(columns)
         pairs = zip(columns.tolist(), self._owners_of(columns).tolist(), strict=True)
-        return list(
-            {self.names[j] if owner == PLAIN else self.terms[owner].label: None for j, owner in pairs}
-        )
+        labels = (self.names[j] if owner == PLAIN else self.terms[owner].label for j, owner in pairs)
+        return list(dict.fromkeys(labels))
 
     def _owners_of(self, columns: Ints) -> Ints:
         owners = self.owners[columns]
@@ -144,20 +104,24 @@ class FormulaCoding(Coding):
             fills = np.zeros(len(columns))
             fills[places] = [self.fills[label] for label in labels]
             blocks = [(filled(_dense(block), fills[own]), own) for block, own in blocks]
-        values = {key: self._read(variable, table, unknown) for key, variable in variables.items()}
-        placed = [
-            (term, [values[id(variable)][0] for variable in term.variables], own) for term, own in parts
-        ]
-        places_of = {id(term): own for term, own in parts}
+        found = {key: self._read(variable, table, unknown) for key, variable in variables.items()}
 
-        def make(term: CodedTerm, own: list[np.ndarray]) -> Any:
-            lacking, averaged = (np.any([values[id(v)][k] for v in term.variables], axis=0) for k in (1, 2))
-            block = _with_rows(term.columns(own), lacking, np.array([np.nan]))
+        def compute(term: CodedTerm, own: Ints) -> Any:
+            values, *masks = zip(*(found[id(variable)] for variable in term.variables), strict=True)
+            lacking, averaged = (np.any(mask, axis=0) for mask in masks)
+            block = _with_rows(term.columns(values), lacking, np.array([np.nan]))
             if not (averaged & ~lacking).any():
                 return block
-            return _with_rows(block, averaged & ~lacking, self._means_of(columns[places_of[id(term)]]))
+            if self.means is None:
+                raise ValueError(
+                    "unknown='average' needs the training means, which an earlier release did not save. "
+                    "Fit again."
+                )
+            return _with_rows(block, averaged & ~lacking, self.means[columns[own]])
 
-        design = assemble(blocks, placed, len(table), make)
+        design = assemble(
+            blocks, [(term, partial(compute, term, own), own) for term, own in parts], len(table)
+        )
         refuse_infinity(design, self.names, columns)
         return design, table.index
 
@@ -170,24 +134,15 @@ class FormulaCoding(Coding):
         if self.missing == "model" and MISSING_LEVEL in (levels := variable.levels or []):
             values[gaps := lacking & variable.expression.gaps(table)] = levels.index(MISSING_LEVEL)
             lacking &= ~gaps
-        averaged = lacking & self.excused(variable, table, unknown)
+        averaged = lacking & self._excused(variable, table, unknown)
         return values, lacking & ~averaged, averaged
 
-    def excused(self, variable: Variable, table: pd.DataFrame, unknown: str) -> Bools:
+    def _excused(self, variable: Variable, table: pd.DataFrame, unknown: str) -> Bools:
         """The rows that get a prediction even if the variable has no value there."""
         gaps, is_factor = variable.expression.gaps(table), variable.levels is not None
-        unseen = unknown == ANY_UNKNOWN or (
-            unknown == "average" and (is_factor or variable.expression.recodes)
-        )
+        has_levels = is_factor or variable.expression.recodes
+        unseen = unknown == ANY_UNKNOWN or (unknown == "average" and has_levels)
         return np.where(gaps, self.missing == "model" and is_factor, unseen)
-
-    def _means_of(self, columns: Ints) -> Floats:
-        if self.means is None:
-            raise ValueError(
-                "unknown='average' needs the training means, which an earlier release did not save. "
-                "Fit again."
-            )
-        return self.means[columns]
 
     def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
         table = require_table(new, "new")
@@ -208,7 +163,7 @@ class FormulaCoding(Coding):
         return [None if code is None else variable.levels[code] for code in (reference, *cells)]
 
     def strata(self, new: Any) -> np.ndarray | None:
-        return grouping_of(self.stratifiers, new).row_labels() if self.stratifiers else None
+        return _grouping(self.stratifiers, new).row_labels() if self.stratifiers else None
 
     def offset(self, new: Any, given: Any) -> Floats | None:
         """`given` stands for the fit's `offset` argument, or if there was none, for the formula's offsets."""
@@ -233,6 +188,60 @@ class FormulaCoding(Coding):
         if np.isinf(offset).any() or offset.dtype.kind == "c":
             raise ValueError("offset has infinite or complex values.")
         return offset_by_response(offset, self.n_responses) + total
+
+    def read_held_out(
+        self, data: Any, weights: Any, offset: Any, columns: Ints | None, unknown: str
+    ) -> tuple[pd.DataFrame, Any, Floats, Any, Ints | None]:
+        """If `columns` are given, the rows' weights and clusters are read from the columns that held them."""
+        if isinstance(data, tuple):
+            raise TypeError("With l0glm, the hold-out data is a table like the training data, not (X, y).")
+        table = require_table(data, "The hold-out data")
+        if len(table) == 0:
+            raise ValueError("The hold-out data has no rows.")
+        required, terms = self.required, self.terms
+        subjects: tuple[Variable, ...] = ()
+        if columns is not None:
+            columns = columns[columns < len(self.names)]  # any others are pieces, which need no complete rows
+            terms = [term for term, _ in self.parts(columns)]
+            weights = self.weights_column if weights is None else weights
+            if all(label in table.columns for v in self.subjects for label in v.expression.columns):
+                subjects = self.subjects
+            read = {label for j in columns.tolist() for own in self.variables(j).values() for label in own}
+            read.update(label for v in self.stratifiers for label in v.expression.columns)
+            required = [label for label in required if label in read]
+
+        cases = CompleteCases(table, self.missing)
+        for label, j in zip(
+            required, positions_in(table, required, "the hold-out data").tolist(), strict=True
+        ):
+            cases.drop(label, missing_in(table, j))
+        weights = np.ones(len(table)) if weights is None else column_or_values(weights, table, "weights")
+        weights = row_numbers(
+            weights, len(table), table.index if data is table else None, "The hold-out weights"
+        )
+        cases.drop("weights", np.isnan(weights))
+        offset = self.offset(data, offset)
+        if offset is not None:
+            cases.drop("offset", np.isnan(offset.T))
+        strata = [v.expression for v in self.stratifiers if v.expression.is_computed]
+        for expression in (*self.response, *strata, *(v.expression for v in subjects)):
+            cases.drop(expression.label, _lacking(expression, table, strict=columns is None))
+        for variable in {
+            id(v): v for term in terms for v in term.variables if v.expression.is_computed
+        }.values():
+            lacking = _lacking(variable.expression, table, strict=unknown == "raise")
+            cases.drop(variable.label, lacking & ~self._excused(variable, table, unknown))
+        used = cases.used
+        if not used.any():
+            raise ValueError("Every row of the hold-out data has missing values.")
+        cases.report("hold-out rows")
+
+        table = table if used.all() else table[used]
+        parts = [expression.evaluate(table)[0] for expression in self.response]
+        response = joined_response([expression.label for expression in self.response], parts, table.index)
+        offset = None if offset is None else offset[..., used].T
+        clusters = _grouping(subjects, table).codes if subjects else None
+        return table, response, checked_weights(weights[used]), offset, clusters
 
     def state(self, columns: Ints) -> dict[str, Any]:
         columns = np.unique(np.asarray(columns, np.intp))
@@ -278,7 +287,7 @@ class FormulaCoding(Coding):
         means = None
         for data in expect(state["terms"], list):
             claim(data["columns"], len(terms))
-            terms.append(_term_from_json(data, functions))
+            terms.append(CodedTerm.from_json(data, functions))
             if data.get("means") is not None:
                 means = np.zeros(len(names)) if means is None else means
                 means[data["columns"]] = [expect(from_json(mean), float) for mean in data["means"]]
@@ -289,18 +298,16 @@ class FormulaCoding(Coding):
         offsets = [Variable.from_json(data, functions) for data in expect(state["offsets"], list)]
         if any(variable.levels is not None or variable.width != 1 for variable in offsets):
             raise ValueError("an offset is not one number for each row")
-        formula, response = expect(state["formula"], str), expect(state["response"], str)
-        argument, n_responses = expect(state["offset"], bool, str), expect(state["responses"], int)
         strata = tuple(Variable.from_json(data, functions) for data in expect(state.get("strata", []), list))
         return cls(
-            formula,
-            response,
+            expect(state["formula"], str),
+            expect(state["response"], str),
             names,
             owners,
             terms,
             offsets,
-            argument,
-            n_responses,
+            expect(state["offset"], bool, str),
+            expect(state["responses"], int),
             missing="drop" if fills is None else "model",
             stratifiers=strata,
             fills=fills,
@@ -310,14 +317,42 @@ class FormulaCoding(Coding):
     def own_functions(self, columns: Ints) -> dict[str, Any]:
         variables = [variable for term, _ in self.parts(np.unique(columns)) for variable in term.variables]
         return {
-            part.function.name: part.function.function
+            call.function.name: call.function.function
             for variable in (*variables, *self.offsets, *self.stratifiers)
-            for part in walk(variable.expression.recipe)
-            if isinstance(part, Call) and isinstance(part.function, Outside)
+            for call in calls_in(variable.expression.recipe)
+            if isinstance(call.function, Outside)
         }
 
 
-def grouping_of(variables: Sequence[Variable], new: Any) -> Grouping:
+def restore_coding(
+    state: Any, functions: Mapping[str, Callable[..., Any]] | Iterable[Callable[..., Any]] | None = None
+) -> Coding:
+    """The inverse of `Coding.state`. `functions` are the caller's own that the formula calls, by name."""
+    if not isinstance(functions, Mapping):
+        try:
+            functions = {function.__name__: function for function in functions or ()}
+        except (TypeError, AttributeError):
+            raise TypeError("functions must be a dict from the names in the formula to functions.") from None
+    try:
+        kind = expect(state, dict)["kind"]
+        if kind == "formula":
+            return FormulaCoding.from_state(state, functions)
+        if kind == "shaped":
+            return ShapedCoding.from_state(state, restore_coding(state["base"], functions))
+        if kind not in ("matrix", "complex", "filled"):
+            raise ValueError(f"{shown(kind)} is no kind of coding")
+        coding = MatrixCoding.from_state(state)
+        if kind == "filled":
+            return FilledCoding.restored(coding, state)
+        return ComplexCoding.restored(coding, state) if kind == "complex" else coding
+    except MissingFunctionError:
+        raise
+    except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError, AttributeError) as error:
+        detail = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"The saved model's description of its columns is damaged: {detail}.") from None
+
+
+def _grouping(variables: Sequence[Variable], new: Any) -> Grouping:
     table, parts = require_table(new, "new"), []
     for variable in variables:
         positions_in(table, variable.expression.columns, "the new data")
@@ -327,31 +362,13 @@ def grouping_of(variables: Sequence[Variable], new: Any) -> Grouping:
     return group_rows([variable.label for variable in variables], parts)
 
 
-def _term_from_json(data: Any, functions: Mapping[str, Any]) -> CodedTerm:
-    hash(label := from_json(data["label"]))
-    variables = tuple(Variable.from_json(part, functions) for part in expect(data["variables"], list))
-    dummies = tuple(expect(dummy, bool) for dummy in expect(data["dummies"], list))
-    cells = np.array([[expect(cell, int) for cell in row] for row in expect(data["cells"], list)], np.intp)
-
-    def choices(variable: Variable, dummy: bool) -> int:
-        if variable.levels is None:
-            return 0 if dummy else variable.width
-        return (
-            len(variable.levels)
-            if dummy
-            else 0
-            if variable.contrasts is None
-            else variable.contrasts.shape[1]
-        )
-
-    limits = [choices(*pair) for pair in zip(variables, dummies, strict=True)]
-    if (
-        not limits
-        or cells.shape != (len(data["columns"]), len(limits))
-        or ((cells < 0) | (cells >= limits)).any()
-    ):
-        raise ValueError(f"the columns of {shown(label)} do not agree with its variables")
-    return CodedTerm(label, variables, dummies, cells)
+def _lacking(expression: Expression, table: pd.DataFrame, strict: bool) -> Bools:
+    """The held-out rows for which the expression has no value."""
+    positions_in(table, expression.columns, "the hold-out data")
+    values, present = expression.evaluate(table, strict)
+    if values is not None:
+        present[present] = ~missing_rows(values)
+    return ~present
 
 
 def _dense(block: Any) -> np.ndarray:
@@ -359,7 +376,7 @@ def _dense(block: Any) -> np.ndarray:
 
 
 def _with_rows(block: Any, rows: Bools, values: Floats) -> Any:
-    """With `values` in these rows; if it is sparse, one NaN serves for a whole row."""
+    """`block` with `values` in these rows. In a sparse block a single NaN goes to the first column only."""
     if isinstance(block, np.ndarray):
         block[rows] = values
     elif rows.any():

@@ -1,7 +1,6 @@
 """A formula and a table as a dataset."""
 
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,29 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.families.base import Family
 from l0reg.formula.candidates import Candidates
-from l0reg.formula.coding import FormulaCoding, require_table
-from l0reg.formula.expand import RightSide, expand
-from l0reg.formula.frame import Frame
-from l0reg.formula.misread import review_candidates, tracing_text
-from l0reg.formula.missing import Gaps
-from l0reg.formula.response import check_event_codes, joined_response, response_parts, training_part
+from l0reg.formula.coding import FormulaCoding
+from l0reg.formula.expand import RightSide, response_parts
+from l0reg.formula.expressions import Evaluated
+from l0reg.formula.frame import CompleteCases, ModelFrame
+from l0reg.formula.misread import blame_text, refuse_numbers_as_text, review_candidates
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import FormulaTypeError, split_formula, text_of
-from l0reg.formula.variables import Variable, as_numbers
+from l0reg.formula.variables import as_numbers, ordered_levels
 from l0reg.inputs.coding import Dataset
-from l0reg.inputs.grouping import Grouping, group_rows, with_groupings
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
     checked_offset,
     checked_weights,
     column_or_values,
+    joined_response,
     learn_response,
     offset_numbers,
     review_rows,
     row_numbers,
+    with_groupings,
 )
+from l0reg.inputs.tables import Kind, kind_of, require_table
+from l0reg.utils.arrays import Floats
 
 
 def dataset_from_formula(
@@ -65,145 +66,130 @@ def dataset_from_formula(
     scope = Scope(table, {} if context is None else context, isinstance(data, pd.DataFrame))
     parts = response_parts(left, scope, family)
     apart = {j for part in parts for j in part.columns} | _columns_given(scope, [weights, offset, *reserved])
-    right = expand(tree, scope, apart)
+    right = RightSide(tree, scope, apart)
     # A row's start time is known before its outcome, and x:start is an effect that changes with time.
-    _refuse_response_as_term(parts[-2:] if family.takes_survival else parts, right, scope)
+    right.refuse_response(parts[-2:] if family.takes_survival else parts)
 
-    gaps = Gaps(table, missing)
-    offset_argument = offset if isinstance(offset, str) else offset is not None
+    # Rows that lack a weight or an offset are the first to be dropped.
+    cases, frequencies = CompleteCases(table, missing), np.ones(len(table))
     weights_column = next((scope.labels[j] for j in _columns_given(scope, [weights])), None)
+    offset_argument = offset if isinstance(offset, str) else offset is not None
     if weights is not None:
-        weights = row_numbers(column_or_values(weights, table, "weights"), len(table), scope.index, "weights")
-        gaps.drop("weights", np.isnan(weights))
-        gaps.require_enough()
-        checked_weights(weights[gaps.used])
+        frequencies = row_numbers(
+            column_or_values(weights, table, "weights"), len(table), scope.index, "weights"
+        )
+        cases.drop("weights", np.isnan(frequencies))
+        cases.require_enough()
+        checked_weights(frequencies[cases.used])
     if offset is not None:
         offset = offset_numbers(column_or_values(offset, table, "offset"), len(table), scope.index)
-        gaps.drop("offset", np.isnan(offset))
+        cases.drop("offset", np.isnan(offset))
 
     knowledge = {"bounds": bounds, "penalty_factor": penalty_factor, "hierarchy": hierarchy}
     constant = right.intercept or not family.has_intercept
-    candidates = Candidates(scope, right, constant, shaped, keep=keep, groups=groups, **knowledge)
-    with tracing_text(gaps):
-        frame = candidates.frame(parts + right.offsets + right.strata, right.clusters, weights, gaps)
-        used = gaps.used
-        index = table.index if used.all() else table.index[used]
-
-        frequencies = frame.weights
+    candidates = Candidates(right, constant, shaped, keep=keep, groups=groups, **knowledge)
+    try:
+        frame = candidates.frame(cases, frequencies, parts + right.offsets + right.strata, right.clusters)
+        used = None if frame.used.all() else frame.used
+        index = table.index if used is None else table.index[used]
         evaluated = [frame.evaluated[part.key] for part in parts]
-        values = [training_part(part.label, found, request, family) for part, found, request in evaluated]
-        intercept = right.intercept and family.has_intercept
-        columns = candidates.columns(frame)
-        plain = candidates.plain_variables(frame, columns.layout)
+        values = [_response_part(part, family) for part in evaluated]
+        design, layout, learned = candidates.columns(frame)
+        plain = candidates.plain_variables(frame, layout)
         response = joined_response([part.label for part in parts], values, index)
         if family.takes_survival:
-            check_event_codes(*evaluated[-1][:2], scope.table)
-        strata = _grouping(right.strata, frame)
-        family, y = learn_response(family, response, frequencies, strata)
-        offsets, offset = _total_offset(
-            right.offsets, frame, None if offset is None else offset[used], family
-        )
+            _check_event_codes(evaluated[-1], scope.table)
+        strata = frame.grouping(right.strata)
+        family, y = learn_response(family, response, frame.weights, strata)
+        offset = _total_offset(right.offsets, frame, offset, family)
+    except (TypeError, ValueError) as error:
+        blame_text(error, table, cases.used)
+        raise
 
-    layout = columns.layout
-    empty = [one.label for one in plain if one.levels is None and np.isnan(one.values).all()]
-    review_candidates(
-        layout.labels, [*{scope.labels[j]: None for j in frame.empty} | dict.fromkeys(empty)], table
-    )
-    gaps.report()
+    empty = [scope.labels[j] for j in frame.empty]
+    empty += [one.label for one in plain if one.levels is None and np.isnan(one.values).all()]
+    review_candidates(layout.labels, list(dict.fromkeys(empty)), table)
+    cases.report()
     coding = FormulaCoding(
         formula,
-        str(parts[0].label) if len(parts) == 1 else text_of(left),
-        columns.names,
-        columns.owners,
-        columns.terms,
-        offsets,
-        offset_argument,
-        family.n_predictors,
-        tuple(expression for expression, _, _ in evaluated),
-        frame.required,
-        missing,
-        _variables(right.strata, frame),
-        _variables(right.clusters, frame),
-        weights_column,
-        columns.fills,
-        columns.means,
+        response_name=str(parts[0].label) if len(parts) == 1 else text_of(left),
+        offsets=list(frame.variables(right.offsets)),
+        offset_argument=offset_argument,
+        n_responses=family.n_predictors,
+        response=tuple(part.expression for part in evaluated),
+        required=frame.required,
+        missing=missing,
+        stratifiers=frame.variables(right.strata),
+        subjects=frame.variables(right.clusters),
+        weights_column=weights_column,
+        **learned,
     )
-    problem = Problem(columns.design, layout.units, family, y, frequencies, offset, intercept)
+    intercept = right.intercept and family.has_intercept
+    problem = Problem(design, layout.units, family, y, frame.weights, offset, intercept)
     review_rows(problem, weights is not None)
-    problem = with_groupings(
-        candidates.constrained(problem, layout), strata, _grouping(right.clusters, frame)
-    )
-    if learned := bool(columns.terms) or missing == "model":
+    problem = with_groupings(candidates.constrained(problem, layout), strata, frame.grouping(right.clusters))
+    relearn = None
+    if coding.terms or missing == "model":
         candidates.detach(formula)
+        relearn = candidates.relearned
+    indexed = scope.index is not None
     return Dataset(
-        problem,
-        coding,
-        index,
-        None if used.all() else used,
-        layout.unit_labels,
-        table=scope.table,
-        indexed=scope.index is not None,
-        strata=strata,
-        relearn=candidates.relearned if learned else None,
-        plain=plain,
+        problem, coding, index, used, layout.unit_labels, False, scope.table, indexed, strata, relearn, plain
     )
-
-
-def _variables(sources: list[Source], frame: Frame) -> tuple[Variable, ...]:
-    return tuple(Variable(frame.evaluated[source.key][0]) for source in sources)
-
-
-def _grouping(sources: list[Source], frame: Frame) -> Grouping | None:
-    parts = [frame.evaluated[source.key][1] for source in sources]
-    for source, part in zip(sources, parts, strict=True):
-        if part.ndim != 1:
-            raise ValueError(f"{shown(source.label)} must be one label for each row.")
-    return group_rows([source.label for source in sources], parts) if sources else None
 
 
 def _columns_given(scope: Scope, arguments: list[Any]) -> set[int]:
     """The columns that arguments name, or are: ``weights="w"`` and ``weights=data["w"]`` are alike."""
+
+    def is_same(given: pd.Series, column: pd.Series) -> bool:
+        return given.equals(column) or (given.index.is_unique and given.reindex(column.index).equals(column))
+
     found = set()
     for argument in arguments:
         name = argument.name if isinstance(argument, pd.Series) else argument
-        if isinstance(name, str) and (j := scope.own(name)) is not None:
-            column = scope.table.iloc[:, j]
-            if isinstance(argument, str) or argument.equals(column) or _same_by_label(argument, column):
-                found.add(j)
+        j = scope.own(name) if isinstance(name, str) else None
+        if j is not None and (isinstance(argument, str) or is_same(argument, scope.table.iloc[:, j])):
+            found.add(j)
     return found
 
 
-def _same_by_label(given: pd.Series, column: pd.Series) -> bool:
-    return given.index.is_unique and given.reindex(column.index).equals(column)
+def _response_part(part: Evaluated, family: Family) -> pd.Series:
+    """A part's values, with the levels in the order that ``factor()`` asked for."""
+    label, values, request = part.expression.label, part.values, part.request
+    if not isinstance(values, pd.Series):
+        raise FormulaTypeError(f"The response {shown(label)} has several columns. List them in cbind().")
+    kind = kind_of(values)
+    if kind == Kind.COMPLEX:
+        raise FormulaTypeError(f"The response {shown(label)} is complex, which only l0fit takes.")
+    if request is not None:
+        levels = ordered_levels(label, values, values.unique().tolist(), request)[0]
+        return pd.Series(pd.Categorical(values.astype(object), levels, request.ordered))
+    if kind == Kind.TEXT and not family.takes_labels and not family.takes_survival:
+        codes, found = pd.factorize(values.astype(str))
+        refuse_numbers_as_text(label, found.tolist(), np.bincount(codes))
+    return values
 
 
-def _refuse_response_as_term(parts: list[Source], right: RightSide, scope: Scope) -> None:
-    """``I(after - before) ~ before`` is a fair model, but ``log(y) ~ y`` is not."""
-    columns = {part.columns[0] for part in parts if len(part.columns) == 1}
-    keys = {part.key for part in parts} | {f"I ( {part.key} )" for part in parts}
-    barred = columns | {
-        ~k
-        for k, source in enumerate(right.expressions)
-        if source.key in keys or not columns.isdisjoint(source.columns)
-    }
-    if not barred.isdisjoint(chain.from_iterable(right.terms)):
-        v = next(v for term in right.terms for v in term if v in barred)
-        label = scope.labels[v] if v >= 0 else right.expressions[~v].label
+def _check_event_codes(status: Evaluated, table: pd.DataFrame) -> None:
+    """1 is an event in the coding 0/1 but censored in 1/2, so dropping rows must not hide which is in use."""
+    event, values, _ = status
+    if len(values) == len(table) or kind_of(values) != Kind.NUMBER:
+        return
+    given = set(event.evaluate(table, strict=False)[0].dropna().tolist())
+    if 2 in given and (lost := sorted((given - set(values.tolist())) & {0, 2})):
         raise ValueError(
-            f"The response is on both sides of the formula: remove {shown(label)} from the right."
+            f"Every row where {shown(event.label)} is {lost[-1]:g} was dropped for missing values, "
+            f"{'so no event is left' if given == {1, 2} else 'but it mixes the event codes 0 and 2'}."
         )
 
 
-def _total_offset(
-    sources: list[Source], frame: Frame, given: Any, family: Family
-) -> tuple[list[Variable], Any]:
-    """The formula's offsets, and their sum with the one `given`."""
-    variables, total = [], None if given is None else checked_offset(given, family)
+def _total_offset(sources: list[Source], frame: ModelFrame, given: Any, family: Family) -> Floats | None:
+    """The sum of the formula's offsets and the one `given`, which has a value for every row of the table."""
+    total = None if given is None else checked_offset(given[frame.used], family)
     for source in sources:
-        expression, values, request = frame.evaluated[source.key]
+        _, values, request = frame.evaluated[source.key]
         if request is not None or values.ndim != 1:
             raise FormulaTypeError(f"The offset {shown(source.label)} must be one number for each row.")
         part = checked_offset(as_numbers(f"offset({source.label})", values)[:, 0], family)
         total = part.copy() if total is None else total + part
-        variables.append(Variable(expression))
-    return variables, total
+    return total

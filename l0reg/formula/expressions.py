@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,12 @@ import pandas as pd
 from l0reg.exceptions import DataWarning, warn
 from l0reg.formula.factors import AsFactor, strays_of
 from l0reg.formula.learn import Learner, UnknownNameError
-from l0reg.formula.missing import missing_in
-from l0reg.formula.recipes import (
-    Call,
-    Column,
-    Constant,
-    Outside,
-    Recipe,
-    Rows,
-    run,
-    walk,
-)
+from l0reg.formula.recipes import Column, Constant, Outside, Recipe, Rows, calls_in, run, walk
 from l0reg.formula.scope import Source
 from l0reg.formula.syntax import FormulaTypeError
 from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import plain, unmasked
+from l0reg.inputs.tables import Kind, kind_of, missing_in
 from l0reg.utils.arrays import Bools, Floats
 
 IF_UNKNOWN = "unknown='average' gives such rows the term's mean contribution."
@@ -33,7 +24,7 @@ IF_UNKNOWN = "unknown='average' gives such rows the term's mean contribution."
 
 @contextmanager
 def evaluating(label: Any) -> Iterator[None]:
-    """Whatever goes wrong in an expression is told as an error that names it."""
+    """Any error inside is raised again as one that names the expression."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -44,7 +35,7 @@ def evaluating(label: Any) -> Iterator[None]:
         raise kind(f"Cannot evaluate {shown(label)} in the formula: {str(error).rstrip('.')}.") from error
 
 
-def _shaped(value: Any, n_rows: int) -> pd.Series | Floats:
+def _row_values(value: Any, n_rows: int) -> pd.Series | Floats:
     """A Series indexed from 0, or a matrix of numbers."""
     if isinstance(value, Mapping):
         value = pd.DataFrame(dict(value))
@@ -62,12 +53,17 @@ def _shaped(value: Any, n_rows: int) -> pd.Series | Floats:
     return plain(pd.Series(value))
 
 
+def missing_rows(values: Any) -> Any:
+    """The rows in which an expression's values, of one column or several, have a gap."""
+    return np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+
+
 @dataclass(frozen=True)
 class Expression:
     label: Any
     recipe: Recipe
-    sees_missing: bool = False
-    #: What the gaps in some of its columns take, by their labels, before it is evaluated.
+    sees_missing: bool = False  # see `Source`
+    #: By label, the values that fill the gaps of some of its columns before it is evaluated.
     fills: Mapping[Any, Any] | None = None
 
     @property
@@ -82,7 +78,7 @@ class Expression:
     @property
     def recodes(self) -> bool:
         """Whether it turns levels into other labels or into numbers."""
-        return any(isinstance(part, Call) and part.function == "recode" for part in walk(self.recipe))
+        return any(call.function == "recode" for call in calls_in(self.recipe))
 
     def gaps(self, table: pd.DataFrame) -> Bools:
         """The rows that lack a column which it reads and does not fill."""
@@ -102,14 +98,10 @@ class Expression:
             return None, present
         rows = Rows(table, present, self.fills)
         with evaluating(self.label):
-            for part in walk(self.recipe) if strict else ():
-                if isinstance(part, Call) and part.function == "recode":
-                    _refuse_unseen(*(run(argument, rows) for argument in part.args[:2]))
-            return _shaped(run(self.recipe, rows), rows.count), present
-
-
-#: An expression, its values on the training rows, and what ``factor()`` asked, if it was called.
-Evaluated = tuple[Expression, Any, AsFactor | None]
+            for call in calls_in(self.recipe):
+                if strict and call.function == "recode":
+                    _refuse_unseen(*(run(argument, rows) for argument in call.args[:2]))
+            return _row_values(run(self.recipe, rows), rows.count), present
 
 
 def _refuse_unseen(values: Any, levels: list[Any]) -> None:
@@ -117,19 +109,39 @@ def _refuse_unseen(values: Any, levels: list[Any]) -> None:
         raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not. {IF_UNKNOWN}")
 
 
+class Evaluated(NamedTuple):
+    """An expression with its values on the training rows."""
+
+    expression: Expression
+    values: Any  # a Series, or a matrix of numbers
+    request: AsFactor | None = None  # what ``factor()`` asked for, if it was called
+
+    @property
+    def is_factor(self) -> bool:
+        values = self.values
+        return self.request is not None or (isinstance(values, pd.Series) and kind_of(values) > Kind.COMPLEX)
+
+
 def learn_expression(source: Source, learner: Learner) -> Evaluated:
-    rows = learner.rows
+    rows, label = learner.rows, source.label
     if source.tree is None:
-        return Expression(source.label, Column(source.label)), rows.column(source.label), None
-    with evaluating(source.label):
+        return Evaluated(Expression(label, Column(label)), rows.column(label))
+    with evaluating(label):
         recipe, value = learner.step(source.tree)
         if isinstance(recipe, Constant):
             raise ValueError("it does not give a value for each row from the data's columns")
         request = value if isinstance(value, AsFactor) else None
-        values = _shaped(request.values if request else value, rows.count)
-    if any(isinstance(part, Call) and isinstance(part.function, Outside) for part in walk(recipe)):
-        _review_row_by_row(source.label, recipe, rows, values)
-    return Expression(source.label, recipe, source.sees_missing), values, request
+        values = _row_values(request.values if request else value, rows.count)
+    # The caller's function is tried on every second row and on the last two, to see if it works row by row.
+    trials = slice(None, None, 2), slice(-2, None)
+    has_outside = any(isinstance(call.function, Outside) for call in calls_in(recipe))
+    if has_outside and not all(_same_apart(recipe, rows, values, some) for some in trials):
+        warn(
+            DataWarning,
+            f"The value of {shown(label)} for a row depends on the other rows, so a prediction will depend "
+            "on the rows that come with it. Compute it as a column beforehand.",
+        )
+    return Evaluated(Expression(label, recipe, source.sees_missing), values, request)
 
 
 def _same_apart(recipe: Recipe, rows: Rows, values: Any, some: slice) -> bool:
@@ -139,19 +151,10 @@ def _same_apart(recipe: Recipe, rows: Rows, values: Any, some: slice) -> bool:
     expected = np.asarray(values)[some]
     try:
         with evaluating(""):
-            found = np.asarray(_shaped(run(recipe, Rows(rows.table, chosen)), len(expected)))
+            found = np.asarray(_row_values(run(recipe, Rows(rows.table, chosen)), len(expected)))
             if expected.dtype.kind != "f":
                 return pd.DataFrame(found, dtype=object).equals(pd.DataFrame(expected, dtype=object))
             size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
             return np.allclose(found, expected, rtol=0, atol=1e-6 * size, equal_nan=True)
     except (TypeError, ValueError):
         return False
-
-
-def _review_row_by_row(label: Any, recipe: Recipe, rows: Rows, values: Any) -> None:
-    if not all(_same_apart(recipe, rows, values, some) for some in (slice(None, None, 2), slice(-2, None))):
-        warn(
-            DataWarning,
-            f"The value of {shown(label)} for a row depends on the other rows, so a prediction will depend "
-            "on the rows that come with it. Compute it as a column beforehand.",
-        )

@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.formula.logic import as_text
 from l0reg.inputs.names import listed, shown
+
+
+def as_text(value: Any) -> Any:
+    """A number as R writes it to compare it with text. Any other value stays as it is."""
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    return f"{value:.15g}" if isinstance(value, int | float | np.number) and value == value else value
 
 
 @dataclass(frozen=True)

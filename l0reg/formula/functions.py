@@ -1,20 +1,31 @@
 """The functions that a formula may call, and all that a saved model can run.
 
-Each works row by row. Their names and arguments are part of the saved format: add, but never change.
+Each works row by row. Logic is three-valued, as in R: a result that depends on a missing value is missing.
+The names and arguments in `FUNCTIONS` are part of the saved format: add to them, but never change them.
 """
 
+import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from l0reg.formula import bases
-from l0reg.formula.bases import numbers
-from l0reg.formula.factors import FACTORS, recode
-from l0reg.formula.logic import COMPARISONS, LOGIC, choose
-from l0reg.formula.precedence import RANGE
+from l0reg.formula.bases import (
+    LEARNERS,
+    b_spline,
+    cubic_regression_spline,
+    intervals,
+    natural_spline,
+    numbers,
+    orthogonal_polynomials,
+    powers,
+    shifted,
+)
+from l0reg.formula.factors import FACTORS, as_text, recode
+from l0reg.formula.syntax import RANGE
+from l0reg.inputs.tables import Kind, kind_of
 
 MAX_SEQUENCE = 100_000
 
@@ -24,7 +35,7 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _arithmetic(function: Callable[..., Any]) -> Callable[..., Any]:
-    """In floating point, where int8 cannot overflow; but ``df=k + 1`` stays a whole number."""
+    """Computes in floating point, so that int8 cannot overflow; but ``df=k + 1`` stays a whole number."""
 
     def apply(first: Any, *others: Any) -> Any:
         result = reduce(function, map(numbers, others), numbers(first))
@@ -73,6 +84,98 @@ def _concatenate(*parts: Any) -> list[Any]:
     return [value for part in parts for value in (part if np.ndim(part) == 1 else [part])]
 
 
+def _kind(x: Any) -> Kind:
+    column = pd.Series(x)
+    return kind_of(column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column)
+
+
+def _mixes_text_and_numbers(a: Any, b: Any) -> bool:
+    kinds = sorted([_kind(a), _kind(b)])
+    return kinds[0] <= Kind.SPARSE and kinds[1] == Kind.TEXT
+
+
+def _texts(x: Any) -> Any:
+    return pd.Series(x).astype(object).map(as_text) if np.ndim(x) else as_text(x)
+
+
+def _logical(truth: Any, missing: Any) -> Any:
+    """`truth` with NA where `missing` is true. If none is, it stays plain booleans."""
+    if not np.any(missing):
+        return truth
+    if np.ndim(truth) != 1:
+        return np.where(missing, np.nan, truth)[()]
+    return pd.Series(truth, dtype="boolean").mask(np.broadcast_to(missing, len(truth)))
+
+
+def _compare(function: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    missing = np.asarray(pd.isna(a)) | np.asarray(pd.isna(b))
+    if missing.ndim < 2 and not missing.all() and _mixes_text_and_numbers(a, b):
+        if function not in (operator.eq, operator.ne):
+            raise TypeError("it orders numbers against text; remove the quotes, or use as.numeric()")
+        a, b = _texts(a), _texts(b)
+    if missing.ndim != 1 or not missing.any():
+        return _logical(function(a, b), missing)
+    truth = np.zeros(len(missing), bool)
+    if not missing.all():
+        truth[~missing] = function(*(pd.Series(x).array[~missing] if np.ndim(x) else x for x in (a, b)))
+    return _logical(truth, missing)
+
+
+def _and(a: Any, b: Any) -> Any:
+    a, b = numbers(a), numbers(b)
+    truth = (a != 0) & (b != 0)
+    return _logical(truth, truth & (np.isnan(a) | np.isnan(b)))
+
+
+def _not(x: Any) -> Any:
+    x = numbers(x)
+    return _logical(x == 0, np.isnan(x))
+
+
+def _is_in(x: Any, values: Any) -> Any:
+    """A missing value is in no list that lacks one, so the result is never missing."""
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
+    if values and _mixes_text_and_numbers(x, values):
+        x, values = _texts(x), _texts(values)
+    column = pd.Series(x)
+    found = column.isin(values) | (column.isna() & bool(pd.isna(values).any()))
+    return found if np.ndim(x) else bool(found[0])
+
+
+def _choose(test: Any, yes: Any, no: Any) -> Any:
+    """`yes` where `test` is not zero, which includes where it is missing, and else `no`."""
+    as_objects = any(np.asarray(x).dtype.kind not in "biuf" for x in (yes, no))
+    return np.where(numbers(test) != 0, *(np.asarray(x, object if as_objects else None) for x in (yes, no)))
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    chosen, missing = _choose(test, yes, no), np.isnan(numbers(test))
+    if chosen.dtype.kind == "O":
+        chosen = np.where(missing | pd.isna(chosen), np.nan, chosen)
+        return pd.Series(chosen) if chosen.ndim == 1 else chosen
+    if chosen.dtype.kind == "b":
+        return _logical(chosen, missing)
+    return np.where(missing, np.nan, chosen) if missing.any() else chosen
+
+
+_COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    **{name: partial(_compare, function) for name, function in _COMPARISONS.items()},
+    "and": _and,
+    "or": lambda a, b: _not(_and(_not(a), _not(b))),
+    "not": _not,
+    "in": _is_in,
+    "ifelse": _ifelse,
+}
+
+
 _NUMPY_NAMES = {"ceiling": "ceil", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh"}
 _UNARY = "abs sign sqrt exp exp2 expm1 log2 log10 log1p floor ceiling trunc sin cos tan asin acos atan"
 _UFUNCS = {
@@ -94,22 +197,22 @@ NAMED: dict[str, Callable[..., Any]] = {
     "as_integer": lambda x: np.trunc(_as_numeric(x)),
 }
 
-#: The names under which `LOGIC` is saved. Its own names are taken by the functions below.
-THREE_VALUED = {name: f"{name} or NA" for name in LOGIC}
+#: The names under which `_LOGIC` is saved. The plain names belong to the two-valued functions of 0.1.0.
+THREE_VALUED = {name: f"{name} or NA" for name in _LOGIC}
 #: Models saved by 0.1.0 call these, which give true or false even for a missing value.
 _TWO_VALUED: dict[str, Callable[..., Any]] = {
-    **{name: _two_valued(function) for name, function in COMPARISONS.items()},
+    **{name: _two_valued(function) for name, function in _COMPARISONS.items()},
     "and": lambda a, b: (numbers(a) != 0) & (numbers(b) != 0),
     "or": lambda a, b: (numbers(a) != 0) | (numbers(b) != 0),
     "not": lambda x: numbers(x) == 0,
     "in": lambda x, values: pd.Series(x).isin(values if pd.api.types.is_list_like(values) else [values]),
-    "ifelse": choose,
+    "ifelse": _choose,
 }
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **NAMED,
     **_TWO_VALUED,
-    **{THREE_VALUED[name]: function for name, function in LOGIC.items()},
+    **{THREE_VALUED[name]: function for name, function in _LOGIC.items()},
     "+": _arithmetic(np.add),
     "-": _arithmetic(np.subtract),
     "*": _arithmetic(np.multiply),
@@ -119,13 +222,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "^": _arithmetic(np.power),
     "square": _elementwise(np.square),
     "clip": lambda x, a_min, a_max: np.clip(numbers(x), a_min, a_max),
-    "shifted": bases.shifted,
-    "powers": bases.powers,
-    "orthogonal_polynomials": bases.orthogonal_polynomials,
-    "b_spline": bases.b_spline,
-    "natural_spline": bases.natural_spline,
-    "cubic_regression_spline": bases.cubic_regression_spline,
-    "intervals": bases.intervals,
+    "shifted": shifted,
+    "powers": powers,
+    "orthogonal_polynomials": orthogonal_polynomials,
+    "b_spline": b_spline,
+    "natural_spline": natural_spline,
+    "cubic_regression_spline": cubic_regression_spline,
+    "intervals": intervals,
     "recode": recode,
 }
 
@@ -143,7 +246,7 @@ NUMPY_TWINS: tuple[tuple[Any, str], ...] = (
     (np.round, "round"),
 )
 
-#: One value from the training rows, which new rows then share.
+#: These are computed once from the training rows, and new rows use the same value.
 SUMMARIES: dict[str, Callable[..., Any]] = {
     "mean": np.nanmean,
     "median": np.nanmedian,
@@ -159,4 +262,4 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 VECTORS: dict[str, Callable[..., Any]] = {"c": _concatenate, "seq": _seq, RANGE: _seq}
 
 #: Every name that a formula can call without the caller's help.
-OURS = {*NAMED, "ifelse", *bases.LEARNERS, *SUMMARIES, *FACTORS, *VECTORS}
+OURS = {*NAMED, "ifelse", *LEARNERS, *SUMMARIES, *FACTORS, *VECTORS}

@@ -1,10 +1,9 @@
-"""An expression, run once on the training rows, leaves a recipe for all other rows.
+"""An expression is run once on the training rows, which gives a recipe for all other rows.
 
-Whatever in it is not a value for each row is frozen: a variable of the caller's, ``mean(x)``, a knot.
+Whatever is not a value for each row becomes a constant: a variable of the caller's, ``mean(x)``, a knot.
 """
 
 import ast
-import builtins
 import copy
 import inspect
 import operator
@@ -31,28 +30,23 @@ _OPERATORS: dict[type, str] = {
     **{ast.Pow: "^", ast.And: "and", ast.Or: "or", ast.Not: "not", ast.Invert: "not", ast.In: "in"},
     **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
 }
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
 _R_VALUES = {"TRUE": True, "FALSE": False, "NULL": None, "NA": np.nan, "Inf": np.inf}
 _DEFAULTS = {"T": True, "F": False, "pi": np.pi, "np": np, "pd": pd}
-_DEFAULTS |= {
-    name: getattr(builtins, name) for name in ("int", "float", "str", "bool", "len", "list", "range")
-}
-_DEFAULTS |= {name: TRANSFORMS[name] for name in ("contr", *_CONTRASTS)}
-
-
-#: To these a factor is its labels, so it may stand inside them.
+_DEFAULTS |= {builtin.__name__: builtin for builtin in (int, float, str, bool, len, list, range)}
+_DEFAULTS |= {name: TRANSFORMS[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")}
+#: The functions that accept a factor. They see its labels.
 _READ_LABELS = {"==", "!=", "in", "is_na", "I"}
-
 
 #: A recipe, and its value on the training rows.
 Step = tuple[Recipe, Any]
 
 
 class UnknownNameError(ValueError):
-    """Its message is whole, and needs no word of the expression around it."""
+    """Its message is complete, so it is not wrapped in one that names the expression."""
 
 
 def _call_method(target: Any, name: str, /, *args: Any, **keywords: Any) -> Any:
+    """Pickled models refer to this function by its module and name."""
     return getattr(target, name)(*args, **keywords)
 
 
@@ -64,7 +58,7 @@ def _invoked(name: str, function: Callable[..., Any], args: list[Any], keywords:
 def _check_arguments(
     name: str, function: Callable[..., Any], args: list[Any], keywords: dict[str, Any]
 ) -> None:
-    """Python's own error would name a private function."""
+    """Raise an error with the formula's name for the function. Python's own would give the private name."""
     try:
         inspect.signature(function).bind(*args, **keywords)
     except TypeError as error:
@@ -77,12 +71,12 @@ def _counts_from_one(node: ast.expr) -> bool:
     return is_vector and not any(isinstance(part, ast.List | ast.Tuple) for part in ast.walk(node))
 
 
-def _frozen(value: Any) -> Step:
+def _constant(value: Any) -> Step:
     return Constant(copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value), value
 
 
 class Learner:
-    """`counted` marks the rows that have weight: only they decide knots and centres."""
+    """Runs an expression's tree on `rows`. Those `counted`, of positive weight, set knots and centres."""
 
     def __init__(self, scope: Scope, rows: Rows, counted: Bools) -> None:
         self.scope = scope
@@ -98,12 +92,12 @@ class Learner:
 
         match node:
             case ast.Constant(value):
-                return _frozen(value)
+                return _constant(value)
             case ast.Name(name) if name.startswith(PLACEHOLDER):
                 label = self.scope.labels[int(name.removeprefix(PLACEHOLDER))]
                 return Column(label), self.rows.column(label)
             case ast.Name(name):
-                return _frozen(self._lookup(name))
+                return _constant(self._lookup(name))
             case ast.BinOp(op=ast.Add()):
                 summands: list[ast.expr] = []
                 while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
@@ -113,43 +107,41 @@ class Learner:
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], steps(left, right))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
-                return self._call("*", [_frozen(-1 if isinstance(op, ast.USub) else 1), *steps(operand)])
+                return self._call("*", [_constant(-1 if isinstance(op, ast.USub) else 1), *steps(operand)])
             case ast.UnaryOp(op, operand):
                 return self._call("not", steps(operand))
             case ast.BoolOp(op, [*firsts, last]):
-                return self._call(
-                    _OPERATORS[type(op)], steps(ast.BoolOp(op, firsts) if firsts[1:] else firsts[0], last)
-                )
+                first = ast.BoolOp(op, firsts) if firsts[1:] else firsts[0]
+                return self._call(_OPERATORS[type(op)], steps(first, last))
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], steps(left, right))
             case ast.Compare(left, [op, *ops], [middle, *others]) if ops:
-                return self._call(
-                    "and", steps(ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, others))
-                )
+                halves = ast.Compare(left, [op], [middle]), ast.Compare(middle, ops, others)
+                return self._call("and", steps(*halves))
             case ast.List(items) | ast.Tuple(items):
                 values = self._constants(steps(*items))
-                return _frozen(values if isinstance(node, ast.List) else tuple(values))
+                return _constant(values if isinstance(node, ast.List) else tuple(values))
             case ast.Dict(keys, items) if all(keys):
                 labels = self._constants(steps(*filter(None, keys)))
-                return _frozen(dict(zip(labels, self._constants(steps(*items)), strict=True)))
+                return _constant(dict(zip(labels, self._constants(steps(*items)), strict=True)))
             case ast.Slice(lower, upper, by):
-                return _frozen(
-                    slice(*self._constants(steps(*(n or ast.Constant(None) for n in (lower, upper, by)))))
-                )
+                ends = (part or ast.Constant(None) for part in (lower, upper, by))
+                return _constant(slice(*self._constants(steps(*ends))))
             case ast.Subscript(target, item):
                 if _counts_from_one(target):
                     raise ValueError("R counts [ ] from 1 and Python from 0; write the value that you mean")
                 return self._call(Outside("[]", operator.getitem, False), steps(target, item))
             case ast.Attribute(target, name):
-                return self._call(Outside(f".{name}", getattr, False), [*steps(target), _frozen(name)])
+                return self._call(Outside(f".{name}", getattr, False), [*steps(target), _constant(name)])
             case ast.Call(function, args, keywords) if all(keyword.arg for keyword in keywords):
                 name = function.id if isinstance(function, ast.Name) else ""
-                if name and not (name in OURS or self._callers(name)):
+                if name and not (name in OURS or self._outside_function(name)):
                     raise UnknownNameError(unknown_function(name))
                 named = {str(keyword.arg): steps(keyword.value)[0] for keyword in keywords}
-                if self._is_ours(name):
-                    return self._ours(name, steps(*args), named)
-                return self._theirs(function, steps(*args), named, depth + 1)
+                # `seq` came after the first release, so a function of the caller's keeps that name.
+                if name in OURS and not (name == "seq" and self._outside_function(name)):
+                    return self._call_builtin(name, steps(*args), named)
+                return self._call_outside(function, steps(*args), named, depth + 1)
         raise ValueError("it uses syntax that formulas lack; move it into a function of your own")
 
     def _lookup(self, name: str) -> Any:
@@ -159,7 +151,7 @@ class Learner:
             return self.scope.context[name]
         if name in _DEFAULTS:
             return _DEFAULTS[name]
-        raise UnknownNameError(*unknown_column(name, self.scope.table).args)
+        raise UnknownNameError(unknown_column(name, self.scope.table))
 
     @staticmethod
     def _constants(steps: list[Step]) -> list[Any]:
@@ -167,27 +159,27 @@ class Learner:
             raise ValueError("it has a column where a constant belongs")
         return [value for _, value in steps]
 
-    def _callers(self, name: str) -> Any:
+    def _outside_function(self, name: str) -> Any:
         """The caller's function of this name, or else one of Python's, or else None."""
         return next(filter(callable, (self.scope.context.get(name), _DEFAULTS.get(name))), None)
 
-    def _is_ours(self, name: str) -> bool:
-        """`seq` came after the first release, so a function of the caller's keeps that name."""
-        return name in OURS and not (name == "seq" and callable(self.scope.context.get(name)))
-
-    def _ours(self, name: str, args: list[Step], keywords: dict[str, Step]) -> Step:
+    def _call_builtin(self, name: str, args: list[Step], keywords: dict[str, Step]) -> Step:
         if name in ("as_numeric", "as_integer") and len(args) == 1:
             return self._call(name, [self._level_numbers(args[0])], keywords)
         if name in NAMED or name == "ifelse":
             return self._call(name, args, keywords)
         options = dict(zip(keywords, self._constants(list(keywords.values())), strict=True))
         if name in VECTORS:
-            return _frozen(_invoked(name, VECTORS[name], self._constants(args), options))
+            return _constant(_invoked(name, VECTORS[name], self._constants(args), options))
         if not args:
             raise ValueError(f"{name}() needs a column")
         (recipe, values), others = args[0], self._constants(args[1:])
         if name in FACTORS:
-            return self._labelled(recipe, _invoked(name, FACTORS[name], [values, *others], options))
+            factor = _invoked(name, FACTORS[name], [values, *others], options)
+            if factor.labels is None:
+                return recipe, factor
+            recipe, values = self._recoded(recipe, factor, factor.labels)
+            return recipe, AsFactor(values, list(dict.fromkeys(factor.labels)), ordered=factor.ordered)
         x = numbers(self._unwrapped(values))
         if not isinstance(recipe, Constant):
             x = x[self.counted]
@@ -197,27 +189,21 @@ class Learner:
             options.pop("na_rm", None)
             if np.isnan(x).all():
                 raise ValueError(f"{name}() has no values to summarise")
-            return _frozen(_invoked(name, SUMMARIES[name], [x, *others], options))
+            return _constant(_invoked(name, SUMMARIES[name], [x, *others], options))
         if x.ndim != 1 or not np.isfinite(x).any():
             raise ValueError(f"{name}() needs one column with finite values")
         ordered = name == "cut" and options.pop("ordered_result", False)
         function, learned = _invoked(name, LEARNERS[name], [x[np.isfinite(x)], *others], options)
-        step = self._call(function, args[:1], {key: _frozen(value) for key, value in learned.items()})
+        step = self._call(function, args[:1], {key: _constant(value) for key, value in learned.items()})
         if name == "cut" and options.get("labels", others[1] if others[1:] else None) is False:
             return self._call("as_numeric", [step])
         return (step[0], AsFactor(step[1], ordered=True)) if ordered else step
-
-    def _labelled(self, recipe: Recipe, factor: AsFactor) -> Step:
-        if factor.labels is None:
-            return recipe, factor
-        recipe, values = self._recoded(recipe, factor, factor.labels)
-        return recipe, AsFactor(values, list(dict.fromkeys(factor.labels)), ordered=factor.ordered)
 
     def _recoded(self, recipe: Recipe, factor: AsFactor, labels: list[Any]) -> Step:
         levels = factor.all_levels()
         if strays := strays_of(factor.values, levels):
             raise ValueError(f"it has the value {listed(strays)}, which its levels= lacks")
-        return self._call("recode", [(recipe, factor.values), _frozen(levels), _frozen(labels)])
+        return self._call("recode", [(recipe, factor.values), _constant(levels), _constant(labels)])
 
     def _level_numbers(self, step: Step) -> Step:
         """R's codes for a factor, but the labels of a column whose labels are numbers."""
@@ -239,16 +225,16 @@ class Learner:
             factor = replace(factor, levels=whole.all_levels())
         return self._recoded(recipe, factor, list(range(1, len(factor.all_levels()) + 1)))
 
-    def _theirs(self, node: ast.expr, args: list[Step], keywords: dict[str, Step], depth: int) -> Step:
+    def _call_outside(self, node: ast.expr, args: list[Step], keywords: dict[str, Step], depth: int) -> Step:
         name = ast.unparse(node) if not isinstance(node, ast.Call) else "a function that a call returns"
         if isinstance(node, ast.Attribute):
             target = self.step(node.value, depth)
             if not isinstance(target[0], Constant):
                 method = Outside(f".{node.attr}()", _call_method, False)
-                return self._call(method, [target, _frozen(node.attr), *args], keywords)
+                return self._call(method, [target, _constant(node.attr), *args], keywords)
             function = getattr(target[1], node.attr)
         elif isinstance(node, ast.Name):
-            function = self._callers(name)
+            function = self._outside_function(name)
         else:
             (function,) = self._constants([self.step(node, depth)])
         twin = next((ours for theirs, ours in NUMPY_TWINS if theirs is function and not keywords), None)
@@ -263,6 +249,7 @@ class Learner:
     def _call(
         self, function: str | Outside, args: list[Step], keywords: dict[str, Step] | None = None
     ) -> Step:
+        """Apply a function. A result that is not a value for each row becomes a constant."""
         keywords = keywords or {}
         saved_as = function
         if isinstance(function, str):
@@ -289,10 +276,5 @@ class Learner:
             {name: self._unwrapped(value) for name, (_, value) in keywords.items()},
         )
         is_list = isinstance(value, list | tuple | pd.Series) or np.ndim(value) > 0
-        if (
-            len(fixed) == len(parts)
-            or pd.api.types.is_scalar(value)
-            or (is_list and len(value) != self.rows.count)
-        ):
-            return _frozen(value)
-        return call, value
+        is_summary = pd.api.types.is_scalar(value) or (is_list and len(value) != self.rows.count)
+        return _constant(value) if is_summary or len(fixed) == len(parts) else (call, value)

@@ -1,8 +1,7 @@
 """Signs that a table or a formula is not what was meant, and what to tell the caller."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
 from l0reg.formula.functions import OURS
-from l0reg.formula.missing import Gaps
-from l0reg.inputs.levels import FEW_LEVELS, review_spellings
 from l0reg.inputs.names import listed, shown, suggestion
-from l0reg.inputs.tables import Kind, example_of, kinds_of
+from l0reg.inputs.tables import FEW_LEVELS, Kind, example_of, kinds_of
+from l0reg.utils.arrays import Bools
 
 _NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\W\d_]{1,4}").fullmatch
@@ -28,8 +26,8 @@ _DATE = re.compile(
 ).fullmatch
 _MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "null", "missing", "nd", "n.d."}
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
-_MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
-LONGEST_BAND = 40  # characters
+_BYTE_ORDER_MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
+_MAX_BAND_LENGTH = 40  # characters
 _SKIP_SPACES = "read the file with skipinitialspace=True."
 _SEPARATOR_OPTIONS = {
     r"[-+]?[1-9]\d{0,2},\d{3}": "thousands=',' (or decimal=',' if the comma is a decimal point)",
@@ -40,7 +38,7 @@ _SEPARATOR_OPTIONS = {
 _SMOOTH = "Use ns(x, df=4), which is selected whole and not penalised."
 _COLUMN = "Compute it as a column beforehand."
 #: Functions of R and of its best-known packages, with what to do in their place.
-_OF_R = {
+_UNSUPPORTED = {
     **dict.fromkeys(["s", "te", "ti", "t2", "lo", "pspline", "rcs", "nsk", "lsp", "fp"], _SMOOTH),
     **dict.fromkeys(["frailty", "Error", "re"], "There are no random effects; use cluster(id), or a factor."),
     **dict.fromkeys(["interaction", "paste", "paste0"], "Write a:b for the combinations of two factors."),
@@ -53,28 +51,28 @@ _OF_R = {
     "pol": "Use poly(x, 2, raw=TRUE).",
     "strat": "Use strata().",
 }
-#: Ours, but only in one place.
+#: Calls that are supported in only one place in a formula.
 _PLACES = {
     **dict.fromkeys(["offset", "strata", "cluster"], "added to the right side"),
     **dict.fromkeys(["Surv", "cbind"], "the whole left side"),
 }
 
 
-def is_unnamed(label: Any) -> bool:
+def _is_unnamed(label: Any) -> bool:
     return isinstance(label, str) and label.startswith("Unnamed: ")
 
 
-def unknown_column(name: str, table: pd.DataFrame) -> ValueError:
+def unknown_column(name: str, table: pd.DataFrame) -> str:
     cause = _likely_cause(name, table) or suggestion(name, table.columns)
     cause = cause or f" Its columns are {listed(table.columns.tolist()) or 'none'}."
-    return ValueError(f"The formula names {shown(name)}, which is not a column of the data.{cause}")
+    return f"The formula names {shown(name)}, which is not a column of the data.{cause}"
 
 
 def _likely_cause(name: str, table: pd.DataFrame) -> str:
     labels = [str(label) for label in table.columns]
     if not labels:
         return ""
-    if labels[0].startswith(_MARKS):
+    if labels[0].startswith(_BYTE_ORDER_MARKS):
         return " The header has a byte-order mark: read the file with encoding='utf-8-sig' or 'utf-16'."
     if labels[0].startswith("sep="):
         return f" The file starts with the line {shown(labels[0])}: read it with skiprows=1 and that sep=."
@@ -94,7 +92,7 @@ def _likely_cause(name: str, table: pd.DataFrame) -> str:
     cells = [*top.to_numpy(dtype=object).ravel(), *top.index.to_frame().to_numpy(dtype=object).ravel()]
     if any(isinstance(cell, str) and name in re.split("[;\t,]", cell.strip()) for cell in cells):
         return " That name is among the values, so the file may have a title above its header: use skiprows=."
-    if sum(map(is_unnamed, labels)) > len(labels) / 2:
+    if sum(map(_is_unnamed, labels)) > len(labels) / 2:
         return " Most columns are unnamed, so the file may have a title above its header: use skiprows=."
     if sum("." in label and bool(_NUMBER(label)) for label in labels) > len(labels) / 2:
         return " The names are numbers, so the file may have no header: read it with header=None and names=."
@@ -106,17 +104,14 @@ def _likely_cause(name: str, table: pd.DataFrame) -> str:
 
 def review_candidates(labels: Sequence[Any], empty: list[Any], table: pd.DataFrame) -> None:
     """Warn of row numbers among the terms, and of the columns that are `empty`."""
-    if labels and is_unnamed(labels[0]) and labels[0] not in empty:
+    if labels and _is_unnamed(labels[0]) and labels[0] not in empty:
         warn(
             DataWarning,
             f"Column {shown(labels[0])} is a candidate, but is probably the row number that to_csv wrote. "
             "Read the file with index_col=0.",
         )
     if table.shape[1] > 1 and all(str(table.columns[j]).startswith(" ") for j in range(1, table.shape[1])):
-        warn(
-            DataWarning,
-            f"Names such as {shown(table.columns[1])} start with a space: {_SKIP_SPACES}",
-        )
+        warn(DataWarning, f"Names such as {shown(table.columns[1])} start with a space: {_SKIP_SPACES}")
     if empty:
         cause = ""
         if table.columns[-1] in empty and not isinstance(table.index, pd.RangeIndex):
@@ -124,36 +119,46 @@ def review_candidates(labels: Sequence[Any], empty: list[Any], table: pd.DataFra
         warn(DataWarning, f"Column {listed(empty)} has no values, and is left out of the search.{cause}")
 
 
-@contextmanager
-def tracing_text(gaps: Gaps) -> Iterator[None]:
-    """Explain an error about a column of numbers that was read as text, from all of its rows.
+def refuse_as_factor(label: Any, kind: Kind, levels: list[Any], counts: np.ndarray) -> None:
+    """Refuse a column that holds numbers or dates as text, or identifiers. `counts` are its levels' rows."""
+    if kind == Kind.TEXT:
+        refuse_numbers_as_text(label, levels, counts)
+        dates = [level for level in levels[:1000] if _DATE(str(level).strip())]
+        if len(dates) > len(levels[:1000]) / 2:
+            raise date_error(label, dates[0])
+    n_rows = counts.sum()
+    if len(levels) > 2 and len(levels) >= (n_rows if n_rows < 20 else 0.9 * n_rows):
+        raise ValueError(
+            f"Column {shown(label)} has {len(levels):,} different values in {n_rows:,} rows, such as "
+            f"{shown(levels[0])}, so it is an identifier and not a factor. Subtract it in the formula, or "
+            "make it the index."
+        )
 
-    The value to blame may be in a row that was dropped, as a row of units usually is.
+
+def date_error(label: Any, value: Any) -> ValueError:
+    return ValueError(
+        f"Column {shown(label)} holds dates or times, such as {shown(str(value))}. Convert it to a number "
+        "(days since some date, say), wrap it in factor(), or leave it out of the formula."
+    )
+
+
+def blame_text(error: Exception, table: pd.DataFrame, used: Bools) -> None:
+    """If `error` is about a column of numbers that was read as text, raise one that says why it was.
+
+    All rows are searched, since the value to blame may be in one that was dropped, such as a row of units.
     """
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        table = gaps.table
-        for j in np.flatnonzero(kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT).tolist():
-            label, column = table.columns[j], table.iloc[:, j]
-            if str(label) in str(error) and example_of(column[gaps.used]) in str(error):
-                codes, found = pd.factorize(column.dropna().astype(str))
-                try:
-                    refuse_numbers_as_text(label, found.tolist(), np.bincount(codes))
-                except ValueError as cause:
-                    raise type(error)(*cause.args) from None
-        raise
-
-
-def review_text(label: Any, levels: list[Any], counts: np.ndarray) -> None:
-    """Refuse a text column that is no factor. `counts` are the rows of each level."""
-    refuse_numbers_as_text(label, levels, counts)
-    dates = [level for level in levels[:1000] if _DATE(str(level).strip())]
-    if len(dates) > len(levels[:1000]) / 2:
-        raise date_error(label, dates[0])
+    for j in np.flatnonzero(kinds_of(table, np.arange(table.shape[1])) == Kind.TEXT).tolist():
+        label, column = table.columns[j], table.iloc[:, j]
+        if str(label) in str(error) and example_of(column[used]) in str(error):
+            codes, found = pd.factorize(column.dropna().astype(str))
+            try:
+                refuse_numbers_as_text(label, found.tolist(), np.bincount(codes))
+            except ValueError as cause:
+                raise type(error)(*cause.args) from None
 
 
 def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) -> None:
+    """Raise if most rows of a text column are numbers; only warn if they are a few whole ones, like codes."""
     texts = [str(level).strip() for level in levels]
     many = len(levels) > 2 * FEW_LEVELS
     numeric = np.array([bool(_NUMBER(t) or (many and _MEASURE(t))) and not _DATE(t) for t in texts], bool)
@@ -161,7 +166,7 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
     if not numeric.any() or counts[numeric].sum() < counts[~numeric & ~blank].sum():
         return
     # "<25" is a level among other bands, but among many numbers it is a measurement below some limit.
-    bands = np.array([len(text) < LONGEST_BAND and bool(_BAND(text)) for text in texts], bool)
+    bands = np.array([len(text) < _MAX_BAND_LENGTH and bool(_BAND(text)) for text in texts], bool)
     if bands.sum() >= (numeric & ~bands).sum():
         return
     numbers = [text for text, is_number in zip(texts, numeric, strict=True) if is_number]
@@ -175,7 +180,7 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
         return
     odd = [text for text in numbers if not _is_float(text)]
     if not numeric.all():
-        # Words come before blanks, which may stand among the numbers as well.
+        # Show a word if there is one. A blank or a mark of a missing value may not be the cause.
         stray = int(np.argmax(~numeric & ~blank if (~numeric & ~blank).any() else ~numeric))
         value = levels[stray]
         advice = f"If that marks a missing value, read the file with na_values=[{shown(value)}]."
@@ -188,19 +193,19 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
     elif not odd:
         value, advice = levels[0], "Convert it with pd.to_numeric."
     else:
-        value, advice = _separator_advice(odd)
+        value, advice = odd[0], _separator_advice(odd)
     raise ValueError(
         f"Column {shown(label)} looks like numbers read as text, because of values such as {shown(value)}. "
         f"{advice} If these are categories, use factor()."
     )
 
 
-def _separator_advice(odd: list[str]) -> tuple[str, str]:
-    """A value to show, and the option of ``read_csv`` under which all of `odd` are numbers."""
+def _separator_advice(odd: list[str]) -> str:
+    """Names the option of ``read_csv`` under which all of `odd` are numbers."""
     for pattern, advice in _SEPARATOR_OPTIONS.items():
         if all(re.fullmatch(pattern, text) for text in odd):
-            return odd[0], f"Read the file with {advice}."
-    return odd[0], "Remove the symbols or separators, and convert it with pd.to_numeric."
+            return f"Read the file with {advice}."
+    return "Remove the symbols or separators, and convert it with pd.to_numeric."
 
 
 def _is_float(text: str) -> bool:
@@ -211,31 +216,9 @@ def _is_float(text: str) -> bool:
     return True
 
 
-def date_error(label: Any, value: Any) -> ValueError:
-    return ValueError(
-        f"Column {shown(label)} holds dates or times, such as {shown(str(value))}. Convert it to a number "
-        "(days since some date, say), wrap it in factor(), or leave it out of the formula."
-    )
-
-
-def refuse_identifier(label: Any, levels: list[Any], n_rows: int) -> None:
-    if len(levels) > 2 and len(levels) >= (n_rows if n_rows < 20 else 0.9 * n_rows):
-        raise ValueError(
-            f"Column {shown(label)} has {len(levels):,} different values in {n_rows:,} rows, such as "
-            f"{shown(levels[0])}, so it is an identifier and not a factor. Subtract it in the formula, or "
-            "make it the index."
-        )
-
-
-def review_levels(label: Any, levels: list[Any], unused: list[Any]) -> None:
-    if unused:
-        warn(DataWarning, f"{shown(label)} has no rows at the level {listed(unused)}, which is dropped.")
-    review_spellings(label, levels)
-
-
 def unknown_function(name: str) -> str:
-    if name in _OF_R:
-        return f"The formula calls R's {name}(), which l0reg does not support. {_OF_R[name]}"
+    if name in _UNSUPPORTED:
+        return f"The formula calls R's {name}(), which l0reg does not support. {_UNSUPPORTED[name]}"
     if name in _PLACES:
         return f"In a formula, {name}() can only be {_PLACES[name]}."
     # A name of a letter or two is near to too many others.

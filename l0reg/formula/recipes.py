@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.formula.functions import FUNCTIONS
-from l0reg.inputs.labels import expect, from_json, to_json
-from l0reg.inputs.names import shown
+from l0reg.inputs.names import expect, from_json, label_from_json, shown, to_json
 from l0reg.inputs.rows import plain
 from l0reg.inputs.tables import Kind, column_values, kind_of, numbers_of
 from l0reg.utils.arrays import Bools
@@ -38,9 +37,8 @@ class Rows:
         column = plain(pd.Series(values if self.chosen is None else values[self.chosen], copy=True))
         if label in self.fills and (gaps := column.isna()).any():
             numeric = isinstance(self.fills[label], float) and kind_of(column) == Kind.NUMBER
-            column = (pd.Series(numbers_of(column)) if numeric else column.astype(object)).where(
-                ~gaps, self.fills[label]
-            )
+            column = pd.Series(numbers_of(column)) if numeric else column.astype(object)
+            column = column.where(~gaps, self.fills[label])
         if column.dtype.kind in "iuf" and column.to_numpy().itemsize < 8:
             return column.astype(np.float64 if column.dtype.kind == "f" else np.int64)
         return column
@@ -58,7 +56,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Outside:
-    """A function that is not on our list. A saved model holds only its name."""
+    """A function that is not in `FUNCTIONS`, such as the caller's own. A saved model holds only its name."""
 
     name: str
     function: Callable[..., Any]
@@ -111,11 +109,16 @@ def run(recipe: Recipe, rows: Rows) -> Any:
 
 
 def walk(recipe: Recipe) -> list[Recipe]:
+    """Every node of the tree, breadth first."""
     found = [recipe]
     for part in found:
         if isinstance(part, Call):
             found += [*part.args, *part.keywords.values()]
     return found
+
+
+def calls_in(recipe: Recipe) -> list[Call]:
+    return [part for part in walk(recipe) if isinstance(part, Call)]
 
 
 def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
@@ -145,14 +148,12 @@ def recipe_from_json(data: Any, functions: Mapping[str, Any], depth: int = 0) ->
     if depth > MAX_DEPTH + 2:
         raise ValueError("an expression is nested too deeply")
     if "column" in expect(data, dict):
-        hash(label := from_json(data["column"]))
-        return Column(label)
+        return Column(label_from_json(data["column"]))
     if "value" in data:
         return Constant(from_json(data["value"]))
     args = tuple(recipe_from_json(part, functions, depth + 1) for part in expect(data["args"], list))
-    keywords = {
-        k: recipe_from_json(v, functions, depth + 1) for k, v in expect(data["keywords"], dict).items()
-    }
+    named = expect(data["keywords"], dict)
+    keywords = {name: recipe_from_json(part, functions, depth + 1) for name, part in named.items()}
     if "own" in data:
         name = expect(data["own"], str)
         if not callable(functions.get(name)):

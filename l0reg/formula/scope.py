@@ -11,8 +11,7 @@ import pandas as pd
 
 from l0reg.formula.functions import OURS
 from l0reg.formula.misread import unknown_column
-from l0reg.formula.precedence import bracketed
-from l0reg.formula.syntax import Token, after_bracket, is_word, text_of
+from l0reg.formula.syntax import Token, after_bracket, bracketed, is_name, is_word, text_of
 from l0reg.inputs.names import shown
 from l0reg.inputs.rows import aligned
 
@@ -29,7 +28,7 @@ _MAY_SKIP_MISSING = {"ifelse", " and ", " or ", "%in%", "na_rm"}
 
 
 def _sees_missing(words: list[str], tree: ast.AST) -> bool:
-    """A function of the caller's meets missing values only if the expression tests for them."""
+    """Whether it is given rows with gaps. One that calls an outside function must test for them itself."""
     if any(_SEES_MISSING(word) for word in words):
         return True
     called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
@@ -39,7 +38,7 @@ def _sees_missing(words: list[str], tree: ast.AST) -> bool:
 
 
 def tested_columns(tree: ast.AST | None) -> set[int]:
-    """Those whose gaps an expression deals with by name, as in ``is.na(x)`` or ``x.fillna(0)``."""
+    """The columns whose gaps an expression handles explicitly, as in ``is.na(x)`` or ``x.fillna(0)``."""
     calls = (node for node in (ast.walk(tree) if tree else ()) if isinstance(node, ast.Call))
     names = (
         name.id
@@ -74,6 +73,7 @@ class Scope:
         self._positions: dict[str, int] = {}
 
     def own(self, name: str) -> int | None:
+        """The position of the column whose label is spelt `name`."""
         if not self._positions:
             self._positions = dict(zip(map(str, self.labels), range(len(self.labels)), strict=True))
             if len(self._positions) < len(self.labels):  # both 1 and "1"
@@ -101,7 +101,7 @@ class Scope:
         name = word[1:-1] if word[0] == "`" else word
         position = self.find(name)
         if position is None:
-            raise unknown_column(name, self.table)
+            raise ValueError(unknown_column(name, self.table))
         return position
 
     def column(self, position: int) -> Source:
@@ -112,7 +112,7 @@ class Scope:
         label = text_of(tokens)
         if tokens and tokens[0][1] == "{" and after_bracket(tokens, 0) == len(tokens):
             tokens = tokens[1:-1]
-        if len(tokens) == 1 and (tokens[0][1][0] == "`" or is_word(tokens[0][1])):
+        if len(tokens) == 1 and is_name(tokens[0][1]):
             return self.column(self.position(tokens[0][1]))
         columns: dict[int, None] = {}
         words = [self._translate(tokens, k, columns) for k in range(len(tokens))]
@@ -129,6 +129,8 @@ class Scope:
         return Source(label, tuple(columns), tree.body, key, _sees_missing(words, tree))
 
     def _translate(self, tokens: list[Token], k: int, columns: dict[int, None]) -> str:
+        """Python's spelling of token `k`. A column that it names is added to `columns`."""
+
         def placeholder(position: int) -> str:
             columns[position] = None
             return f" {PLACEHOLDER}{position}"

@@ -14,8 +14,7 @@ from l0reg.formula.recipes import Column
 from l0reg.formula.variables import Variable
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.gaps import MISSING_LEVEL, gap_name
-from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
-from l0reg.inputs.names import shown
+from l0reg.inputs.names import expect, from_json, names_from_json, names_to_json, shown, to_json
 from l0reg.inputs.tables import side_by_side
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import unused_name
@@ -25,7 +24,7 @@ _WORDS = {Form.AT_LEAST: ">=", Form.BELOW: "<", Form.OVER: "over", Form.UNDER: "
 
 @dataclass(frozen=True)
 class Domain:
-    """What training saw of a variable: a factor's `levels`, or else a number's median and range."""
+    """A variable as it was in the training rows: a factor's `levels`, or else a number's median and range."""
 
     label: Any
     levels: list[Any] | None = None
@@ -112,9 +111,8 @@ class ShapedCoding(Coding):
         """A piece goes with the others of its variable, or of its pair of variables."""
         first = np.flatnonzero(columns < self.width)
         owned = {label: first[own] for label, own in self.base.by_term(columns[first]).items()}
-        for place, (_, piece) in zip(
-            np.flatnonzero(columns >= self.width), self._pieces_among(columns), strict=True
-        ):
+        places = np.flatnonzero(columns >= self.width)
+        for place, (_, piece) in zip(places, self._pieces_among(columns), strict=True):
             labels = [self.domains[part.variable].label for part in piece]
             label = labels[0] if len(labels) == 1 else f"{labels[0]}:{labels[1]}"
             owned[label] = np.append(owned.get(label, first[:0]), place)
@@ -123,10 +121,8 @@ class ShapedCoding(Coding):
     def variables(self, column: int) -> dict[Any, list[Any]]:
         if column < self.width:
             return self.base.variables(column)
-        domains = self.domains
-        return {
-            domains[part.variable].name(part): [domains[part.variable].label] for part in self.pieces[column]
-        }
+        pairs = ((self.domains[part.variable], part) for part in self.pieces[column])
+        return {domain.name(part): [domain.label] for domain, part in pairs}
 
     def levels(self, columns: Ints) -> list[Any] | None:
         return self.base.levels(columns) if columns.max() < self.width else None
@@ -182,6 +178,5 @@ class ShapedCoding(Coding):
             return Part(v, own, expect(cut, float), tuple(levels))
 
         pieces = {j: (part(*first), *(part(*own) for own in rest)) for j, (first, *rest) in state["pieces"]}
-        return cls(
-            base, width, [*base.column_names[:width], *names_from_json(state["names"])], pieces, domains
-        )
+        names = [*base.column_names[:width], *names_from_json(state["names"])]
+        return cls(base, width, names, pieces, domains)

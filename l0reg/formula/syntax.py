@@ -1,6 +1,10 @@
-"""The text of a formula as a tree."""
+"""The text of a formula as tokens and as a tree of R's operators on terms.
+
+The expressions inside a term are left to Python's parser, once `bracketed` has given them R's precedence.
+"""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -22,10 +26,16 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 #: How tightly each operator binds, as in R.
 _OPERATORS = {"*": 0, "/": 0, "%in%": 1, ":": 2, "^": 3, "**": 3}
 _PACKAGES = ("base", "stats", "splines", "survival")
+#: Within an expression, ``a:b`` is rewritten as a call of this name.
+RANGE = "_l0reg_range"
+_RANGES = {":": f" {RANGE}({{}}, {{}})"}
+_PERCENTS = {"%%": " ({} % {})", "%/%": " ({} // {})", "%in%": " ({} in {})"}
+_BINARY = {*"+-*/%<>=,~", "<=", ">=", "==", "!=", "and", "or", "not", "in", "is", *_RANGES, *_PERCENTS}
+_AWAITS_EXPONENT = re.compile(r"(\d+\.?\d*|\.\d+)[eE]").fullmatch
 
 
 class FormulaTypeError(TypeError, ValueError):
-    """A formula asks of a column what its type cannot give: a fault in the text as much as in the type."""
+    """A column has the wrong type for its place in the formula. Either the data or the text may be wrong."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +133,7 @@ def split_formula(formula: Any) -> tuple[list[Token], Node]:
 
 
 def after_bracket(tokens: Any, position: int) -> int:
+    """The position after the bracket that closes the one at `position`."""
     depth = 0
     while True:
         text = tokens[position][1]
@@ -180,16 +191,18 @@ def _product(first: Node, tokens: list[Token], position: int) -> tuple[Node, int
         operand, position = _operand(tokens, position + 1)
         operands.append(operand)
         operators.append(operator.replace("**", "^"))
-    return _bound(operands, operators), position
+    return _product_tree(operands, operators), position
 
 
-def _bound(operands: list[Node], operators: list[str]) -> Node:
-    """The loosest operator is the root: the last of them, but the first of several powers."""
+def _product_tree(operands: list[Node], operators: list[str]) -> Node:
+    """The root is the operator that binds least: among equals the last, or the first if they are ``^``."""
     if not operators:
         return operands[0]
     k = min(range(len(operators)), key=lambda k: (_OPERATORS[operators[k]], k if operators[k] == "^" else -k))
     return Product(
-        operators[k], _bound(operands[: k + 1], operators[:k]), _bound(operands[k + 1 :], operators[k + 1 :])
+        operators[k],
+        _product_tree(operands[: k + 1], operators[:k]),
+        _product_tree(operands[k + 1 :], operators[k + 1 :]),
     )
 
 
@@ -205,3 +218,40 @@ def _unexpected(tokens: list[Token], position: int) -> ValueError:
         return ValueError(f"The formula lacks a term at the end{near}.")
     advice = "Join terms with +, put arithmetic inside I(), and put odd names in `backticks`."
     return ValueError(f"The formula has an unexpected {shown(text)}{near}. {advice}")
+
+
+def bracketed(words: Iterator[str], opener: str = "(") -> str:
+    """Python's text for `words`, up to the bracket that closes `opener`. Words carry their own spaces.
+
+    In R, ``:`` and then ``%%``, ``%/%`` and ``%in%`` bind more tightly than ``*``, and only powers and signs
+    bind more tightly still. Brackets are added so that Python's parser does the same.
+    """
+    parts = [""]  # operands at the even places, and operators between them
+    previous, closer = ",", ""
+    for word in words:
+        bare = word.strip()
+        if bare in (")", "]", "}"):
+            closer = word
+            break
+        expects_operand = previous in _BINARY or previous == "**" or _AWAITS_EXPONENT(previous)
+        if bare in _BINARY and not (bare in ("+", "-") and expects_operand):
+            parts += [word, ""]
+        else:
+            parts[-1] += word + bracketed(words, bare) if bare in ("(", "[", "{") else word
+        previous = bare
+    if opener == "(":  # in a subscript or a dict, the colon is Python's
+        parts = _folded(parts, _RANGES)
+    return "".join(_folded(parts, _PERCENTS)) + closer
+
+
+def _folded(parts: list[str], forms: dict[str, str]) -> list[str]:
+    """`parts`, with each operator among `forms` and its two operands made one operand, from the left."""
+    folded = parts[:1]
+    for operator, operand in zip(parts[1::2], parts[2::2], strict=True):
+        if form := forms.get(operator.strip()):
+            if not (folded[-1] and operand):
+                raise SyntaxError
+            folded[-1] = form.format(folded[-1], operand)
+        else:
+            folded += [operator, operand]
+    return folded

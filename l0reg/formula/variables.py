@@ -8,17 +8,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from l0reg.formula import misread
-from l0reg.formula.expressions import IF_UNKNOWN, Expression, evaluating
+from l0reg.exceptions import DataWarning, warn
+from l0reg.formula.expressions import IF_UNKNOWN, Evaluated, Expression, evaluating
 from l0reg.formula.factors import AsFactor
-from l0reg.formula.recipes import (
-    recipe_from_json,
-    recipe_to_json,
-)
+from l0reg.formula.misread import date_error, refuse_as_factor
+from l0reg.formula.recipes import recipe_from_json, recipe_to_json
 from l0reg.formula.syntax import FormulaTypeError
 from l0reg.inputs.gaps import MISSING_LEVEL
-from l0reg.inputs.labels import expect, from_json, to_json
-from l0reg.inputs.names import listed, shown
+from l0reg.inputs.names import expect, from_json, label_from_json, listed, review_spellings, shown, to_json
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
 from l0reg.utils.arrays import Bools, Floats, Ints
 
@@ -44,17 +41,13 @@ class Variable:
     def is_one_number(self) -> bool:
         return self.levels is None and self.width == 1
 
-    def as_two_levels(self) -> "Variable":
-        """A logical variable as the factor that it is in R."""
-        return replace(self, levels=[False, True])
-
     def read(self, table: pd.DataFrame, strict: bool = True) -> np.ndarray:
         """Its values on new rows. Unless `strict`, a level that training lacked counts as missing."""
         values, present = self.expression.evaluate(table, strict)
         if self.levels is not None:
             codes = np.full(len(table), -1, np.intp)
             if values is not None:
-                codes[present] = self.codes(values, strict)
+                codes[present] = self.recoded(*_factorized(self.label, values), strict)
             return codes
         numbers = np.full((len(table), self.width), np.nan)
         if values is not None:
@@ -64,11 +57,8 @@ class Variable:
             numbers[present] = found
         return numbers
 
-    def codes(self, values: Any, strict: bool) -> Ints:
-        return self.recoded(*_factorized(self.label, values), strict)
-
     def recoded(self, codes: Ints, found: list[Any], strict: bool) -> Ints:
-        """From places among the levels `found` to places among its own."""
+        """Positions among the levels `found` as positions among its own levels, with -1 for any other."""
         assert self.levels is not None
         known = {level: code for code, level in enumerate(self.levels)}
         unseen = [level for level in found if level not in known]
@@ -94,11 +84,10 @@ class Variable:
 
     @classmethod
     def from_json(cls, data: Any, functions: Mapping[str, Any]) -> "Variable":
-        hash(label := from_json(data["label"]))
+        label = label_from_json(data["label"])
         fills = expect(from_json(data["fills"]), dict) if "fills" in data else None
-        expression = Expression(
-            label, recipe_from_json(data["recipe"], functions), expect(data["sees_missing"], bool), fills
-        )
+        recipe = recipe_from_json(data["recipe"], functions)
+        expression = Expression(label, recipe, expect(data["sees_missing"], bool), fills)
         if "levels" not in data:
             if not 1 <= expect(data["width"], int) <= 100_000:
                 raise ValueError(f"{shown(label)} has an impossible width")
@@ -140,42 +129,37 @@ def _factorized(label: Any, values: Any) -> tuple[Ints, list[Any]]:
     return codes, [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
 
 
-def is_factor(values: Any, request: AsFactor | None) -> bool:
-    """Of an expression's values, and what ``factor()`` asked for."""
-    return request is not None or (isinstance(values, pd.Series) and kind_of(values) > Kind.COMPLEX)
-
-
-def learn_variable(
-    expression: Expression, values: Any, request: AsFactor | None, counted: Bools
-) -> tuple[Variable, np.ndarray]:
+def learn_variable(evaluated: Evaluated, counted: Bools) -> tuple[Variable, np.ndarray]:
     """A variable and its training values, from those of its expression. A factor's gaps become a level."""
+    expression, values, request = evaluated
     label = expression.label
-    if not is_factor(values, request):
+    if not evaluated.is_factor:
         numbers = as_numbers(label, values)
         width = numbers.shape[1]
         suffixes = ("",) if values.ndim == 1 else tuple(f"[{k + 1}]" for k in range(width))
         return Variable(expression, width, suffixes=suffixes), numbers
     kind = kind_of(values) if isinstance(values, pd.Series) else Kind.NUMBER
     if request is None and kind == Kind.DATE:
-        raise misread.date_error(label, values.dropna().iloc[0])
+        raise date_error(label, values.dropna().iloc[0])
 
+    # Only rows of positive weight decide the levels.
     whole = values.ndim > 1 or counted.all()
     codes, found = _factorized(label, values if whole else values[counted])
     known = codes[codes >= 0]
     if request is None and not expression.is_computed:
-        if kind == Kind.TEXT:
-            misread.review_text(label, found, np.bincount(known))
-        misread.refuse_identifier(label, found, len(known))
+        refuse_as_factor(label, kind, found, np.bincount(known))
     request = request or AsFactor(values)
     levels, unused = ordered_levels(label, values, found, request)
-    misread.review_levels(label, levels, unused)
+    if unused:
+        warn(DataWarning, f"{shown(label)} has no rows at the level {listed(unused)}, which is dropped.")
+    review_spellings(label, levels)
     if len(known) < len(codes) and MISSING_LEVEL not in levels:
         levels.append(MISSING_LEVEL)
     variable = Variable(expression, levels=levels)
     if request.contrasts is not None and len(levels) > 1:
         with evaluating(label):
             variable = _with_contrasts(variable, levels, request.contrasts)
-    own = variable.recoded(codes, found, False) if whole else variable.codes(values, False)
+    own = variable.recoded(*((codes, found) if whole else _factorized(label, values)), strict=False)
     if len(known) < len(codes):
         own[values.isna().to_numpy()] = levels.index(MISSING_LEVEL)
     return variable, own
@@ -205,6 +189,5 @@ def _with_contrasts(variable: Variable, levels: list[Any], contrasts: Any) -> Va
         raise ValueError(f"only treatment contrasts can code more than {MAX_CONTRAST_LEVELS} levels")
     matrix = np.asarray(contrasts.get_coding_matrix(levels, reduced_rank=True), float)
     pattern = contrasts.get_factor_format(levels, reduced_rank=True)
-    return replace(
-        variable, contrasts=matrix, suffixes=tuple(pattern.format(name="", field=n) for n in names)
-    )
+    suffixes = tuple(pattern.format(name="", field=name) for name in names)
+    return replace(variable, contrasts=matrix, suffixes=suffixes)

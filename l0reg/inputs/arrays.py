@@ -1,6 +1,6 @@
-"""X and y as a dataset."""
+"""X and y, as `l0fit` and scikit-learn give them, made into a dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,31 +11,29 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
-from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding, Dataset, PlainVariable
-from l0reg.inputs.complex import complex_dataset
-from l0reg.inputs.gaps import ONLY_DENSE, gap_name, medians, padded
+from l0reg.inputs.complex import complex_problem
+from l0reg.inputs.gaps import FilledCoding, gapped_columns, medians, refilled
 from l0reg.inputs.genotypes import Genotypes
-from l0reg.inputs.grouping import with_groupings
-from l0reg.inputs.knowledge import with_knowledge
-from l0reg.inputs.matrix import FilledCoding, Matrix, MatrixCoding, read_matrix
-from l0reg.inputs.names import PositionalNames, listed, shown
+from l0reg.inputs.matrix import ONLY_DENSE, Matrix, MatrixCoding, read_matrix
+from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
     aligned,
     as_response,
     checked_offset,
     checked_weights,
+    is_complex,
     learn_response,
     offset_numbers,
     read_grouping,
     response_name,
     review_rows,
     row_numbers,
+    with_groupings,
 )
-from l0reg.inputs.terms import Finder, arrange_terms, as_list, finder
+from l0reg.inputs.terms import Layout
 from l0reg.options.checks import check_choice
-from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import as_index
 
 
@@ -58,125 +56,84 @@ def dataset_from_arrays(
 ) -> Dataset:
     """The problem that `l0fit` was given. Unless gaps are modelled, a numeric X is neither copied nor read.
 
-    If `shaped`, every column is left out of the design, to be made pieces.
+    If `shaped`, every column is left out of the design, to be made into pieces.
     """
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"intercept must be True or False, not {shown(intercept)}.")
     matrix = read_matrix(X, "X")
     if matrix.values.shape[1] == 0:
         raise ValueError("X has no columns.")
-    response, frequencies, offset = read_rows(matrix, y, weights, offset)
+    rows = read_rows(matrix, y, weights, offset)
+    response, frequencies, offset = rows
     design, names = matrix.numeric("X"), matrix.names
-    doubled = isinstance(design, np.ndarray) or is_complex(response)
-    if modelled := check_choice("missing", missing, ("raise", "model")) == "model" or shaped:
-        _require_dense(matrix.values, doubled)
-    table = matrix.values if isinstance(matrix.values, pd.DataFrame) and matrix.index is not None else None
+    has_complex = isinstance(design, np.ndarray) or is_complex(response)
+    models_gaps = check_choice("missing", missing, ("raise", "model")) == "model" or shaped
+    if models_gaps and (has_complex or not _is_dense(matrix.values)):
+        raise TypeError(f"{ONLY_DENSE}, and not sparse, complex, Dask or PLINK data.")
+    indexed = matrix.index is not None
+    table = matrix.values if isinstance(matrix.values, pd.DataFrame) and indexed else None
     index = response.index if matrix.index is None else matrix.index
-
-    stratified = read_grouping(strata, len(index), _index_for(strata, matrix, y), "strata")
+    strata = read_grouping(strata, len(index), _index_for(strata, matrix, y), "strata")
     clusters = read_grouping(cluster, len(index), _index_for(cluster, matrix, y), "cluster")
 
     coding: Coding
     relearn, plain = None, []
-    if doubled:
-        for name, value in (("bounds", bounds), ("strata", strata)):
-            if value is not None:
-                raise ValueError(f"{name} cannot be used with complex X or y.")
-        problem, coding, layout = complex_dataset(
-            design,
-            names,
-            response,
-            family,
-            frequencies,
-            offset,
-            intercept=intercept,
-            keep=keep,
-            groups=groups,
-        )
+    if has_complex:
+        if bounds is not None or strata is not None:
+            raise ValueError(
+                f"{'strata' if bounds is None else 'bounds'} cannot be used with complex X or y."
+            )
+        if not family.least_squares:
+            raise TypeError(f"X or y is complex, which only family='gaussian' can fit, not {family.name!r}.")
+        layout = Layout(names, np.full(len(names), 2), keep, groups)
+        problem, coding = complex_problem(design, layout, rows, family, intercept)
         index = index.append(index)
         clusters = None if clusters is None else replace(clusters, codes=np.tile(clusters.codes, 2))
     else:
         assert isinstance(design, Design)
         response = response if response.index is index else response.set_axis(index)
-        family, y = learn_response(family, response, frequencies, stratified)
-        offset = None if offset is None else checked_offset(offset, family)
-        intercept = bool(intercept) and family.has_intercept
+        family, y = learn_response(family, response, frequencies, strata)
+        offset = checked_offset(offset, family)
         coding = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
         if isinstance(X, Genotypes):
             coding.alleles = X.alleles.tolist()
-        find, widths = finder(names), np.zeros(len(names), np.intp) if shaped else None
-        if modelled:
+        if models_gaps:
             block = matrix.dense("X")
             table = table if table is not None else pd.DataFrame(block, index, as_index(names), copy=False)
         if shaped:
-            design, plain = as_design(block[:, :0]), _plain_variables(block, names, index, find, keep)
-        elif modelled:
-            gapped = _gapped(block, names, frequencies)
-            coding = FilledCoding(coding, medians(block, frequencies), gapped)
-            design, relearn = coding.design(block), partial(_refilled, block)
-            groups = padded(groups, len(names), len(gapped), None)
-            penalty_factor = padded(penalty_factor, len(names), len(gapped), 1)
-            find = _or_by_label(find, coding.column_names, len(names))
-        layout = arrange_terms(coding.column_names, widths, keep, groups, find)
-        problem = Problem(design, layout.units, family, y, frequencies, offset, intercept)
+            for j in np.flatnonzero(np.isinf(block).any(axis=0))[:1]:
+                raise infinity_error(names[j], block[:, j], index)
+            design, layout = (
+                as_design(block[:, :0]),
+                Layout(names, np.zeros(len(names), np.intp), keep, groups),
+            )
+            plain = [
+                PlainVariable(name, block[:, j], kept=bool(layout.kept[j])) for j, name in enumerate(names)
+            ]
+        elif models_gaps:
+            coding = FilledCoding(
+                coding, medians(block, frequencies), gapped_columns(block, names, frequencies)
+            )
+            design, layout = coding.design(block), Layout(names, None, keep, groups, coding.gap_labels)
+            relearn = partial(refilled, block)
+        else:
+            layout = Layout(names, None, keep, groups)
+        problem = Problem(
+            design, layout.units, family, y, frequencies, offset, intercept and family.has_intercept
+        )
     review_rows(problem, weights is not None)
-    problem = with_groupings(with_knowledge(problem, layout, bounds, penalty_factor), stratified, clusters)
-    indexed = matrix.index is not None
+    problem = with_groupings(layout.constrained(problem, bounds, penalty_factor), strata, clusters)
     return Dataset(
-        problem, coding, index, None, layout.unit_labels, doubled, table, indexed, stratified, relearn, plain
+        problem, coding, index, None, layout.unit_labels, has_complex, table, indexed, strata, relearn, plain
     )
 
 
-def _require_dense(values: Any, has_complex: bool) -> None:
+def _is_dense(values: Any) -> bool:
     if isinstance(values, pd.DataFrame):
-        dense = not any(isinstance(dtype, pd.SparseDtype) for dtype in set(values.dtypes))
-    else:
-        dense = isinstance(values, np.ndarray)
-    if not dense or has_complex:
-        raise TypeError(f"{ONLY_DENSE}, and not sparse, complex, Dask or PLINK data.")
-
-
-def _gapped(block: np.ndarray, names: Sequence[Any], weights: Floats) -> Ints:
-    """The columns that get an ``is.na()`` term."""
-    gaps = np.isnan(block)[weights > 0]
-    if (empty := gaps.all(axis=0)).any():
-        labels = listed([names[j] for j in np.flatnonzero(empty).tolist()])
-        warn(DataWarning, f"Column {labels} has no values, and is left out of the search.")
-    taken = () if isinstance(names, PositionalNames) else set(names)
-    found = np.flatnonzero(gaps.any(axis=0) & ~empty).tolist()
-    return np.array([j for j in found if gap_name(names[j]) not in taken], np.intp)
-
-
-def _or_by_label(find: Finder, labels: Sequence[Any], first: int) -> Finder:
-    """The terms from `first` on have labels, even if those before go by position."""
-    added = {labels[j]: j for j in range(first, len(labels))}
-    return lambda term, argument: (
-        added[term] if isinstance(term, str) and term in added else find(term, argument)
-    )
-
-
-def _refilled(block: np.ndarray, dataset: Dataset, part: Problem) -> Dataset:
-    """`Dataset.relearn`."""
-    assert isinstance(dataset.coding, FilledCoding)
-    rows = np.flatnonzero(part.weights)
-    coding = FilledCoding(dataset.coding, medians(block, part.weights), dataset.coding.gapped)
-    problem = part.on_rows(rows, coding.design(block[rows]))
-    return replace(
-        dataset, problem=problem, coding=coding, index=dataset.index[rows], used_rows=part.weights > 0
-    )
-
-
-def _plain_variables(
-    block: np.ndarray, names: Sequence[Any], index: pd.Index, find: Finder, keep: Any
-) -> list[PlainVariable]:
-    for j in np.flatnonzero(np.isinf(block).any(axis=0))[:1]:
-        raise column_error(names[j], np.where(np.isnan(block[:, j]), 0, block[:, j]), index)
-    kept = {find(term, "keep") for term in as_list(keep)}
-    return [PlainVariable(name, block[:, j], kept=j in kept) for j, name in enumerate(names)]
+        return not any(isinstance(dtype, pd.SparseDtype) for dtype in set(values.dtypes))
+    return isinstance(values, np.ndarray)
 
 
 def _index_for(values: Any, matrix: Matrix, y: Any) -> pd.Index | None:
-    """Beside a bare X, a Series that has the labels of y goes with y."""
+    """The index by which to align `values`. If X has none, a Series that has y's labels is aligned with y."""
     if matrix.index is None and isinstance(y, pd.Series | pd.DataFrame) and isinstance(values, pd.Series):
         return y.index if y.index.is_unique and y.index.isin(values.index).all() else None
     return matrix.index
@@ -191,7 +148,8 @@ def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, n
         raise TypeError(f"y must have a value for each row of X, but it is {shown(y)}.")
     given = aligned(y, n_rows, index, "y")
     response = as_response(given)
-    if _has_missing(given if isinstance(given, np.ndarray) else response.values):
+    values: Any = given if isinstance(given, np.ndarray) else response.values
+    if (np.isnan(values) if values.dtype.kind == "f" else pd.isna(values)).any():
         raise ValueError("y has missing values (NaN). Drop those rows, or use l0glm, which drops them.")
 
     if offset is not None:
@@ -202,14 +160,6 @@ def read_rows(matrix: Matrix, y: Any, weights: Any, offset: Any) -> tuple[Any, n
     return response, checked_weights(weights), offset
 
 
-def _has_missing(values: Any) -> bool:
-    return bool((np.isnan(values) if values.dtype.kind == "f" else pd.isna(values)).any())
-
-
-def is_complex(response: Any) -> bool:
-    return any(dtype.kind == "c" for dtype in ([response.dtype] if response.ndim == 1 else response.dtypes))
-
-
 def non_finite_error(dataset: Dataset, column: int) -> ValueError:
     """What to raise for a column whose mean or variance is not finite."""
     values = dataset.problem.design.columns(np.array([column]))[0]
@@ -217,17 +167,44 @@ def non_finite_error(dataset: Dataset, column: int) -> ValueError:
 
 
 def column_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
-    for found, what, advice in (
-        (
-            np.isnan(values),
-            "a missing value (NaN)",
-            "Pass missing='model', or drop or fill such rows; l0glm drops them.",
-        ),
-        (np.isinf(values), "an infinite value (inf)", "Drop such rows, or transform the column."),
-    ):
-        if found.any():
-            row = shown(index[int(np.argmax(found))])
-            return ValueError(f"Column {shown(name)} has {what} in row {row}. {advice}")
+    """What to raise for a column that holds NaN, inf, or values whose squares overflow or underflow."""
+    if np.isnan(values).any():
+        return ValueError(
+            f"Column {shown(name)} has a missing value (NaN) in row {shown(index[np.isnan(values)][0])}. "
+            "Pass missing='model', or drop or fill such rows; l0glm drops them."
+        )
+    if np.isinf(values).any():
+        return infinity_error(name, values, index)
     largest = np.abs(values).max()
     extreme = "large" if largest > 1 else "small"
     return ValueError(f"Column {shown(name)} has values too {extreme} to square ({largest:.3g}). Rescale it.")
+
+
+def infinity_error(name: Any, values: np.ndarray, index: pd.Index) -> ValueError:
+    return ValueError(
+        f"Column {shown(name)} has an infinite value (inf) in row {shown(index[np.isinf(values)][0])}. "
+        "Drop such rows, or transform the column."
+    )
+
+
+def with_formula(
+    X: pd.DataFrame, y: Any, groupings: Mapping[str, Any], intercept: bool
+) -> tuple[str, pd.DataFrame]:
+    """A formula of every column of `X`, and its table. `groupings` are labels for strata and cluster."""
+    added: dict[str, Any] = {}
+
+    def columns(values: Any, argument: str) -> list[str]:
+        names, parts = [], as_response(aligned(values, len(X), None, argument), argument)
+        for label, part in pd.DataFrame(parts).items():
+            name = str(label).replace("`", "'")
+            while name in X.columns or name in added:
+                name += "_"
+            added[name] = part.array
+            names.append(f"`{name}`")
+        return names
+
+    parts = columns(y, "y")
+    calls = [f"{name}({', '.join(columns(own, name))})" for name, own in groupings.items() if own is not None]
+    left = parts[0] if len(parts) == 1 else f"cbind({', '.join(parts)})"
+    table = pd.concat([X, pd.DataFrame(added, X.index)], axis=1)
+    return f"{left} ~ {' + '.join(['.', *calls])}{'' if intercept else ' - 1'}", table

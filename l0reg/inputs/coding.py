@@ -1,4 +1,4 @@
-"""How the caller's data became columns, and how new rows become the same columns."""
+"""A `Dataset` is a problem with the caller's labels. Its `Coding` turns new rows into the same columns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,15 +10,16 @@ import pandas as pd
 
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
-from l0reg.inputs.grouping import Grouping
+from l0reg.inputs.rows import Grouping, aligned, column_or_values
 from l0reg.utils.arrays import Bools, Floats, Ints
 
-#: For the rows that a fold left out: a cut or a logarithm learned without them may not reach them.
+#: The `unknown` for the test rows of a fold. They may fall outside the intervals of a ``cut()`` that was
+#: learned without them, or make a logarithm undefined, and they must still get a prediction.
 ANY_UNKNOWN = "any"
 
 
 class Coding(ABC):
-    """Names, and the recipe for new rows. It holds no training rows."""
+    """The names of the design's columns, and how to compute them for new rows. It holds no training rows."""
 
     formula: str | None
     response_name: str
@@ -28,9 +29,9 @@ class Coding(ABC):
     def column_names(self) -> Sequence[Any]:
         """A label for each column of the design, as the caller typed it."""
 
-    @abstractmethod
     def term_names(self, columns: Ints) -> list[Any]:
         """The labels of the caller's terms (not groups) that own `columns`, once each, in column order."""
+        return [self.column_names[column] for column in np.unique(columns).tolist()]
 
     @abstractmethod
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
@@ -43,15 +44,21 @@ class Coding(ABC):
 
     @property
     def unshaped(self) -> "Coding":
-        """That of the response, the offset and the terms that are not pieces."""
+        """The coding of the response, the offset and the terms that are not pieces."""
         return self
 
     def read_columns(self, new: Any, labels: Sequence[Any]) -> pd.DataFrame:
         """Some of the caller's columns in new rows, as they stand."""
         raise NotImplementedError
 
+    def read_held_out(
+        self, data: Any, weights: Any, offset: Any, columns: Ints | None, unknown: str
+    ) -> tuple[pd.DataFrame, Any, Floats, Any, Ints | None]:
+        """For a formula: the complete rows of a table, and their response, weights, offset and clusters."""
+        raise NotImplementedError
+
     def by_term(self, columns: Ints) -> dict[Any, Ints]:
-        """The places in `columns` of each of those terms. A complex intercept belongs to none."""
+        """For each term, the places of its columns in `columns`. A complex intercept is in no term."""
         owned: dict[Any, list[int]] = {}
         for place in range(len(columns)):
             for label in self.term_names(columns[place : place + 1]):
@@ -59,7 +66,7 @@ class Coding(ABC):
         return {label: np.array(places) for label, places in owned.items()}
 
     def variables(self, column: int) -> dict[Any, list[Any]]:
-        """What the column's term multiplies, each with the labels of the table's columns that it reads."""
+        """The variables in this column's term, each with the labels of the table's columns that it reads."""
         return {self.column_names[column]: [self.column_names[column]]}
 
     def levels(self, columns: Ints) -> list[Any] | None:
@@ -96,7 +103,7 @@ class PlainVariable:
 
 @dataclass(frozen=True)
 class Dataset:
-    """A problem, with what the results need to speak of it in the caller's words."""
+    """A problem, with what the results need in order to report it under the caller's labels."""
 
     problem: Problem
     coding: Coding
@@ -110,15 +117,35 @@ class Dataset:
     #: Whether `table` came with its index, so that a Series must align with it.
     indexed: bool = False
     strata: Grouping | None = None
-    #: If columns were learned from the rows: from this dataset and a fold of its problem, the dataset of the
-    #: fold's own rows, with levels, knots, cuts and fills learned from them alone.
+    #: Given this dataset and a fold of its problem, it returns a dataset of the fold's training rows, with
+    #: levels, knots, cuts and fills learned from them alone. None if nothing was learned from the rows.
     relearn: Callable[["Dataset", Problem], "Dataset"] | None = None
-    #: Under `shapes`, until they are made pieces: the variables that the design leaves out.
+    #: Under `shapes`: the variables that are not in the design yet, because they are to be made into pieces.
     plain: Sequence[PlainVariable] = ()
-    #: What every summary says of the data.
+    #: Sentences about the data, for every summary.
     notes: tuple[str, ...] = ()
 
     def rows_among(self, whole: "Dataset") -> Ints:
         """Where the rows of a dataset that `relearn` made stand in the problem of the `whole`."""
         assert self.used_rows is not None
         return np.flatnonzero(self.used_rows if whole.used_rows is None else self.used_rows[whole.used_rows])
+
+
+def row_values(dataset: Dataset, values: Any, argument: str) -> np.ndarray:
+    """Something that the caller gave for each of their rows, for each of the problem's rows."""
+    table, used = dataset.table, dataset.used_rows
+    n_rows = dataset.problem.design.shape[0] // (2 if dataset.is_complex else 1)
+    if isinstance(values, str):
+        if table is None or dataset.coding.formula is None:
+            raise TypeError(f"{argument} can be a column's name only in l0glm; pass the values.")
+        values = column_or_values(values, table, argument)
+    index = None
+    if dataset.indexed:
+        index = dataset.index[:n_rows] if table is None else table.index
+    array = np.asarray(aligned(values, n_rows if used is None else len(used), index, argument))
+    if array.ndim == 2 and array.shape[1] != 1:
+        raise ValueError(f"{argument} must have one value for each row, but its shape is {array.shape}.")
+    array = array.reshape(-1) if used is None else array.reshape(-1)[used]
+    if pd.isna(array).any():
+        raise ValueError(f"{argument} has missing values.")
+    return np.tile(array, 2) if dataset.is_complex else array

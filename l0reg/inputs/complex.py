@@ -4,15 +4,6 @@ The rows are the real parts and then the imaginary parts. Complex column j, less
 the real columns 2j and 2j + 1, ``[[Re, -Im], [Im, Re]]``, whose coefficients are the real and the
 imaginary part of its own. The intercept is the same for a column of ones: the last two columns,
 which are kept, in a problem that has no intercept itself.
-
-For the results, with ``coding = dataset.coding`` or one that was restored:
-
-- ``isinstance(coding, ComplexCoding)`` tells a complex fit, and ``coding.original.column_names``
-  names the complex columns. ``coding.term_names(model.columns)`` works as for any coding.
-- `complex_coefficients` turns a model's real coefficients into complex ones and an intercept.
-- `complex_predictions` predicts new complex rows.
-- `join_halves` turns anything computed for each of the problem's rows (fitted values, residuals) into
-  complex values for the caller's rows, whose labels are the first half of ``dataset.index``.
 """
 
 from collections.abc import Sequence
@@ -26,10 +17,10 @@ from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding
-from l0reg.inputs.matrix import MatrixCoding
-from l0reg.inputs.names import shown
+from l0reg.inputs.matrix import MatrixCoding, refuse_infinity
+from l0reg.inputs.names import expect, shown
 from l0reg.inputs.rows import checked_offset, response_name, row_numbers
-from l0reg.inputs.terms import Layout, arrange_terms, finder
+from l0reg.inputs.terms import Layout
 from l0reg.utils.arrays import Floats, Ints
 
 
@@ -43,14 +34,12 @@ class _PartNames(Sequence[str]):
         return 2 * (len(self._names) + self._intercept)
 
     def __getitem__(self, item: Any) -> Any:
-        if isinstance(item, slice):
-            return [self[position] for position in range(len(self))[item]]
         column, part = divmod(range(len(self))[item], 2)
         return f"{('Re', 'Im')[part]}({self._names[column] if column < len(self._names) else 'Intercept'})"
 
 
 class ComplexCoding(Coding):
-    """`encode` and `offset` give the real problem's rows: two for each new row."""
+    """`original` codes the complex columns. `encode` and `offset` give two real rows for each new row."""
 
     formula = None
 
@@ -79,9 +68,7 @@ class ComplexCoding(Coding):
     def read(self, new: Any, originals: Ints) -> tuple[np.ndarray, pd.Index]:
         matrix = self.original.read(new)
         values = _dense(self.original.select(matrix, originals).numeric("new"))
-        if np.isinf(values).any():
-            name = self.original.column_names[originals[np.argmax(np.isinf(values).any(axis=0))]]
-            raise ValueError(f"Column {shown(name)} has infinite values in the new rows.")
+        refuse_infinity(values, self.original.column_names, originals)
         return values, matrix.row_labels
 
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
@@ -93,13 +80,23 @@ class ComplexCoding(Coding):
 
     def offset(self, new: Any, given: Any) -> Floats | None:
         offset = self.original.offset(new, given)
-        return None if offset is None else split_halves(offset, axis=-1)
+        return None if offset is None else _split_halves(offset, axis=-1)
 
     def state(self, columns: Ints) -> dict[str, Any]:
         originals = self.complex_columns(columns)
         pairs = zip(originals.tolist(), self.centres_of(originals).tolist(), strict=True)
         centres = None if self.centres is None else [[j, centre.real, centre.imag] for j, centre in pairs]
         return {**self.original.state(originals), "kind": "complex", "centres": centres}
+
+    @classmethod
+    def restored(cls, original: MatrixCoding, state: dict[str, Any]) -> "ComplexCoding":
+        if state["centres"] is None:
+            return cls(original, None)
+        saved = expect(state["centres"], list)
+        centres = {expect(j, int): complex(expect(re, float, int), im) for j, re, im in saved}
+        if not np.isfinite(list(centres.values())).all():
+            raise ValueError("a centre is not finite")
+        return cls(original, centres)
 
 
 def complex_coefficients(
@@ -129,57 +126,49 @@ def join_halves(values: Floats, axis: int = -1) -> np.ndarray:
     return real + 1j * imaginary
 
 
-def split_halves(values: np.ndarray, axis: int = 0) -> Floats:
+def _split_halves(values: np.ndarray, axis: int = 0) -> Floats:
     return np.concatenate([values.real, values.imag], axis=axis)
 
 
-def real_response(response: Any) -> Any:
-    values = split_halves(row_numbers(response, len(response), None, "y"))
+def real_rows(response: Any, weights: Floats, offset: np.ndarray | None) -> tuple[Any, Floats, Any]:
+    """The response, weights and offset of the real problem."""
+    values = _split_halves(row_numbers(response, len(response), None, "y"))
     if response.ndim == 1:
-        return pd.Series(values, name=response.name)
-    return pd.DataFrame(values, columns=response.columns)
+        response = pd.Series(values, name=response.name)
+    else:
+        response = pd.DataFrame(values, columns=response.columns)
+    return response, np.tile(weights, 2), None if offset is None else _split_halves(offset)
 
 
-def complex_dataset(
+def complex_problem(
     design: Design | np.ndarray,
-    names: Sequence[Any],
-    response: Any,
+    layout: Layout,
+    rows: tuple[Any, Floats, Any],
     family: Family,
-    weights: Floats,
-    offset: np.ndarray | None,
-    *,
     intercept: bool,
-    keep: Any,
-    groups: Any,
-) -> tuple[Problem, ComplexCoding, Layout]:
-    """The real problem, its coding, and its terms."""
-    if not family.least_squares:
-        raise TypeError(f"X or y is complex, which only family='gaussian' can fit, not {family.name!r}.")
-    values, width = _dense(design), len(names)
-    finite = np.isfinite(values).all(axis=0)
-    if not finite.all():
-        column = int(np.argmin(finite))
-        what = "a missing value (NaN)" if np.isnan(values[:, column]).any() else "an infinite value (inf)"
-        raise ValueError(f"Column {shown(names[column])} has {what}.")
-    layout = arrange_terms(names, np.full(width, 2), keep, groups, finder(names))
+) -> tuple[Problem, ComplexCoding]:
+    """The real problem and its coding. `rows` are the caller's response, weights and offset."""
+    values, names, (response, weights, _) = _dense(design), layout.labels, rows
+    for j in np.flatnonzero(~np.isfinite(values).all(axis=0))[:1]:
+        what = "a missing value (NaN)" if np.isnan(values[:, j]).any() else "an infinite value (inf)"
+        raise ValueError(f"Column {shown(names[j])} has {what}.")
     terms, centres = layout.units, None
     if intercept:
-        # Measured from a row that counts, so that a constant column comes out as exact zeros.
+        # A row of positive weight is subtracted first, so that a constant column comes out as exact zeros.
         origin = values[np.argmax(weights)]
         values = values - origin
         shift = weights @ values / weights.sum()
         values -= shift
         centres = dict(enumerate((origin + shift).tolist()))
-        terms = Terms(terms.columns, terms.starts, np.append(terms.kept, [2 * width, 2 * width + 1]))
-    halves, weights = real_response(response), np.tile(weights, 2)
+        terms = Terms(terms.columns, terms.starts, np.append(terms.kept, 2 * len(names) + np.arange(2)))
+    halves, weights, offset = real_rows(*rows)
     family = family.learn(halves, weights)
-    if offset is not None:
-        offset = checked_offset(split_halves(offset), family)
+    offset = checked_offset(offset, family)
     design = as_design(_real_form(values, intercept))
     original = MatrixCoding(names, response_name(response), offset is not None, family.n_predictors)
     pairs = np.tile(np.arange(len(values)), 2)
-    problem = Problem(design, terms, family, family.read(halves), weights, offset, False, pairs)
-    return problem, ComplexCoding(original, centres), layout
+    problem = Problem(design, terms, family, family.read(halves), weights, offset, False, row_groups=pairs)
+    return problem, ComplexCoding(original, centres)
 
 
 def _dense(design: Design | np.ndarray) -> np.ndarray:

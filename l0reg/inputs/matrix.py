@@ -1,7 +1,7 @@
 """X as `l0fit` takes it, and the same columns of new rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,16 @@ import pandas as pd
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.inputs.coding import Coding
-from l0reg.inputs.gaps import ONLY_DENSE, filled, gap_name
 from l0reg.inputs.genotypes import Genotypes
-from l0reg.inputs.labels import names_to_json
-from l0reg.inputs.names import PositionalNames, listed, position_named, shown, suggestion
+from l0reg.inputs.names import (
+    PositionalNames,
+    expect,
+    listed,
+    names_from_json,
+    names_to_json,
+    position_named,
+    shown,
+)
 from l0reg.inputs.rows import offset_by_response, offset_numbers, unmasked
 from l0reg.inputs.tables import (
     Kind,
@@ -21,12 +27,17 @@ from l0reg.inputs.tables import (
     example_of,
     kinds_of,
     library_of,
+    non_finite_columns,
     numbers_of,
     numeric_blocks,
+    one_row,
+    positions_in,
     side_by_side,
 )
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import as_index
+
+ONLY_DENSE = "missing='model' and shapes need dense, real data in memory"
 
 
 @dataclass(frozen=True)
@@ -46,17 +57,18 @@ class Matrix:
         return pd.RangeIndex(self.values.shape[0]) if self.index is None else self.index
 
     def take(self, positions: Ints | None) -> "Matrix":
+        """These columns, or all of them."""
         values = self.values
         if positions is None:
             return self
         if isinstance(values, pd.DataFrame):
-            return Matrix(values.iloc[:, positions], self.named, self.index)
+            return replace(self, values=values.iloc[:, positions])
         if hasattr(values, "dask") and len(positions):  # its fancy indexing can fail on sparse chunks
             slices = [values[:, j : j + 1] for j in positions.tolist()]
-            return Matrix(np.concatenate(slices, axis=1), self.named, self.index)
+            return replace(self, values=np.concatenate(slices, axis=1))
         if hasattr(values, "tocsc") and values.format != "csr":
             values = values.tocsc()
-        return Matrix(values[:, positions], self.named, self.index)
+        return replace(self, values=values[:, positions])
 
     def numeric(self, argument: str) -> Design | np.ndarray:
         """A design of real columns, or a dense array if some are complex."""
@@ -85,15 +97,13 @@ class Matrix:
         design = self.numeric(argument)
         if isinstance(design, np.ndarray):
             raise TypeError(f"{ONLY_DENSE}, but {argument} is complex.")
-        return (
-            self.values
-            if isinstance(self.values, np.ndarray)
-            else design.columns(np.arange(design.shape[1])).T
-        )
+        if isinstance(self.values, np.ndarray):
+            return self.values
+        return design.columns(np.arange(design.shape[1])).T
 
 
 def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
-    """With `width`, that of a fitted model, one dimension may be one row."""
+    """A vector is one column; but for new rows of a model that has `width` columns, not 1, it is one row."""
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "biufc":
         return Matrix(X, False, None)
     if isinstance(X, Genotypes):
@@ -125,33 +135,10 @@ def read_matrix(X: Any, argument: str, width: int | None = None) -> Matrix:
     return Matrix(X if X.dtype.kind in "biufc" else pd.DataFrame(X), False, None)
 
 
-def one_row(row: pd.Series) -> pd.DataFrame:
-    """The table from which ``table.iloc[i]`` took `row`."""
-    return pd.DataFrame([row.tolist()], columns=row.index, index=[0 if row.name is None else row.name])
-
-
-def positions_in(table: pd.DataFrame, labels: Sequence[Any], argument: str) -> Ints:
-    """Where the columns that a model needs stand in new rows."""
-    positions = table.columns.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
-    if (positions < 0).any():
-        lacking = list({labels[k]: None for k in np.flatnonzero(positions < 0).tolist()})
-        others = table.columns.delete(positions[positions >= 0])
-        raise ValueError(
-            f"The model needs the column {listed(lacking)}, which {argument} lacks."
-            f"{suggestion(lacking[0], others)}"
-        )
-    return positions
-
-
-def refuse_infinity(design: Design, names: Sequence[Any], columns: Ints) -> None:
+def refuse_infinity(block: Design | np.ndarray, names: Sequence[Any], columns: Ints) -> None:
     """For new rows, where NaN passes through to the prediction but inf has no meaning."""
-    n_rows, n_columns = design.shape
-    if n_rows == 0 or n_columns == 0:
-        return
-    with np.errstate(all="ignore"):
-        sums = design.crossprod(np.ones((1, n_rows)))[0]
-    for j in np.flatnonzero(~np.isfinite(sums)):
-        if np.isinf(design.columns(np.array([j]))).any():
+    for j, values in non_finite_columns(block):
+        if np.isinf(values).any():
             raise ValueError(f"Column {shown(names[columns[j]])} has infinite values in the new rows.")
 
 
@@ -172,19 +159,17 @@ class MatrixCoding(Coding):
     def column_names(self) -> Sequence[Any]:
         return self._names
 
-    def term_names(self, columns: Ints) -> list[Any]:
-        return [self.column_names[column] for column in np.unique(columns).tolist()]
-
     def read(self, new: Any, argument: str = "new") -> Matrix:
         return read_matrix(new, argument, len(self._names))
 
     def select(self, matrix: Matrix, columns: Ints | None, argument: str = "new") -> Matrix:
-        """These columns of the model, or all of them."""
+        """The part of `matrix` that holds these columns of the model, or all of them."""
         width = matrix.values.shape[1]
         if matrix.named:
             labels = list(self._names) if columns is None else [self._names[j] for j in columns.tolist()]
             fitted_by_position = isinstance(self._names, PositionalNames)
-            # Labels x1 ... xp hold most of the names x0 ... x(p-1), each one place off.
+            # A model fitted to an array has the names x0 ... x(p-1). A table labelled x1 ... xp must go by
+            # position, because by label most of its columns would match, each one place off.
             if not fitted_by_position or width != len(self._names) or set(matrix.names) == set(self._names):
                 found = matrix.take(positions_in(matrix.values, labels, argument))
                 if len(self.alleles) and isinstance(found.values, Genotypes):
@@ -195,17 +180,13 @@ class MatrixCoding(Coding):
         return matrix.take(columns)
 
     def _check_alleles(self, theirs: pd.Series, columns: Ints | None, argument: str) -> None:
+        def differ(first: str, second: str) -> bool:
+            # PLINK writes 0 for an allele that nobody in the file has.
+            pairs = zip(first.split("/"), second.split("/"), strict=False)
+            return any(a != b and "0" not in (a, b) for a, b in pairs)
+
         ours = self.alleles if columns is None else [self.alleles[j] for j in columns.tolist()]
-        # PLINK writes 0 for an allele that nobody in the file has.
-        unlike = [
-            name
-            for name, *pairs in zip(theirs.index, theirs, ours, strict=True)
-            if any(
-                a != b and "0" not in (a, b)
-                for a, b in zip(*(pair.split("/") for pair in pairs), strict=False)
-            )
-        ]
-        if unlike:
+        if unlike := [name for name, *pair in zip(theirs.index, theirs, ours, strict=True) if differ(*pair)]:
             raise ValueError(
                 f"{argument} counts another allele than X did for {listed(unlike)}. Write both files with "
                 "the same first alleles, by plink's --a1-allele or --keep-allele-order."
@@ -249,44 +230,11 @@ class MatrixCoding(Coding):
             **({"alleles": list(self.alleles)} if len(self.alleles) else {}),
         }
 
-
-class FilledCoding(MatrixCoding):
-    """Each column's gaps take its entry in `fills`. After X's columns comes ``is.na()`` of those `gapped`."""
-
-    def __init__(self, coding: MatrixCoding, fills: Floats, gapped: Ints) -> None:
-        super().__init__(coding._names, coding.response_name, coding.has_offset, coding.n_responses)
-        self.fills, self.gapped = fills, gapped
-        added = [gap_name(self._names[j]) for j in gapped.tolist()]
-        self._all_names = [*self._names, *added] if added else self._names
-
-    @property
-    def column_names(self) -> Sequence[Any]:
-        return self._all_names
-
-    def _sources(self, columns: Ints) -> Ints:
-        return np.append(np.arange(len(self._names)), self.gapped)[columns]
-
-    def variables(self, column: int) -> dict[Any, list[Any]]:
-        return {self._all_names[column]: [self._names[self._sources(np.array([column]))[0]]]}
-
-    def design(self, block: np.ndarray) -> Design:
-        """Every column, from all of X's."""
-        width = len(self._names)
-        gaps = np.isnan(block[:, self.gapped]), width + np.arange(len(self.gapped))
-        return side_by_side([(filled(block, self.fills), np.arange(width)), gaps], len(block))
-
-    def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
-        matrix, (sources, places) = self.read(new), np.unique(self._sources(columns), return_inverse=True)
-        block = self.select(matrix, sources).dense("new")[:, places]
-        block = np.where(
-            columns < len(self._names), filled(block, self.fills[sources[places]]), np.isnan(block)
-        )
-        refuse_infinity(design := as_design(block), self._all_names, columns)
-        return design, matrix.row_labels
-
-    def state(self, columns: Ints) -> dict[str, Any]:
-        own = np.unique(columns[columns < len(self._names)])
-        fills = [[j, fill] for j, fill in zip(own.tolist(), self.fills[own].tolist(), strict=True)]
-        if np.isnan(self.fills[own]).any():
-            raise ValueError("a column has no value for its gaps")
-        return super().state(columns) | {"kind": "filled", "fills": fills, "gapped": self.gapped.tolist()}
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> "MatrixCoding":
+        names, response = names_from_json(state["columns"]), expect(state["response"], str)
+        coding = MatrixCoding(names, response, expect(state["offset"], bool), expect(state["responses"], int))
+        coding.alleles = [expect(pair, str) for pair in expect(state.get("alleles", []), list)]
+        if len(coding.alleles) not in (0, len(names)):
+            raise ValueError("its alleles are not those of its columns")
+        return coding

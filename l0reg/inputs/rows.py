@@ -1,5 +1,7 @@
-"""What the caller gives for each row: responses, weights, offsets and labels."""
+"""What the caller gives for each row: the response, weights, offsets, strata and clusters."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,27 +10,40 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
-from l0reg.inputs.coding import Dataset
-from l0reg.inputs.columnar import columnar_series
-from l0reg.inputs.grouping import Grouping, group_rows
-from l0reg.inputs.levels import review_spellings
-from l0reg.inputs.names import shown, suggestion
+from l0reg.inputs.names import review_spellings, shown, suggestion
 from l0reg.inputs.tables import (
     FACTOR_KINDS,
     Kind,
     as_table,
+    columnar_series,
     example_of,
     is_arrow_dictionary,
     kind_of,
     numbers_of,
 )
-from l0reg.utils.arrays import Floats
+from l0reg.utils.arrays import Floats, Ints
 
-# An offset that spans more than this sets some rates a hundred times above others.
-_WIDE_OFFSET = np.log(100)
-# It is taken for a mistake if the deviance with it is this many times that with its logarithm, or with none.
-_MISFIT_OF_OFFSET = 3.0
+# An offset with a wider range than this makes some rates a hundred times others. It may be an exposure whose
+# logarithm was forgotten, and is reported if its deviance is this many times that of the alternatives.
+_MIN_SUSPECT_OFFSET_RANGE = np.log(100)
+_MAX_DEVIANCE_RATIO = 3.0
 _RESCALE = "If they are relative weights, pass weights / weights.mean()."
+#: Strata count as matched sets, which a fold must not split, if they average at most this many rows...
+MAX_MEAN_MATCHED_SET_SIZE = 25
+#: ...and if there are at least this many. Fewer could not be shared evenly among the folds.
+MIN_MATCHED_SETS = 10
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Rows that belong together: the strata of a Cox model, or the clusters of any model."""
+
+    codes: Ints  # from 0, or -1 where a value is missing
+    labels: tuple[Any, ...]  # by code
+
+    def row_labels(self) -> np.ndarray:
+        """None where a value is missing."""
+        return np.array([*self.labels, None], dtype=object)[self.codes]
 
 
 def unmasked(values: np.ma.MaskedArray) -> np.ndarray:
@@ -43,12 +58,11 @@ def aligned(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> 
 
     pandas objects go by `index` if there is one, and all else by position.
     """
-    if type(values) is not np.ndarray or values.dtype.names:
-        if isinstance(values, pd.Series | pd.DataFrame):
-            if index is not None and not values.index.equals(index):
-                return _by_label(values, index, argument)
-        else:
-            values = _by_position(values, argument)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        if index is not None and not values.index.equals(index):
+            return _by_label(values, index, argument)
+    elif type(values) is not np.ndarray or values.dtype.names:
+        values = _by_position(values, argument)
     if values.ndim not in (1, 2):
         raise ValueError(f"{argument} must have a value for each row, but its shape is {values.shape}.")
     if len(values) != n_rows:
@@ -118,7 +132,7 @@ def row_numbers(values: Any, n_rows: int, index: pd.Index | None, argument: str)
     return np.array(values, dtype=complex if values.dtype.kind == "c" else float, order="C")
 
 
-def require_finite(values: np.ndarray, argument: str) -> None:
+def _require_finite(values: np.ndarray, argument: str) -> None:
     if not np.isfinite(values).all():
         raise ValueError(f"{argument} has {'missing' if np.isnan(values).any() else 'infinite'} values.")
 
@@ -126,7 +140,7 @@ def require_finite(values: np.ndarray, argument: str) -> None:
 def checked_weights(weights: np.ndarray) -> Floats:
     if weights.ndim != 1 or weights.dtype.kind == "c":
         raise ValueError("weights must be one real number for each row.")
-    require_finite(weights, "weights")
+    _require_finite(weights, "weights")
     if weights.min() < 0:
         raise ValueError(f"weights must not be negative, but one is {weights.min():g}.")
     if not weights.any():
@@ -134,18 +148,6 @@ def checked_weights(weights: np.ndarray) -> Floats:
     if weights.max() > 1e100:
         raise ValueError(f"weights count rows, and {weights.max():g} is too many. {_RESCALE}")
     return weights
-
-
-def read_grouping(labels: Any, n_rows: int, index: pd.Index | None, argument: str) -> Grouping | None:
-    if labels is None:
-        return None
-    if isinstance(labels, str):
-        raise TypeError(f"{argument} must be a label for each row, not the name {shown(labels)}.")
-    table = pd.DataFrame(as_response(aligned(labels, n_rows, index, argument), argument))
-    grouping = group_rows(table.columns, [column for _, column in table.items()])
-    if (grouping.codes < 0).any():
-        raise ValueError(f"{argument} has missing values (NaN). Drop those rows.")
-    return grouping
 
 
 def learn_response(
@@ -172,11 +174,11 @@ def review_rows(problem: Problem, weighted: bool) -> None:
 
 
 def _review_offset(family: Family, y: Floats, weights: Floats, offset: Floats) -> None:
-    if offset.min() < 0 or np.ptp(offset) < _WIDE_OFFSET:
+    if offset.min() < 0 or np.ptp(offset) < _MIN_SUSPECT_OFFSET_RANGE:
         return
     logged = np.log(np.maximum(offset, offset[offset > 0].min()))
     given, *others = (family.offset_misfit(y, weights, own[None]) for own in (offset, logged, 0 * offset))
-    if given > _MISFIT_OF_OFFSET * max(others):
+    if given > _MAX_DEVIANCE_RATIO * max(others):
         warn(
             DataWarning,
             f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, and fits far worse than its "
@@ -199,13 +201,15 @@ def _review_weights(weights: Floats) -> None:
             warn(DataWarning, f"The {facts}. Survey weights like these make noise look real. {_RESCALE}")
 
 
-def checked_offset(offset: np.ndarray, family: Family) -> Floats:
-    """An offset of n or n x m, as the n or m x n of a problem."""
+def checked_offset(offset: np.ndarray | None, family: Family) -> Any:
+    """An offset of n or n x m, as the n or m x n of a problem. None stays None."""
+    if offset is None:
+        return None
     if not family.takes_offset:
         raise ValueError(f"family={family.name!r} takes no offset: one added to every class would cancel.")
     if offset.dtype.kind == "c":
         raise TypeError("offset is complex, but the response is real.")
-    require_finite(offset, "offset")
+    _require_finite(offset, "offset")
     return offset_by_response(offset, family.n_predictors)
 
 
@@ -244,11 +248,17 @@ def as_response(values: Any, name: str = "y") -> pd.Series | pd.DataFrame:
     return table.iloc[:, 0] if len(parts) == 1 else table
 
 
+def joined_response(labels: list[Any], parts: list[pd.Series], index: pd.Index) -> Any:
+    if len(parts) == 1:
+        return pd.Series(parts[0].array, index=index, name=labels[0])
+    columns = {label: part.array for label, part in zip(labels, parts, strict=True)}
+    return as_response(pd.DataFrame(columns, index))
+
+
 def plain(part: pd.Series) -> pd.Series:
-    """Nullable, Arrow, sparse and object columns in the dtype that a plain frame would have."""
-    if isinstance(part.dtype, pd.CategoricalDtype) or (
-        isinstance(part.dtype, np.dtype) and part.dtype.kind != "O"
-    ):
+    """A nullable, Arrow, sparse or object column in an ordinary NumPy or categorical dtype."""
+    is_numpy = isinstance(part.dtype, np.dtype) and part.dtype.kind != "O"
+    if is_numpy or isinstance(part.dtype, pd.CategoricalDtype):
         return part
     if is_arrow_dictionary(part.dtype):
         return pd.Series(part.array.__arrow_array__().to_pandas().array, part.index, name=part.name)
@@ -261,19 +271,63 @@ def response_name(response: pd.Series | pd.DataFrame) -> str:
     return str(response.name) if response.ndim == 1 else ", ".join(map(str, response.columns))
 
 
-def row_values(dataset: Dataset, values: Any, argument: str) -> np.ndarray:
-    """Something that the caller gave for each of their rows, for each of the problem's rows."""
-    table, used = dataset.table, dataset.used_rows
-    n_rows = dataset.problem.design.shape[0] // (2 if dataset.is_complex else 1)
-    if isinstance(values, str):
-        if table is None or dataset.coding.formula is None:
-            raise TypeError(f"{argument} can be a column's name only in l0glm; pass the values.")
-        values = column_or_values(values, table, argument)
-    index = None if not dataset.indexed else dataset.index[:n_rows] if table is None else table.index
-    array = np.asarray(aligned(values, n_rows if used is None else len(used), index, argument))
-    if array.ndim == 2 and array.shape[1] != 1:
-        raise ValueError(f"{argument} must have one value for each row, but its shape is {array.shape}.")
-    array = array.reshape(-1) if used is None else array.reshape(-1)[used]
-    if pd.isna(array).any():
-        raise ValueError(f"{argument} has missing values.")
-    return np.tile(array, 2) if dataset.is_complex else array
+def is_complex(response: Any) -> bool:
+    return any(dtype.kind == "c" for dtype in ([response.dtype] if response.ndim == 1 else response.dtypes))
+
+
+def group_rows(names: Sequence[Any], parts: Sequence[Any]) -> Grouping:
+    """The combinations of the values of some Series, in sorted order.
+
+    One part's values are the labels. Several give text such as ``"sex=f, site=2"``.
+    """
+    codes, levels = zip(*map(_levels, names, parts), strict=True)
+    if len(parts) == 1:
+        return Grouping(codes[0], tuple(levels[0]))
+    cells = np.column_stack(codes)
+    complete = (cells >= 0).all(axis=1)
+    found, members = np.unique(cells[complete], axis=0, return_inverse=True)
+    combined = np.full(len(cells), -1, np.intp)
+    combined[complete] = members.ravel()
+    labels = (", ".join(f"{names[k]}={levels[k][c]}" for k, c in enumerate(cell)) for cell in found.tolist())
+    return Grouping(combined, tuple(labels))
+
+
+def _levels(name: Any, part: Any) -> tuple[Ints, list[Any]]:
+    try:
+        codes, found = pd.factorize(part, sort=True)
+    except (TypeError, ValueError):
+        raise TypeError(f"{shown(name)} must be one label for each row, all of one kind.") from None
+    return codes, [_plain_label(level) for level in found.tolist()]
+
+
+def _plain_label(level: Any) -> Any:
+    """A label that JSON can hold. 2.0 becomes 2, since a missing value turns integers into floats."""
+    level = level.item() if isinstance(level, np.generic) else level
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def read_grouping(labels: Any, n_rows: int, index: pd.Index | None, argument: str) -> Grouping | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str):
+        raise TypeError(f"{argument} must be a label for each row, not the name {shown(labels)}.")
+    table = pd.DataFrame(as_response(aligned(labels, n_rows, index, argument), argument))
+    grouping = group_rows(table.columns, [column for _, column in table.items()])
+    if (grouping.codes < 0).any():
+        raise ValueError(f"{argument} has missing values (NaN). Drop those rows.")
+    return grouping
+
+
+def with_groupings(problem: Problem, strata: Grouping | None, clusters: Grouping | None) -> Problem:
+    """The problem with its clusters, and with the rows that a fold must keep together."""
+    if clusters is not None:
+        if np.ptp(clusters.codes[problem.weights > 0]) == 0:
+            raise ValueError("cluster puts every row in one cluster. It must tell the subjects apart.")
+        return replace(problem, clusters=clusters.codes, row_groups=clusters.codes)
+    if strata is None:
+        return problem
+    count = len(strata.labels)
+    matched = count >= MIN_MATCHED_SETS and len(strata.codes) <= MAX_MEAN_MATCHED_SET_SIZE * count
+    return replace(problem, row_groups=strata.codes) if matched else problem
