@@ -13,7 +13,6 @@ from l0reg.families import resolve_family
 from l0reg.inputs.arrays import dataset_from_arrays, non_finite_error
 from l0reg.inputs.coding import Dataset, row_values
 from l0reg.inputs.holdout import HeldOut, held_out_rows
-from l0reg.options.checks import check_flag
 from l0reg.options.criteria import CV, Criterion, Holdout
 from l0reg.options.penalised import AlphaPenalty, PenalisedSolver
 from l0reg.options.settings import Settings, check_penalty_options, resolve_settings, with_shapes
@@ -240,7 +239,7 @@ def l0fit(
             X,
             y,
             resolve_family(family),
-            intercept=check_flag("intercept", intercept),
+            intercept=intercept,
             missing=missing,
             shaped=settings.shapes is not None,
             keep=keep,

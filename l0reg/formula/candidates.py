@@ -36,8 +36,9 @@ Coded = dict[int, tuple[CodedTerm, list[Any], list[np.ndarray]]]
 
 
 class Candidates:
-    """`constant` is whether the model has an intercept, or needs none. `options` are `l0glm`'s on terms.
+    """The terms of a formula, from which `columns` makes a design for any set of rows.
 
+    `constant` is whether the model has an intercept, or needs none. `options` are `l0glm`'s on terms.
     If `shaped`, the terms that are columns as they stand get no place in the design: see `plain_variables`.
     """
 
@@ -52,12 +53,11 @@ class Candidates:
         self.kinds = np.full(len(self.positions), Kind.TEXT, np.intp)
         self.kinds[is_column] = kinds_of(self.scope.table, self.positions[is_column])
         self.is_shaped = is_column & shaped
-        # Plain terms are numeric columns as they stand. They travel as one block, with no work for each.
+        # Plain terms are numeric columns as they stand. They are read as one block, for speed.
         self.is_plain = (self.kinds == Kind.SPARSE) | ((self.kinds == Kind.NUMBER) & ~self.is_shaped)
         self.others = np.flatnonzero(~self.is_plain & ~self.is_shaped).tolist()
-        self.sources = {
-            v: right.source(v) for v in dict.fromkeys(v for t in self.others for v in right.terms[t])
-        }
+        variables = dict.fromkeys(v for t in self.others for v in right.terms[t])
+        self.sources = {v: right.source(v) for v in variables}
         #: The columns that get an ``is.na()`` term. A fold keeps those of the whole data, even without gaps.
         self.gapped: list[int] | None = None
 
@@ -121,10 +121,8 @@ class Candidates:
         """The ``is.na()`` terms, which follow those of the formula."""
         labels = self.scope.labels
         if self.gapped is None:
-            taken, shaped = (
-                set(self.labels) if frame.gapped else (),
-                set(self.positions[self.is_shaped].tolist()),
-            )
+            taken = set(self.labels) if frame.gapped else ()
+            shaped = set(self.positions[self.is_shaped].tolist())
             self.gapped = [j for j in frame.gapped if gap_name(labels[j]) not in taken and j not in shaped]
         coded: Coded = {}
         for t, j in enumerate(self.gapped, len(self.labels)):
@@ -140,9 +138,8 @@ class Candidates:
         for t in np.flatnonzero(self.is_shaped).tolist():
             label = self.labels[t]
             column = rows.column(label)
-            variable, values = learn_variable(
-                Evaluated(Expression(label, Column(label)), column), frame.counted
-            )
+            evaluated = Evaluated(Expression(label, Column(label)), column)
+            variable, values = learn_variable(evaluated, frame.counted)
             ordered = bool(getattr(column.dtype, "ordered", False))
             found.append(PlainVariable(label, values.ravel(), variable.levels, ordered, bool(layout.kept[t])))
         return found

@@ -119,9 +119,8 @@ class FormulaCoding(Coding):
                 )
             return _with_rows(block, averaged & ~lacking, self.means[columns[own]])
 
-        design = assemble(
-            blocks, [(term, partial(compute, term, own), own) for term, own in parts], len(table)
-        )
+        coded = [(term, partial(compute, term, own), own) for term, own in parts]
+        design = assemble(blocks, coded, len(table))
         refuse_infinity(design, self.names, columns)
         return design, table.index
 
@@ -134,11 +133,11 @@ class FormulaCoding(Coding):
         if self.missing == "model" and MISSING_LEVEL in (levels := variable.levels or []):
             values[gaps := lacking & variable.expression.gaps(table)] = levels.index(MISSING_LEVEL)
             lacking &= ~gaps
-        averaged = lacking & self._excused(variable, table, unknown)
+        averaged = lacking & self._takes_mean(variable, table, unknown)
         return values, lacking & ~averaged, averaged
 
-    def _excused(self, variable: Variable, table: pd.DataFrame, unknown: str) -> Bools:
-        """The rows that get a prediction even if the variable has no value there."""
+    def _takes_mean(self, variable: Variable, table: pd.DataFrame, unknown: str) -> Bools:
+        """The rows in which its terms take their training means, should the variable have no value there."""
         gaps, is_factor = variable.expression.gaps(table), variable.levels is not None
         has_levels = is_factor or variable.expression.recodes
         unseen = unknown == ANY_UNKNOWN or (unknown == "average" and has_levels)
@@ -211,14 +210,12 @@ class FormulaCoding(Coding):
             required = [label for label in required if label in read]
 
         cases = CompleteCases(table, self.missing)
-        for label, j in zip(
-            required, positions_in(table, required, "the hold-out data").tolist(), strict=True
-        ):
+        positions = positions_in(table, required, "the hold-out data").tolist()
+        for label, j in zip(required, positions, strict=True):
             cases.drop(label, missing_in(table, j))
         weights = np.ones(len(table)) if weights is None else column_or_values(weights, table, "weights")
-        weights = row_numbers(
-            weights, len(table), table.index if data is table else None, "The hold-out weights"
-        )
+        index = table.index if data is table else None
+        weights = row_numbers(weights, len(table), index, "The hold-out weights")
         cases.drop("weights", np.isnan(weights))
         offset = self.offset(data, offset)
         if offset is not None:
@@ -226,11 +223,10 @@ class FormulaCoding(Coding):
         strata = [v.expression for v in self.stratifiers if v.expression.is_computed]
         for expression in (*self.response, *strata, *(v.expression for v in subjects)):
             cases.drop(expression.label, _lacking(expression, table, strict=columns is None))
-        for variable in {
-            id(v): v for term in terms for v in term.variables if v.expression.is_computed
-        }.values():
+        computed = {id(v): v for term in terms for v in term.variables if v.expression.is_computed}
+        for variable in computed.values():
             lacking = _lacking(variable.expression, table, strict=unknown == "raise")
-            cases.drop(variable.label, lacking & ~self._excused(variable, table, unknown))
+            cases.drop(variable.label, lacking & ~self._takes_mean(variable, table, unknown))
         used = cases.used
         if not used.any():
             raise ValueError("Every row of the hold-out data has missing values.")

@@ -75,9 +75,8 @@ def dataset_from_formula(
     weights_column = next((scope.labels[j] for j in _columns_given(scope, [weights])), None)
     offset_argument = offset if isinstance(offset, str) else offset is not None
     if weights is not None:
-        frequencies = row_numbers(
-            column_or_values(weights, table, "weights"), len(table), scope.index, "weights"
-        )
+        weights = column_or_values(weights, table, "weights")
+        frequencies = row_numbers(weights, len(table), scope.index, "weights")
         cases.drop("weights", np.isnan(frequencies))
         cases.require_enough()
         checked_weights(frequencies[cases.used])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.formula.factors import AsFactor, strays_of
+from l0reg.formula.factors import AsFactor, values_outside
 from l0reg.formula.learn import Learner, UnknownNameError
 from l0reg.formula.recipes import Column, Constant, Outside, Recipe, Rows, calls_in, run, walk
 from l0reg.formula.scope import Source
@@ -105,7 +105,7 @@ class Expression:
 
 
 def _refuse_unseen(values: Any, levels: list[Any]) -> None:
-    if unseen := strays_of(values, levels):
+    if unseen := values_outside(values, levels):
         raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not. {IF_UNKNOWN}")
 
 
@@ -135,7 +135,7 @@ def learn_expression(source: Source, learner: Learner) -> Evaluated:
     # The caller's function is tried on every second row and on the last two, to see if it works row by row.
     trials = slice(None, None, 2), slice(-2, None)
     has_outside = any(isinstance(call.function, Outside) for call in calls_in(recipe))
-    if has_outside and not all(_same_apart(recipe, rows, values, some) for some in trials):
+    if has_outside and not all(_agrees_on_subset(recipe, rows, values, some) for some in trials):
         warn(
             DataWarning,
             f"The value of {shown(label)} for a row depends on the other rows, so a prediction will depend "
@@ -144,7 +144,7 @@ def learn_expression(source: Source, learner: Learner) -> Evaluated:
     return Evaluated(Expression(label, recipe, source.sees_missing), values, request)
 
 
-def _same_apart(recipe: Recipe, rows: Rows, values: Any, some: slice) -> bool:
+def _agrees_on_subset(recipe: Recipe, rows: Rows, values: Any, some: slice) -> bool:
     """Whether some rows, evaluated without the others, keep their values."""
     chosen = np.zeros(len(rows.table), bool)
     chosen[np.flatnonzero(~chosen if rows.chosen is None else rows.chosen)[some]] = True

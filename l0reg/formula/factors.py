@@ -101,7 +101,7 @@ def _relevel(x: Any, ref: Any) -> AsFactor:
     return replace(x, levels=[first, *(level for level in levels if level != first)], ordered=False)
 
 
-def strays_of(values: Any, levels: list[Any]) -> list[Any]:
+def values_outside(values: Any, levels: list[Any]) -> list[Any]:
     """The values that are not missing, and not among `levels`."""
     known = set(levels)
     return [value for value in pd.Series(values).dropna().unique().tolist() if value not in known]

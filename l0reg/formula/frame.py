@@ -140,7 +140,8 @@ class ModelFrame:
 
         # 2. Find the gaps in the predictors. A column that has no values at all costs no rows.
         blocks = numeric_blocks(table, numeric, kinds)
-        missing, infinite = {j: missing_in(table, j) for j in _columns_read(predictors)}, {}
+        missing = {j: missing_in(table, j) for j in _columns_read(predictors)}
+        infinite = {}  # an error, but only in a row that is still used at the end
         for block, own in blocks:
             for k, values in non_finite_columns(block):
                 j = int(numeric[own[k]])
@@ -149,24 +150,23 @@ class ModelFrame:
                     infinite[j] = values
         considered = cases.used & (weights != 0) if modelled else cases.used  # a median needs weight
         empty = {j for j, rows in missing.items() if cases.policy != "raise" and rows[considered].all()}
-        cases.tested = {
-            labels[j]: s.label for s in predictors if s.sees_missing for j in tested_columns(s.tree)
-        }
+        testing = [source for source in predictors if source.sees_missing]
+        cases.tested = {labels[j]: source.label for source in testing for j in tested_columns(source.tree)}
         for j, rows in missing.items():
             if j not in empty and not modelled:
                 cases.drop(labels[j], rows, predictor=True)
 
         # 3. Evaluate the expressions, which may drop more rows.
         sources = [*essential, *(s for s in predictors if s.sees_missing or empty.isdisjoint(s.columns))]
-        around = {s.key for s in predictors if modelled}.difference(s.key for s in (*essential, *clusters))
+        filling = {s.key for s in predictors if modelled}.difference(s.key for s in (*essential, *clusters))
         #: By the sources' keys. Those that read an empty column are absent.
-        self.evaluated = _evaluate(scope, [*sources, *clusters], around, weights, cases)
+        self.evaluated = _evaluate(scope, [*sources, *clusters], filling, weights, cases)
         self.used, self.weights, self.empty = cases.used, weights[cases.used], sorted(empty)
         self.counted = self.weights > 0
         for j, values in infinite.items():
             if np.isinf(values[self.used]).any():
                 raise infinity_error(labels[j], values[self.used], table.index[self.used])
-        #: The plain columns, each block with its places among them.
+        #: The numeric columns, each block with its places among them.
         self.blocks = [
             (_cut(block, self.used, np.isin(numeric[own], self.empty)), own) for block, own in blocks
         ]
@@ -174,20 +174,20 @@ class ModelFrame:
         #: The labels of the columns in which a missing value drops the row.
         self.required = [labels[j] for j in dict.fromkeys(needed) if j not in empty]
 
-        # 4. Under "model", fill the plain columns, and note every column that had gaps filled.
+        # 4. Under "model", fill the numeric columns, and note every column that had gaps filled.
         self.fills: dict[Any, float] = {}
         self.gapped: list[int] = []
         if modelled:
             for k, (block, own) in enumerate(self.blocks):
                 fills = medians(block, self.weights)
                 self.blocks[k] = filled(block, fills), own
-                self.fills.update(
-                    zip((labels[j] for j in numeric[own].tolist()), fills.tolist(), strict=True)
-                )
+                names = [labels[j] for j in numeric[own].tolist()]
+                self.fills.update(zip(names, fills.tolist(), strict=True))
             read = {label for one in self.evaluated.values() for label in one.expression.fills or ()}
             fillable = {*map(table.columns.get_loc, read), *(missing.keys() & numeric.tolist())} - empty
             counted = self.used & (weights > 0)
-            self.gapped = [j for j in sorted(fillable) if missing_in(table, j)[counted].any()]
+            missing |= {j: missing_in(table, j) for j in fillable - missing.keys()}
+            self.gapped = [j for j in sorted(fillable) if missing[j][counted].any()]
 
     def variables(self, sources: list[Source]) -> tuple[Variable, ...]:
         return tuple(Variable(self.evaluated[source.key].expression) for source in sources)
@@ -220,12 +220,12 @@ def _cut(block: Any, used: Bools, empty: Bools) -> Any:
 
 
 def _evaluate(
-    scope: Scope, sources: list[Source], around: set[str], weights: Floats, cases: CompleteCases
+    scope: Scope, sources: list[Source], filling: set[str], weights: Floats, cases: CompleteCases
 ) -> dict[str, Evaluated]:
     """Rows where an expression gives NaN are dropped, and the other expressions are then learned again.
 
     One that lost rows is not learned again, or ``cut(x, quantile(x))`` would lose its least row each time.
-    Those whose keys are in `around` lose no row to a gap in their columns.
+    Those whose keys are in `filling` lose no row to a gap in their columns.
     """
     settled: dict[str, tuple[Evaluated, Bools]] = {}  # with the rows that they were evaluated on
     while True:
@@ -235,22 +235,21 @@ def _evaluate(
         if not counted.any():
             raise ValueError("No row has a positive weight, so there is nothing to fit.")
         learner = Learner(scope, Rows(scope.table, used), counted)
-        evaluated = {
-            s.key: _learn_around_gaps(s, scope, used, weights)
-            if s.key in around
-            else learn_expression(s, learner)
-            for s in sources
-            if s.key not in settled
-        }
+        evaluated = {}
+        for source in (source for source in sources if source.key not in settled):
+            if source.key in filling:
+                evaluated[source.key] = _learn_with_gaps(source, scope, used, weights)
+            else:
+                evaluated[source.key] = learn_expression(source, learner)
         for key, found in evaluated.items():
             lost = np.zeros(len(used), bool)
             lost[used] = missing_rows(found.values)
-            if key in around and lost.any() and found.is_factor:
+            if key in filling and lost.any() and found.is_factor:
                 lost &= ~found.expression.gaps(scope.table)
             if lost.any():
                 cases.drop(found.expression.label, lost)
                 settled[key] = found, used
-        if cases.used is used:
+        if cases.used is used:  # no row was dropped in this round
             break
     for key, (found, rows) in settled.items():
         values = found.values[used[rows]]
@@ -259,7 +258,7 @@ def _evaluate(
     return evaluated
 
 
-def _learn_around_gaps(source: Source, scope: Scope, used: Bools, weights: Floats) -> Evaluated:
+def _learn_with_gaps(source: Source, scope: Scope, used: Bools, weights: Floats) -> Evaluated:
     """Evaluate an expression under ``missing="model"``. `weights` are those of every row.
 
     Knots and centres are learned from the values that are present. A factor then keeps its gaps, and anything

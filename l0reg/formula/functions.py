@@ -233,7 +233,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 #: NumPy's functions that are also ours, so that a model which uses them is saved whole.
-NUMPY_TWINS: tuple[tuple[Any, str], ...] = (
+NUMPY_EQUIVALENTS: tuple[tuple[Any, str], ...] = (
     *((ufunc, name) for name, ufunc in _UFUNCS.items()),
     (np.log, "log"),
     (np.square, "square"),

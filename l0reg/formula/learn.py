@@ -16,8 +16,16 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from l0reg.formula.bases import LEARNERS, numbers
-from l0reg.formula.factors import FACTORS, AsFactor, as_factor, strays_of
-from l0reg.formula.functions import FUNCTIONS, NAMED, NUMPY_TWINS, OURS, SUMMARIES, THREE_VALUED, VECTORS
+from l0reg.formula.factors import FACTORS, AsFactor, as_factor, values_outside
+from l0reg.formula.functions import (
+    FUNCTIONS,
+    NAMED,
+    NUMPY_EQUIVALENTS,
+    OURS,
+    SUMMARIES,
+    THREE_VALUED,
+    VECTORS,
+)
 from l0reg.formula.misread import refuse_numbers_as_text, unknown_column, unknown_function
 from l0reg.formula.recipes import MAX_DEPTH, Call, Column, Constant, Outside, Recipe, Rows
 from l0reg.formula.scope import PLACEHOLDER, Scope
@@ -201,8 +209,8 @@ class Learner:
 
     def _recoded(self, recipe: Recipe, factor: AsFactor, labels: list[Any]) -> Step:
         levels = factor.all_levels()
-        if strays := strays_of(factor.values, levels):
-            raise ValueError(f"it has the value {listed(strays)}, which its levels= lacks")
+        if unlisted := values_outside(factor.values, levels):
+            raise ValueError(f"it has the value {listed(unlisted)}, which its levels= lacks")
         return self._call("recode", [(recipe, factor.values), _constant(levels), _constant(labels)])
 
     def _level_numbers(self, step: Step) -> Step:
@@ -237,8 +245,10 @@ class Learner:
             function = self._outside_function(name)
         else:
             (function,) = self._constants([self.step(node, depth)])
-        twin = next((ours for theirs, ours in NUMPY_TWINS if theirs is function and not keywords), None)
-        return self._call(twin or Outside(name, function), args, keywords)
+        equivalent = next(
+            (ours for theirs, ours in NUMPY_EQUIVALENTS if theirs is function and not keywords), None
+        )
+        return self._call(equivalent or Outside(name, function), args, keywords)
 
     @staticmethod
     def _unwrapped(value: Any) -> Any:

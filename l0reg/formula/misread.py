@@ -13,9 +13,11 @@ from l0reg.inputs.names import listed, shown, suggestion
 from l0reg.inputs.tables import FEW_LEVELS, Kind, example_of, kinds_of
 from l0reg.utils.arrays import Bools
 
+# A number as people write it, with signs, separators or a currency; then one with a unit, such as "70 kg".
 _NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
 _MEASURE = re.compile(r"[-+−]?\d[\d.,]*\s*[^\W\d_]{1,4}").fullmatch
 _AMOUNT = r"[$€£¥]?\s*[-−]?\d[\d.,]*\s*([%$€£¥]|[^\W\d_]+)?"
+# A range such as "<25", "25-29" or "65+".
 _BAND = re.compile(rf"([<>]=?|[≤≥])\s*{_AMOUNT}|{_AMOUNT}\s*([-–—]|to)\s*{_AMOUNT}|{_AMOUNT}\+").fullmatch
 _INTEGER = re.compile(r"-?\d+").fullmatch
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -29,6 +31,7 @@ _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _BYTE_ORDER_MARKS = ("\ufeff", "ï»¿", "ÿþ", "þÿ")
 _MAX_BAND_LENGTH = 40  # characters
 _SKIP_SPACES = "read the file with skipinitialspace=True."
+#: Ways to write a number, each with the options under which ``read_csv`` reads it.
 _SEPARATOR_OPTIONS = {
     r"[-+]?[1-9]\d{0,2},\d{3}": "thousands=',' (or decimal=',' if the comma is a decimal point)",
     r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?": "thousands=','",

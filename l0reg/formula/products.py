@@ -69,9 +69,8 @@ class CodedTerm:
         label = label_from_json(data["label"])
         variables = tuple(Variable.from_json(part, functions) for part in expect(data["variables"], list))
         dummies = tuple(expect(dummy, bool) for dummy in expect(data["dummies"], list))
-        cells = np.array(
-            [[expect(cell, int) for cell in row] for row in expect(data["cells"], list)], np.intp
-        )
+        rows = expect(data["cells"], list)
+        cells = np.array([[expect(cell, int) for cell in row] for row in rows], np.intp)
 
         def n_choices(variable: Variable, dummy: bool) -> int:
             if dummy:

@@ -172,8 +172,8 @@ def ordered_levels(
     is_declared = isinstance(values.dtype, pd.CategoricalDtype) and not request.is_text
     declared = replace(request, values=values if is_declared else pd.Series(found, dtype=object)).all_levels()
     seen = set(found)
-    if strays := list(seen.difference(declared)):
-        raise ValueError(f"{shown(label)} has the value {listed(strays)}, which its levels= lacks.")
+    if unlisted := list(seen.difference(declared)):
+        raise ValueError(f"{shown(label)} has the value {listed(unlisted)}, which its levels= lacks.")
     return [level for level in declared if level in seen], [level for level in declared if level not in seen]
 
 

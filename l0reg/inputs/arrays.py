@@ -33,7 +33,7 @@ from l0reg.inputs.rows import (
     with_groupings,
 )
 from l0reg.inputs.terms import Layout
-from l0reg.options.checks import check_choice
+from l0reg.options.checks import check_choice, check_flag
 from l0reg.utils.labels import as_index
 
 
@@ -58,6 +58,7 @@ def dataset_from_arrays(
 
     If `shaped`, every column is left out of the design, to be made into pieces.
     """
+    intercept = check_flag("intercept", intercept)
     matrix = read_matrix(X, "X")
     if matrix.values.shape[1] == 0:
         raise ValueError("X has no columns.")
@@ -77,10 +78,9 @@ def dataset_from_arrays(
     coding: Coding
     relearn, plain = None, []
     if has_complex:
-        if bounds is not None or strata is not None:
-            raise ValueError(
-                f"{'strata' if bounds is None else 'bounds'} cannot be used with complex X or y."
-            )
+        for name, value in (("bounds", bounds), ("strata", strata)):
+            if value is not None:
+                raise ValueError(f"{name} cannot be used with complex X or y.")
         if not family.least_squares:
             raise TypeError(f"X or y is complex, which only family='gaussian' can fit, not {family.name!r}.")
         layout = Layout(names, np.full(len(names), 2), keep, groups)
@@ -101,24 +101,19 @@ def dataset_from_arrays(
         if shaped:
             for j in np.flatnonzero(np.isinf(block).any(axis=0))[:1]:
                 raise infinity_error(names[j], block[:, j], index)
-            design, layout = (
-                as_design(block[:, :0]),
-                Layout(names, np.zeros(len(names), np.intp), keep, groups),
-            )
-            plain = [
-                PlainVariable(name, block[:, j], kept=bool(layout.kept[j])) for j, name in enumerate(names)
-            ]
+            design = as_design(block[:, :0])
+            layout = Layout(names, np.zeros(len(names), np.intp), keep, groups)
+            kept = layout.kept.tolist()
+            plain = [PlainVariable(name, block[:, j], kept=kept[j]) for j, name in enumerate(names)]
         elif models_gaps:
-            coding = FilledCoding(
-                coding, medians(block, frequencies), gapped_columns(block, names, frequencies)
-            )
+            gapped = gapped_columns(block, names, frequencies)
+            coding = FilledCoding(coding, medians(block, frequencies), gapped)
             design, layout = coding.design(block), Layout(names, None, keep, groups, coding.gap_labels)
             relearn = partial(refilled, block)
         else:
             layout = Layout(names, None, keep, groups)
-        problem = Problem(
-            design, layout.units, family, y, frequencies, offset, intercept and family.has_intercept
-        )
+        intercept = intercept and family.has_intercept
+        problem = Problem(design, layout.units, family, y, frequencies, offset, intercept)
     review_rows(problem, weights is not None)
     problem = with_groupings(layout.constrained(problem, bounds, penalty_factor), strata, clusters)
     return Dataset(

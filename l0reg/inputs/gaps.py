@@ -95,10 +95,8 @@ class FilledCoding(MatrixCoding):
     def encode(self, new: Any, columns: Ints, unknown: str = "raise") -> tuple[Design, pd.Index]:
         matrix, (sources, places) = self.read(new), np.unique(self._sources(columns), return_inverse=True)
         block = self.select(matrix, sources).dense("new")[:, places]
-        is_indicator = columns >= len(self._names)
-        design = as_design(
-            np.where(is_indicator, np.isnan(block), filled(block, self.fills[sources[places]]))
-        )
+        values = filled(block, self.fills[sources[places]])
+        design = as_design(np.where(columns < len(self._names), values, np.isnan(block)))
         refuse_infinity(design, self._all_names, columns)
         return design, matrix.row_labels
 
@@ -118,12 +116,12 @@ class FilledCoding(MatrixCoding):
         return cls(coding, fills, np.array([columns[j] for j in state["gapped"]], np.intp))
 
 
-def refilled(block: np.ndarray, dataset: Dataset, part: Problem) -> Dataset:
+def refilled(block: np.ndarray, dataset: Dataset, fold: Problem) -> Dataset:
     """`Dataset.relearn` for a `FilledCoding` of the columns `block`: the fold's own medians fill the gaps."""
     assert isinstance(dataset.coding, FilledCoding)
-    rows = np.flatnonzero(part.weights)
-    coding = FilledCoding(dataset.coding, medians(block, part.weights), dataset.coding.gapped)
-    problem = part.on_rows(rows, coding.design(block[rows]))
+    rows = np.flatnonzero(fold.weights)
+    coding = FilledCoding(dataset.coding, medians(block, fold.weights), dataset.coding.gapped)
+    problem = fold.on_rows(rows, coding.design(block[rows]))
     return replace(
-        dataset, problem=problem, coding=coding, index=dataset.index[rows], used_rows=part.weights > 0
+        dataset, problem=problem, coding=coding, index=dataset.index[rows], used_rows=fold.weights > 0
     )
