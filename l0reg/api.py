@@ -254,16 +254,14 @@ def l0fit(
         return fit_dataset(dataset, settings)
 
 
-def fit_dataset(
-    dataset: Dataset, settings: Settings, read_held_out: Callable[..., HeldOut] = held_out_rows
-) -> L0Results:
+def fit_dataset(dataset: Dataset, settings: Settings) -> L0Results:
     with threads(settings.n_jobs), progress_bar.bar(settings.progress, "Searching", " models"):
         try:
             if settings.shapes:
                 from l0reg.shapes import with_pieces  # imported late, because it imports l0reg.formula
 
                 dataset = with_pieces(dataset, settings)
-            criterion = _resolved_criterion(settings.criterion, dataset, read_held_out)
+            criterion = _resolved_criterion(settings.criterion, dataset)
             settings = replace(settings, criterion=criterion)
             selection = select(dataset.problem, settings)
         except NonFiniteColumnError as error:
@@ -271,13 +269,11 @@ def fit_dataset(
         return make_results(dataset, settings, selection)
 
 
-def _resolved_criterion(
-    criterion: Criterion, dataset: Dataset, read_held_out: Callable[..., HeldOut]
-) -> Criterion:
+def _resolved_criterion(criterion: Criterion, dataset: Dataset) -> Criterion:
     """The criterion with its hold-out set coded, or with its fold labels cut to the rows that are used."""
     if isinstance(criterion, Holdout):
         data, weights, offset = criterion.data, criterion.weights, criterion.offset
-        return Holdout(read_held_out(dataset, data, weights, offset, unknown=criterion.unknown))
+        return Holdout(held_out_rows(dataset, data, weights, offset, unknown=criterion.unknown))
     if isinstance(criterion, CV) and not isinstance(criterion.folds, Integral):
         folds = criterion.folds
         if isinstance(folds, str) or not hasattr(folds, "split"):

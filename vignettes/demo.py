@@ -1,4 +1,4 @@
-"""Which genes tell two leukemias apart, and how well? `make demo` runs this. Every option is the default."""
+"""Which genes tell two leukemias apart, and how well? `make demo` runs this."""
 
 import warnings
 
@@ -30,7 +30,7 @@ if sets.empty:
     print("But no single one is sure: genes move together, and many could stand in for these.")
 
 print("\nOn patients it has not seen, by fit.validate(), with 95% intervals:\n", flush=True)
-averaged, single = fit.validate(average=True), fit.validate()
+averaged, single = fit.validate(average=True, repeats=1), fit.validate()
 table = {
     name: {
         title: "{validated:.2f} ({lower:.2f} to {upper:.2f})".format(**check.scores.loc[measure])

@@ -8,6 +8,5 @@ new rows. Pickles name classes in several of these modules, so those must stay w
 
 from l0reg.formula.coding import restore_coding
 from l0reg.formula.dataset import dataset_from_formula
-from l0reg.inputs.holdout import held_out_rows as held_out_table
 
-__all__ = ["dataset_from_formula", "held_out_table", "restore_coding"]
+__all__ = ["dataset_from_formula", "restore_coding"]

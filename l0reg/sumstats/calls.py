@@ -100,7 +100,7 @@ def l0sumstats(z: Any, R: Any, n: float, *, ld_rows: float | None = None, **opti
         trait = pd.Series(rows[1], name="trait")
         dataset = dataset_from_arrays(X, trait, resolve_family("gaussian"), **on_terms)
         problem = replace(dataset.problem, weights=weights, summarised=True)
-        return fit_dataset(replace(dataset, problem=problem, notes=notes), settings, held_out_rows)
+        return fit_dataset(replace(dataset, problem=problem, notes=notes), settings)
 
 
 def ld_check(z: Any, R: Any, n: float) -> pd.DataFrame:

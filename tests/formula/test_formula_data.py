@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from l0reg.design.dense import DenseDesign
 from l0reg.exceptions import DataWarning
-from l0reg.formula import held_out_table
+from l0reg.inputs.holdout import held_out_rows
 from l0reg.inputs import row_values
 
 DATA = table()
@@ -232,13 +232,13 @@ def test_held_out_rows():
     dataset = from_formula("log(b) ~ scale(a) + g + offset(k)", DATA)
     other = with_nan(table(20, seed=1), a=0, b=1, k=2, h=3)
     with pytest.warns(DataWarning, match="3 of 20 hold-out rows"):
-        held = held_out_table(dataset, other, np.arange(20), None)
+        held = held_out_rows(dataset, other, np.arange(20), None)
     assert_allclose(held.y, np.log(other.b[3:]))
     assert_allclose(held.weights, np.arange(3, 20))
     assert_allclose(held.offset, other.k[3:])
     assert_allclose(dense(held.encode(np.array([0])))[:, 0], (other.a[3:] - DATA.a.mean()) / DATA.a.std())
     with pytest.raises(ValueError, match="missing"):
-        held_out_table(from_formula("y ~ a", DATA, missing="raise"), other, None, None)
+        held_out_rows(from_formula("y ~ a", DATA, missing="raise"), other, None, None)
 
 
 CSV = DATA.to_csv(index=False)

@@ -7,7 +7,7 @@ from input_cases import every_column, from_arrays, from_formula, restored, table
 from numpy.testing import assert_array_equal
 
 from l0reg import DataWarning, Holdout, l0fit
-from l0reg.formula import held_out_table
+from l0reg.inputs.holdout import held_out_rows
 
 DATA = table()[["a", "b", "k", "g", "h"]].assign(e=np.arange(60) % 4 > 0, id=np.arange(60)[::-1] // 3)
 X, Y = DATA[["a"]], DATA[["b", "e"]]
@@ -19,7 +19,7 @@ def test_clusters_are_no_terms_and_are_not_needed_afterwards():
     assert dataset.term_labels == ["b", "k", "g", "h", "e"]
     assert_array_equal(dataset.problem.clusters, DATA.id[:57] - 1)
     assert_array_equal(dataset.problem.row_groups, dataset.problem.clusters)
-    assert len(held_out_table(dataset, DATA.drop(columns="id")).y) == 60
+    assert len(held_out_rows(dataset, DATA.drop(columns="id")).y) == 60
 
 
 def test_clusters_beside_arrays():
@@ -49,7 +49,7 @@ def test_strata_are_combinations_and_new_rows_find_theirs():
 def test_held_out_rows_may_have_new_strata():
     dataset = from_formula("Surv(b, e) ~ a + strata(k)", DATA[DATA.k < 3], "cox")
     whole = from_formula("Surv(b, e) ~ a + strata(k)", DATA, "cox")
-    assert_array_equal(held_out_table(dataset, DATA).y, whole.problem.y)
+    assert_array_equal(held_out_rows(dataset, DATA).y, whole.problem.y)
 
 
 def test_folds_keep_matched_sets_whole():

@@ -99,9 +99,7 @@ def validate_on(training: Training, new: Any, weights: Any, offset: Any, average
         held = held_out_rows(dataset, new, weights, offset, whole.fit.columns)
         source, index = dataset.coding.encode(held.rows, whole.fit.columns)
     else:
-        from l0reg.formula import held_out_table  # slow to import, and l0fit needs none of it
-
-        held = held_out_table(dataset, new, weights, offset, whole.fit.columns, "average")
+        held = held_out_rows(dataset, new, weights, offset, whole.fit.columns, "average")
         source, index = held.rows, held.rows.index
     train = dataset.problem
     if (train.weights[train.weights > 0] != 1).any() and (held.weights == 1).all() and weights is None:
