@@ -1,1 +1,1 @@
-"""What all kernels share: BLAS calls, vectorised loops and the check for Ctrl-C."""
+"""What the compiled solvers share: small linear algebra, vectorised loops, memory and the Ctrl-C check."""

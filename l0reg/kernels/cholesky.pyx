@@ -1,4 +1,4 @@
-"""Cholesky factors of Gram matrices that may be singular."""
+"""Cholesky factors R'R of Gram matrices that may be singular. `cholesky.pxd` describes the functions."""
 
 from libc.math cimport log, sqrt
 from libc.string cimport memcpy
@@ -11,10 +11,11 @@ import numpy as np
 
 # A pivot below this share of its diagonal entry is rounding error.
 cdef double SINGULAR = 1e-13
+# The diagonal of a singular matrix first gains this share of its mean, then a hundred times more each try.
 cdef double FIRST_DAMPING = 1e-10
-# Below this order LAPACK's set-up costs more than the arithmetic.
+# Up to this order a call to LAPACK costs more than the arithmetic, so plain loops are used.
 cdef enum:
-    SMALL = 16
+    MAX_SMALL_ORDER = 16
 
 
 cdef bint try_factor(int k, const double* a, double damping, double* r) noexcept nogil:
@@ -23,7 +24,7 @@ cdef bint try_factor(int k, const double* a, double damping, double* r) noexcept
     memcpy(r, a, <size_t>k * k * sizeof(double))
     for i in range(k):
         r[<size_t>i * k + i] += damping
-    if k > SMALL:
+    if k > MAX_SMALL_ORDER:
         dpotrf("L", &k, r, &k, &info)
     else:
         for i in range(k):
@@ -59,7 +60,7 @@ cdef int factor(int k, const double* a, double* out) noexcept nogil:
 
 cdef void forward(int k, const double* r, double* x) noexcept nogil:
     cdef int i, j, one = 1
-    if k > SMALL:
+    if k > MAX_SMALL_ORDER:
         dtrsv("L", "N", "N", &k, <double*>r, &k, x, &one)
         return
     for i in range(k):
@@ -84,7 +85,7 @@ cdef void solve(int k, const double* r, double* b, int count) noexcept nogil:
     for c in range(count):
         x = b + <size_t>c * k
         forward(k, r, x)
-        if k > SMALL:
+        if k > MAX_SMALL_ORDER:
             dtrsv("L", "T", "N", &k, <double*>r, &k, x, &one)
             continue
         for i in range(k - 1, -1, -1):
@@ -96,7 +97,7 @@ cdef void solve(int k, const double* r, double* b, int count) noexcept nogil:
 cdef void invert_root(int k, double* r) noexcept nogil:
     cdef int i, j, c, info
     cdef double total
-    if k > SMALL:
+    if k > MAX_SMALL_ORDER:
         dtrtri("L", "N", &k, r, &k, &info)
         return
     for i in range(k - 1, -1, -1):
@@ -112,9 +113,10 @@ cdef void multiply_rows(int k, const double* t, double* rows, int width, bint tr
     cdef double unit = 1
     cdef int turn, i
     cdef double* row
-    if k > SMALL and width:
+    if k > MAX_SMALL_ORDER and width:
         dtrmm("R", "L", "T" if transposed else "N", "N", &width, &k, &unit, <double*>t, &k, rows, &width)
-    for turn in range(k if k <= SMALL else 0):
+        return
+    for turn in range(k if width else 0):
         i = k - 1 - turn if transposed else turn
         row = rows + <size_t>i * width
         scale(width, t[i * k + i], row)
@@ -127,11 +129,11 @@ cdef void multiply_rows(int k, const double* t, double* rows, int width, bint tr
 cdef void times_transpose(int k, double* t) noexcept nogil:
     cdef int i, j, c, info
     cdef double total
-    if k > SMALL:
+    if k > MAX_SMALL_ORDER:
         dlauum("L", &k, t, &k, &info)
     for i in range(k):
         for j in range(i, k):
-            if k <= SMALL:
+            if k <= MAX_SMALL_ORDER:
                 total = 0
                 for c in range(j, k):
                     total += t[i * k + c] * t[j * k + c]
@@ -145,7 +147,7 @@ cdef void invert(int k, double* r) noexcept nogil:
 
 
 def whiten(double[:, :, ::1] correlations, double tolerance):
-    """For each matrix C (overwritten): T with T'CT = I in its first `rank` columns and 0 after; the ranks."""
+    """For each matrix C, a T with T'CT = diag(1, ..., 1, 0, ..., 0); and the ranks. C is overwritten."""
     cdef int count = correlations.shape[0], width = correlations.shape[1], g, i, j, rank, info
     maps, ranks = np.zeros((count, width, width)), np.zeros(count, np.intp)
     cdef double[:, :, ::1] out = maps

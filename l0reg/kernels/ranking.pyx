@@ -1,4 +1,4 @@
-"""The largest few of many scores, without sorting them all."""
+"""The largest few of many scores, by quickselect and partial quicksort."""
 
 from libc.math cimport INFINITY
 
@@ -6,9 +6,10 @@ from l0reg.kernels.simd cimport unaliased, vectorised
 
 import numpy as np
 
+# `trimmed_ranges` reads this many columns at a time, and tracks this many values at either end of each.
 cdef enum:
-    PANEL = 256
-    DEEPEST = 4
+    BLOCK_WIDTH = 256
+    N_EXTREMES = 4
 
 
 cdef inline bint precedes(double score, int label, double other, int other_label) noexcept nogil:
@@ -60,15 +61,15 @@ cdef void sort_largest_first(double* scores, int* labels, int length, int count)
         length = place
 
 
-cdef vectorised sift(Py_ssize_t count, const double* row, double sign, unaliased leaders) noexcept nogil:
-    """Passes each value down its column's DEEPEST largest so far, which stand PANEL apart."""
+cdef vectorised update_extremes(Py_ssize_t count, const double* row, double sign, unaliased extremes) noexcept nogil:
+    """Inserts each of `sign * row` among its column's largest so far (N_EXTREMES x BLOCK_WIDTH, descending)."""
     cdef Py_ssize_t j, level
     cdef double value, held
     for j in range(count):
         value = sign * row[j]
-        for level in range(DEEPEST):
-            held = leaders[level * PANEL + j]
-            leaders[level * PANEL + j] = value if value > held else held
+        for level in range(N_EXTREMES):
+            held = extremes[level * BLOCK_WIDTH + j]
+            extremes[level * BLOCK_WIDTH + j] = value if value > held else held
             value = value if value < held else held
 
 
@@ -76,17 +77,17 @@ def trimmed_ranges(const double[:, ::1] sample, int trimmed):
     """Each column's range without its `trimmed` least and greatest values, which may be up to three."""
     ranges = np.empty(sample.shape[1])
     cdef double[::1] out = ranges
-    cdef double[2][DEEPEST * PANEL] leaders
+    cdef double[2][N_EXTREMES * BLOCK_WIDTH] extremes
     cdef Py_ssize_t first, count, side, i, j
-    for first in range(0, sample.shape[1], PANEL):
-        count = min(<Py_ssize_t>PANEL, sample.shape[1] - first)
+    for first in range(0, sample.shape[1], BLOCK_WIDTH):
+        count = min(<Py_ssize_t>BLOCK_WIDTH, sample.shape[1] - first)
         for side in range(2):
-            for j in range(DEEPEST * PANEL):
-                leaders[side][j] = -INFINITY
+            for j in range(N_EXTREMES * BLOCK_WIDTH):
+                extremes[side][j] = -INFINITY
             for i in range(sample.shape[0]):
-                sift(count, &sample[i, first], 1 - 2 * side, leaders[side])
+                update_extremes(count, &sample[i, first], 1 - 2 * side, extremes[side])
         for j in range(count):
-            out[first + j] = leaders[0][trimmed * PANEL + j] + leaders[1][trimmed * PANEL + j]
+            out[first + j] = extremes[0][trimmed * BLOCK_WIDTH + j] + extremes[1][trimmed * BLOCK_WIDTH + j]
     return ranges
 
 
@@ -102,7 +103,7 @@ def largest(const double[::1] scores, const unsigned char[::1] allowed, int coun
             if scores[i] > above and allowed[i]:
                 kept[held], label[held] = scores[i], i
                 held += 1
-                if held == room:  # from here on, most scores fall at the first comparison
+                if held == room:  # raise the bar to the count-th largest, which most later scores will miss
                     move_largest_first(&kept[0], &label[0], held, count)
                     held, above = count, kept[0]
                     for j in range(count):

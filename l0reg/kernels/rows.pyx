@@ -1,4 +1,7 @@
-"""The vectorised loops that BLAS lacks."""
+"""The vectorised loops that BLAS lacks. `rows.pxd` describes them.
+
+A `vectorised` function is private to its module, so each has a plain wrapper for other modules to call.
+"""
 
 from libc.math cimport fabs, sqrt
 
@@ -6,8 +9,8 @@ from l0reg.kernels.blas cimport add_gram, dot
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.simd cimport vectorised
 
-# Rows in one block of a Gram matrix's sum.
-cdef int BLOCK = 512
+# A Gram matrix is summed over blocks of this many rows, which keeps the weighted copy small.
+cdef int GRAM_BLOCK_ROWS = 512
 
 
 cdef vectorised _multiply(int n, const double* x, const double* w, double* out) noexcept nogil:
@@ -17,7 +20,7 @@ cdef vectorised _multiply(int n, const double* x, const double* w, double* out) 
 
 
 cdef vectorised _squares(int n, int count, const double* z, const double* w, double* out) noexcept nogil:
-    # Separate sums, because the compiler may not reorder one.
+    # The compiler may not reorder a sum, so it can vectorise only if there are eight separate ones.
     cdef double lanes[8]
     cdef double rest
     cdef const double* x
@@ -85,7 +88,7 @@ cdef vectorised _distance(int n, const double* x, const double* y, double* out) 
 cdef int weighted_gram(
     int n, const double* z, const int* columns, int count, const double* w, Buffer scratch, double* out, double* due
 ) except -1 nogil:
-    cdef int top = 0, rows = min(n, BLOCK), j
+    cdef int top = 0, rows = min(n, GRAM_BLOCK_ROWS), j
     cdef double* block = scratch.doubles(<size_t>(count + 1) * rows)
     cdef double* roots = block + <size_t>count * rows
     while top < n:

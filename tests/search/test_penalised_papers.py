@@ -66,13 +66,13 @@ def chapter_nspg(A, b, l0, l1, l2, variant, iterations):
 def test_spectral_methods_follow_the_chapter(variant, l1, l2):
     X, y, _ = linear(0, 100, 300, 15, rho=0.8)
     y *= 10 / np.linalg.norm(y)
-    workspace, coef = whole_workspace(X, y), np.zeros((1, 300))
-    ours = Spectral(workspace.working, workspace.loss, L0Penalty(0.1 / 100, l1 / 10), 2 * l2, variant)
-    ours.run(coef, 20, 0)
+    ours, penalty = Spectral(whole_workspace(X, y), 2 * l2, variant), L0Penalty(0.1 / 100, l1 / 10)
+    ours.load(np.zeros((1, 300)))
+    ours.solve(penalty, 20, 0)
     x, objective = chapter_nspg(X / 10, y, 0.1, l1, l2, variant, ours.n_iter)
     assert ours.n_iter == 20
-    np.testing.assert_allclose(10 * coef[0], x, atol=1e-6)
-    assert 100 * ours.objective == pytest.approx(objective)
+    np.testing.assert_allclose(10 * ours.values[0], x, atol=1e-6)
+    assert 100 * ours.fit(penalty).objective == pytest.approx(objective)
 
 
 def test_pgccd_follows_the_chapter():

@@ -19,10 +19,10 @@ from l0reg.search.tuning.tuner import Tuner
 from l0reg.solvers.state.fit import Fit
 from l0reg.utils import progress
 
-# Given alphas start with so many sizes, and add at least so many at a time.
+# For given alphas, this many sizes are searched at first, and at least this many more at a time.
 _FIRST_HORIZON = 8
-# Nearer to interpolation than this share of the rows, the subset search costs much and gains little.
-_MOST_OF_ROWS = 0.75
+# For models with more terms than this share of the rows, the subset search costs much and gains little.
+_MAX_SHARE_OF_ROWS = 0.75
 
 
 def follow_hull(tracer: AlphaTracer[L0Search], ridges: Sequence[float]) -> None:
@@ -43,7 +43,7 @@ def follow_hull(tracer: AlphaTracer[L0Search], ridges: Sequence[float]) -> None:
     starts = []
     for i, path in enumerate(sizes.searches[0].paths):
         complete = path.top >= tuner.full.n_usable
-        alphas = settings.alphas or vertex_alphas(path, 100 * tuner.full.negligible, complete)
+        alphas = settings.alphas or _vertex_alphas(path, 100 * tuner.full.negligible, complete)
         starts += _warm_starts(tracer, sizes, i, alphas)
     with progress.hidden():  # these models were counted as sizes
         for (row,) in tracer.follow(starts):
@@ -53,7 +53,7 @@ def follow_hull(tracer: AlphaTracer[L0Search], ridges: Sequence[float]) -> None:
 
 
 def _reach_null(tracer: AlphaTracer[L0Search], ridge: float) -> None:
-    """Where widths differ, a narrow term that no best subset holds may outlast the hull's first alpha."""
+    """Raise alpha to the null model: a narrow term in no best subset may outlast the hull's first alpha."""
     rows = tracer.rows(ridge)
     if rows and not rows[0].size:
         return
@@ -69,9 +69,9 @@ def offer_subsets(tracer: AlphaTracer[L0Search], ridges: Sequence[float]) -> Non
     """Solve each row of a path again from one of the best subsets, and keep the lower objective."""
     tuner, rows = tracer.tuner, tracer.rows()
     sizes = SizeTracer(tuner, tracer.settings, ridges)
-    sizes.reach(range(min(max(row.size for row in rows), _most_size(tuner)) + 1))
+    sizes.reach(range(min(max(row.size for row in rows), _max_subset_size(tuner)) + 1))
     for search in tracer.searches:
-        search.forget_kernels()
+        search.methods.clear()
     starts = []
     for i, ridge in enumerate(ridges):
         starts += _warm_starts(tracer, sizes, i, [row.alpha for row in tracer.rows(ridge)])
@@ -93,29 +93,31 @@ def _warm_starts(
     return [(Row(alpha, full, folds), [alpha]) for alpha, full, *folds in zip(alphas, *starts, strict=True)]
 
 
-def vertex_alphas(path: SizePath, negligible: float, complete: bool) -> list[float]:
+def _vertex_alphas(path: SizePath, negligible: float, complete: bool) -> list[float]:
     """An alpha for each vertex of the hull, from the null model down. A `complete` path has every term."""
     points = sorted((fit.coef.shape[1], fit.objective) for fit in path.fits.values())
-    hull = points[:1]
+    hull = points[:1]  # by the monotone chain algorithm
     for point in points[1:]:
         if point[1] < hull[-1][1] - negligible:
-            while len(hull) > 1 and _fall(hull[-2], hull[-1]) <= (1 + 1e-6) * _fall(hull[-1], point):
+            while len(hull) > 1 and _slope(hull[-2], hull[-1]) <= (1 + 1e-6) * _slope(hull[-1], point):
                 hull.pop()
             hull.append(point)
-    falls = [_fall(*pair) for pair in pairwise(hull)]
-    if not falls:
+    slopes = [_slope(*pair) for pair in pairwise(hull)]
+    if not slopes:
         return [2 * path.fits[0].objective]  # no model can pay this
     # While terms are left, the slope after the last vertex is unknown, so its alpha stays close to the one
-    # before. Otherwise it lies well below: at the brink, half the folds would drop the last term.
-    inner = [math.sqrt(before) * math.sqrt(after) for before, after in pairwise(falls)]
-    return [2 * falls[0], *inner, (0.1 if complete else 0.999) * falls[-1]]
+    # before. Otherwise it lies well below: at the threshold, half the folds would drop the last term.
+    inner = [math.sqrt(before) * math.sqrt(after) for before, after in pairwise(slopes)]
+    return [2 * slopes[0], *inner, (0.1 if complete else 0.999) * slopes[-1]]
 
 
-def _fall(left: tuple[int, float], right: tuple[int, float]) -> float:
+def _slope(left: tuple[int, float], right: tuple[int, float]) -> float:
+    """The fall in the objective for each column added."""
     return (left[1] - right[1]) / (right[0] - left[0])
 
 
 def _cheapest(search: SubsetSearch, ridge: int, alphas: Sequence[float], l1: float = 0) -> list[Fit]:
+    """For each alpha, the best subset of least penalised objective. `ridge` is an index."""
     workspace = search.workspace
     fits = [fit for _, fit in sorted(search.paths[ridge].fits.items())]
     costs = workspace.widths * (1 if workspace.limits is None else workspace.limits.penalty_factors)
@@ -132,7 +134,7 @@ def _reach_alphas(sizes: SizeTracer, alphas: Sequence[float]) -> None:
     if not alphas:
         return
     tuner, search = sizes.tuner, sizes.searches[0]
-    most = _most_size(tuner)
+    most = _max_subset_size(tuner)
     horizon = min(_FIRST_HORIZON, most)
     while True:
         sizes.reach(range(len(sizes.sizes), horizon + 1))
@@ -146,6 +148,6 @@ def _reach_alphas(sizes: SizeTracer, alphas: Sequence[float]) -> None:
         search.settle(path, len(_cheapest(search, i, alphas)[-1].terms))
 
 
-def _most_size(tuner: Tuner) -> int:
+def _max_subset_size(tuner: Tuner) -> int:
     """Coordinate descent finds any larger model."""
-    return min(largest_size(tuner), max(int(_MOST_OF_ROWS * tuner.sample_size), _FIRST_HORIZON))
+    return min(largest_size(tuner), max(int(_MAX_SHARE_OF_ROWS * tuner.sample_size), _FIRST_HORIZON))

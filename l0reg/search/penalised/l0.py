@@ -1,13 +1,16 @@
-"""The search for the L0 penalty."""
+"""The working-set method of `screening.py` for the L0 penalty.
 
-import math
-from collections.abc import Iterator, Sequence
+A step of length 1 / v along a term with gradient g gains  |g|^2 / (2 v),  and the term costs alpha times its
+width and penalty factor. That gives its entry alpha. A term with coefficients b is worth  v |b|^2 / 2.
+"""
+
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
 
-from l0reg.search.penalised.plan import STATIONARY, PenaltyPlan, SolverPlan
-from l0reg.search.penalised.screening import NEARLY, AlphaSearch, KktPoint, Method, Segment, SizeCap, Solved
+from l0reg.search.penalised.plan import KKT_TOLERANCE, PenaltyPlan, SolverPlan
+from l0reg.search.penalised.screening import NEAR_ENTRY, AlphaSearch, KktPoint, Segment, SizeCap, Solution
 from l0reg.search.subset.base import SizePath
 from l0reg.solvers.proximal.descent import Descent
 from l0reg.solvers.proximal.penalties import Penalty
@@ -19,21 +22,21 @@ from l0reg.solvers.subset.moves import priced_moves
 from l0reg.utils.arrays import Floats, Ints
 
 # Every move lowers the objective, so this only guards against a cycle in rounding error.
-_MOST_MOVES = 10_000
-# NSPG hands over to the refit once its support has stood for this many iterations.
+_MAX_MOVES = 10_000
+# NSPG hands over to the refit once its support has been the same for this many iterations.
 _PATIENCE = 100
-# Beyond least squares an entry alpha is an estimate, so this share of alpha earns a trial.
-_PROMISING = 0.6
+# Beyond least squares a gain is only an estimate, so a term is admitted if it is this share of the cost.
+_TRIAL_SHARE = 0.6
 # Two sizes either side let one wide term give way to three narrow ones, and the reverse.
-_NEARBY = 2
-# Where the tableau is not exact, this many of its best moves are refitted.
-_TRIALS = 6
+_NEARBY_SIZES = 2
+# Where the predicted gain of a move is not exact, this many of the best moves are refitted.
+_N_TRIALS = 6
 
 
-class L0Method(Method):
-    """NSPG, PGCCD or both, a refit, and exchanges.
+class L0Method:
+    """NSPG, PGCCD or both, then a refit on the support, repeated for as long as some move improves that.
 
-    A model of wide terms, of size at most `nearby_up_to`, also has the sizes nearby searched.
+    A model with wide terms, of size at most `nearby_up_to`, also has the sizes nearby searched.
     """
 
     def __init__(
@@ -44,30 +47,33 @@ class L0Method(Method):
         solver: SolverPlan,
         nearby_up_to: int = 0,
     ) -> None:
-        super().__init__(workspace, ridge, penalty, solver)
+        self.workspace, self.ridge, self.penalty, self.solver = workspace, ridge, penalty, solver
         self.kernel = Pgccd(workspace, ridge)
         self.nearby_up_to = 0 if workspace.working.all_single else nearby_up_to
+        self._needs_check = not workspace.complete
         self._descent: Descent | None = None
 
-    def solve(self, start: Fit, alpha: float, cap: SizeCap, nudge: bool) -> Solved:
+    def solve(self, start: Fit, alpha: float, cap: SizeCap, nudge: bool) -> Solution:
         """`nudge` lets terms enter and leave one at a time before the search."""
-        kernel, penalty = self.kernel, self.penalty.at(alpha)
+        workspace, kernel, penalty = self.workspace, self.kernel, self.penalty.at(alpha)
         # No term may enter for a gain that is rounding error.
-        floored = self.penalty.at(max(alpha, 10 * self.workspace.negligible))
-        kernel.load(self.spread(start))
+        floored = self.penalty.at(max(alpha, 10 * workspace.negligible))
+        kernel.load(workspace.spread(start))
         if nudge:
             kernel.improve(floored)
-        inherited = self.solver.from_subsets and alpha > 0
-        refitted, n_iter, converged = start, start.n_iter * inherited, False
-        for move in range(_MOST_MOVES):
-            if move or not inherited:
-                iterations, converged = self._search(floored) if alpha else self._fit_all()
+        is_best_subset = self.solver.from_subsets and alpha > 0
+        refitted, n_iter, converged = start, start.n_iter * is_best_subset, True
+        for move in range(_MAX_MOVES):
+            if move or not is_best_subset:
+                iterations, converged = self._search(floored, alpha)
                 n_iter += iterations
                 if not cap.allows(refitted := kernel.fit(penalty)):
                     break
-                refitted = self._refit(refitted)
-            else:
-                converged = True
+                if self.penalty.l1:
+                    refitted = self._lasso(grow=False).fit(Penalty(0, self.penalty.l1))
+                else:
+                    refitted = workspace.active(refitted).fitted(True).snapshot()
+                    kernel.load(workspace.working.spread(refitted))
             if not (alpha and self._move(floored)):
                 break
         else:
@@ -75,43 +81,43 @@ class L0Method(Method):
         fit = kernel.fit(penalty)
         fit.alpha, fit.n_iter, fit.converged = alpha, n_iter, converged and refitted.converged
         fit.polished, fit.singular, fit.saturated = refitted.polished, refitted.singular, False
-        if not (self.needs_check and cap.allows(fit)):
-            return Solved(fit)
+        if not (self._needs_check and cap.allows(fit)):
+            return Solution(fit)
         points = [KktPoint(*kernel.derivatives())]
         if self.solver.exchanges and alpha:
-            points += [
-                KktPoint(gradient, total, rise) for rise, gradient, total in kernel.without_each(penalty)
-            ]
-        return Solved(fit, points)
+            points += [KktPoint(*point) for point in kernel.without_each(penalty)]
+        return Solution(fit, points)
 
-    def spectral_step(self, fit: Fit) -> float:
-        """The length of NSPG's first step from `fit`, on a column of mean square 1."""
-        spectral = self._spectral(Penalty(0))
-        spectral.run(self.spread(fit), 0, 0)
-        return spectral.first_step
-
-    def _spectral(self, penalty: Penalty) -> Spectral:
-        assert self.solver.spectral
-        return Spectral(
-            self.workspace.working, self.workspace.loss, penalty, self.ridge, self.solver.spectral
-        )
-
-    def _search(self, penalty: Penalty) -> tuple[int, bool]:
+    def _search(self, penalty: Penalty, alpha: float) -> tuple[int, bool]:
+        """Returns the iterations, and whether they converged."""
         kernel, solver = self.kernel, self.solver
+        if not alpha:  # the problem is convex, so there is no support to search for
+            descent = self._lasso(grow=True)
+            return descent.n_iter, descent.converged or descent.saturated
         if solver.from_subsets:
             return 1, True
         n_iter, converged = 0, False
         if solver.spectral:
-            spectral = self._spectral(penalty)
-            spectral.run(kernel.values, solver.max_iter, solver.tol, _PATIENCE)
-            kernel.load(kernel.values)
+            spectral = Spectral(self.workspace, self.ridge, solver.spectral)
+            spectral.load(kernel.values)
+            spectral.solve(penalty, solver.max_iter, solver.tol, _PATIENCE)
+            kernel.load(spectral.values)
             n_iter, converged = spectral.n_iter, spectral.converged
         if solver.coordinatewise:
             kernel.solve(penalty, solver.max_iter, solver.tol)
             n_iter, converged = n_iter + kernel.n_iter, kernel.converged or kernel.saturated
         return n_iter, converged
 
+    def _lasso(self, grow: bool) -> Descent:
+        """Minimise without the L0 cost: over every term if `grow`, and otherwise on the support."""
+        self._descent = descent = self._descent or Descent(self.workspace, self.ridge, KKT_TOLERANCE, True)
+        descent.load(self.kernel.values)
+        descent.solve(Penalty(0, self.penalty.l1), SolverPlan.max_iter, grow)
+        self.kernel.load(descent.values)
+        return descent
+
     def _move(self, penalty: Penalty) -> bool:
+        """Try the kinds of move that the plan allows, cheapest first. Returns whether one helped."""
         kernel, solver = self.kernel, self.solver
         if solver.coordinatewise and kernel.improve(penalty):
             return True
@@ -122,11 +128,11 @@ class L0Method(Method):
         return solver.refitted_moves and self._move_with_refit(penalty)
 
     def _move_to_nearby_size(self, penalty: Penalty) -> bool:
-        """The subset search charged wide terms by a criterion. Search the sizes nearby, charging alpha."""
+        """The subset search charged for width by a criterion. Run it on the sizes nearby, charging alpha."""
         fit, charged = self.kernel.fit(penalty), copy(self.workspace)
         charged.column_rate, charged.log_scale, charged.spare_rows = penalty.l0, False, 0
         path, size = SizePath(charged, fit.ridge), len(fit.terms)
-        path.driver.follow(fit, max(size - _NEARBY, 0), size + _NEARBY)
+        path.driver.follow(fit, max(size - _NEARBY_SIZES, 0), size + _NEARBY_SIZES)
         rivals = list(path.fits.values())
         totals = [rival.objective + penalty.l0 * charged.df(rival) for rival in rivals]
         if not min(totals) < fit.objective * (1 - 1e-9) - charged.negligible:
@@ -135,14 +141,14 @@ class L0Method(Method):
         return True
 
     def _move_with_refit(self, penalty: Penalty) -> bool:
-        """For terms that differ in cost, which best subsets compare as equals."""
+        """The best addition, removal or exchange, as the subset search's `Moves` ranks them."""
         workspace, kernel, working = copy(self.workspace), self.kernel, self.workspace.working
         fit = best = kernel.fit(penalty)
         workspace.column_rate = workspace.spare_rows = 0  # the prices charge for width
         factors = 1 if workspace.limits is None else workspace.limits.penalty_factors[working.terms]
         prices = np.append(penalty.l0 * factors * np.diff(working.starts), 0.0)
         exact = workspace.loss.quadratic and not working.bounded
-        for _, leaving, entering in priced_moves(workspace.active(fit), prices, 1 if exact else _TRIALS):
+        for _, leaving, entering in priced_moves(workspace.active(fit), prices, 1 if exact else _N_TRIALS):
             terms = np.delete(fit.terms, leaving) if leaving >= 0 else fit.terms
             terms = np.append(terms, working.terms[entering]) if entering >= 0 else terms
             rival = workspace.active(workspace.null, self.ridge).with_terms(terms).fitted().snapshot()
@@ -152,100 +158,67 @@ class L0Method(Method):
         kernel.load(workspace.working.spread(best))
         return best is not fit
 
-    def _fit_all(self) -> tuple[int, bool]:
-        """At an alpha of 0 the problem is convex, and there is nothing to search."""
-        descent = self._lasso(grow=True)
-        return descent.n_iter, descent.converged or descent.saturated
-
-    def _lasso(self, grow: bool) -> Descent:
-        self._descent = descent = self._descent or Descent(self.workspace, self.ridge, STATIONARY, True)
-        descent.load(self.kernel.values)
-        descent.solve(Penalty(0, self.penalty.l1), SolverPlan.max_iter, grow)
-        self.kernel.load(descent.values)
-        return descent
-
-    def _refit(self, fit: Fit) -> Fit:
-        """The best coefficients on the support of `fit`, which the kernel takes up."""
-        if self.penalty.l1:
-            return self._lasso(grow=False).fit(Penalty(0, self.penalty.l1))
-        fit = self.workspace.active(fit).fitted(True).snapshot()
-        self.kernel.load(self.workspace.working.spread(fit))
-        return fit
-
 
 class L0Search(AlphaSearch):
-    nearby_up_to = 0  # see `L0Method`
+    """Published L0 methods owe their answers to seeing every term, so they do wherever memory allows."""
+
+    def __init__(self, workspace: Workspace, penalty: PenaltyPlan, solver: SolverPlan) -> None:
+        super().__init__(workspace, penalty, solver)
+        self.nearby_up_to = 0  # see `L0Method`
+        if solver.from_subsets:
+            self.max_unscreened_entries = -1
 
     def entry_alphas(self, fit: Fit, spectral: bool) -> Floats:
-        return self._gains(self._scores_at(fit), self._curvatures(fit, spectral)) * self._per_factor
-
-    def entry_of_rank(self, fit: Fit, rank: int, spectral: bool) -> float:
-        """The entry alpha that about `rank` terms reach."""
-        entries = np.sort(self.entry_alphas(fit, spectral))
-        entries = entries[entries > 0]
-        return float(entries[-min(max(rank, 1), len(entries))])
+        return self._gains(self._scores_at(fit), self._curvatures(fit, spectral)) * self.inverse_factors
 
     def next_exit(self, fit: Fit, spectral: bool) -> float:
         """The alpha above which a penalised term would leave `fit`."""
         curvatures = np.broadcast_to(self._curvatures(fit, spectral), self.workspace.usable.shape)
         squares = self.workspace.term_squares(fit) / self.workspace.widths[fit.terms]
-        exits = curvatures[fit.terms] * squares / 2 * self._per_factor[fit.terms]
+        exits = curvatures[fit.terms] * squares / 2 * self.inverse_factors[fit.terms]
         return float(exits[self.factors[fit.terms] > 0].min())
-
-    def prohibitive_alpha(self, origin: Fit) -> float:
-        """An alpha at which any penalised term costs more than the whole objective of `origin`."""
-        return 2 * origin.objective * float(self._per_factor.max(initial=1))
 
     def _new_method(self, ridge: float) -> L0Method:
         return L0Method(self.workspace, ridge, self.penalty, self.solver, self.nearby_up_to)
 
-    def _most_entries_unscreened(self) -> float:
-        """Published L0 methods owe their answers to seeing every term, so they do wherever memory allows."""
-        return -1 if self.solver.from_subsets else math.inf
-
     def _likely_terms(self, segment: Segment, n_segments: int) -> Ints:
-        workspace = self.workspace
         if self.solver.from_subsets and min(segment.alphas):
             return np.arange(0)
-        merits = self._scores_at(segment.start) / self._square * self._per_factor
-        return workspace.largest(merits, workspace.budget // (2 * n_segments))
+        merits = self._scores_at(segment.start) / self._mean_square * self.inverse_factors
+        return self.workspace.largest(merits, self.workspace.budget // (2 * n_segments))
 
-    def _check(self, run: Sequence[Solved]) -> Iterator[tuple[bool, Ints]]:
+    def _check(self, solutions: Sequence[Solution]) -> None:
         workspace, batch = self.workspace, self._vectors_per_pass
-        gradients = [point.gradient for solved in run for point in solved.points]
-        batches = (workspace.term_scores(gradients[i : i + batch]) for i in range(0, len(gradients), batch))
-        scores = (own for some in batches for own in some)
-        for solved in run:
-            fit, fails, wanted = solved.fit, False, [np.arange(0)]
-            for point in solved.points:
-                own = next(scores)
-                own[fit.terms] = -1
-                if point is solved.points[0]:
-                    self._latest[fit.ridge] = fit, own
-                terms, urgent = self._near_entering(fit, point, own)
-                fails |= urgent
-                wanted.append(terms[~workspace.admitted[terms]])
-            yield fails, np.concatenate(wanted)
-
-    def _near_entering(self, fit: Fit, point: KktPoint, scores: Floats) -> tuple[Ints, bool]:
-        """The strongest terms that are near entering, and whether one outside the working set would."""
-        workspace = self.workspace
-        gains = self._gains(scores, point.curvature * self._square + fit.ridge)
-        costs = (fit.alpha or 0.0) * self.factors + point.margin / workspace.widths
-        costs *= 1 if workspace.loss.quadratic else _PROMISING
-        near = np.flatnonzero(gains > NEARLY**2 * costs)
-        near = near[scores[near] > self._zero[near]]
-        near = near[np.argsort(costs[near] - gains[near], kind="stable")[: self._most_admitted(fit)]]
-        return near, bool(((gains[near] > costs[near]) & ~workspace.admitted[near]).any())
+        points = [(solution, point) for solution in solutions for point in solution.points]
+        for first in range(0, len(points), batch):
+            some = points[first : first + batch]
+            all_scores = workspace.term_scores([point.gradient for _, point in some])
+            for (solution, point), scores in zip(some, all_scores, strict=True):
+                fit = solution.fit
+                scores[fit.terms] = -1
+                if point is solution.points[0]:
+                    self._last_scores[fit.ridge] = fit, scores
+                gains = self._gains(scores, point.curvature * self._mean_square + fit.ridge)
+                costs = (fit.alpha or 0.0) * self.factors + point.margin / workspace.widths
+                costs *= 1 if workspace.loss.quadratic else _TRIAL_SHARE
+                near = np.flatnonzero(gains > NEAR_ENTRY**2 * costs)
+                near = near[scores[near] > self._negligible_scores[near]]
+                near = near[np.argsort(costs[near] - gains[near], kind="stable")[: solution.max_entrants]]
+                near = near[~workspace.admitted[near]]
+                solution.failed |= bool((gains[near] > costs[near]).any())
+                solution.entrants.append(near)
 
     def _curvatures(self, fit: Fit, spectral: bool) -> float | Floats:
-        """One over the step that the solver would take from `fit` along each term."""
+        """v for each term: one over the step that the solver would take from `fit`."""
+        workspace = self.workspace
         self._screen([Segment(fit, [0.0])])
-        if spectral:
-            ridge = fit.ridge / self.workspace.curvature
-            return (self._square + ridge) / (1 + ridge) / self._new_method(fit.ridge).spectral_step(fit)
-        total = self.workspace.active(fit).derivatives()[1].sum()
-        return max(total, 1e-10 * self.workspace.curvature) * self._square + fit.ridge
+        if spectral and self.solver.spectral:
+            method = Spectral(workspace, fit.ridge, self.solver.spectral)
+            method.load(workspace.spread(fit))
+            ridge = fit.ridge / workspace.curvature
+            return (self._mean_square + ridge) / (1 + ridge) / method.first_step()
+        total = workspace.active(fit).derivatives()[1].sum()
+        return max(total, 1e-10 * workspace.curvature) * self._mean_square + fit.ridge
 
     def _gains(self, scores: Floats, curvatures: float | Floats) -> Floats:
         """What a step along each term takes off the objective, for each of its columns."""

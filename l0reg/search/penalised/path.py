@@ -1,14 +1,16 @@
-"""Which path a penalty takes, and what the user is told about its end."""
+"""The entry point: which path of alphas a penalty takes, and what the user is told about its end.
+
+`grid.py`, `steps.py` and `hull.py` choose the alphas. `rows.py` solves them on the data and on each fold,
+with one search of `screening.py` for each.
+"""
 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from l0reg.exceptions import TuningWarning, warn
 from l0reg.options.penalised import PenalisedSolver
 from l0reg.options.settings import Settings
-from l0reg.search.penalised.grid import follow_given, follow_grid, ran_out
+from l0reg.search.penalised.grid import follow_given, follow_grid, is_saturated
 from l0reg.search.penalised.hull import follow_hull, offer_subsets
 from l0reg.search.penalised.l0 import L0Search
 from l0reg.search.penalised.plan import plan_penalty, plan_solver
@@ -18,8 +20,8 @@ from l0reg.search.penalised.steps import L0Steps, compare_with_cold_start
 from l0reg.search.tuning.ridges import automatic_ridges
 from l0reg.search.tuning.tuner import Traced, Tuner
 
-# A fold is only scored, and its score then has about as many right digits.
-_STATIONARY_IN_FOLDS = 1e-6
+# A fold's fit is only scored, and this tolerance gives its score about six correct digits.
+_FOLD_TOLERANCE = 1e-6
 
 
 def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:
@@ -27,27 +29,23 @@ def trace_alphas(tuner: Tuner, settings: Settings) -> Traced:
     assert isinstance(settings.solver, PenalisedSolver)
     limits, penalty = tuner.full.limits, plan_penalty(settings.penalty)
     solver = plan_solver(settings.solver, penalty, limits is not None and limits.weighted)
-    tracer: AlphaTracer[Any]
     if penalty.is_l0:
-        tracer = AlphaTracer(tuner, settings, [L0Search(each, penalty, solver) for each in tuner.workspaces])
-        _follow_l0(tracer)
+        l0 = AlphaTracer(tuner, settings, [L0Search(each, penalty, solver) for each in tuner.workspaces])
+        _follow_l0(l0)
+        return Traced(l0.table(l0.rows()), penalty.name, solver.name, _cut_short(l0), ())
+    in_folds = replace(solver, tol=_FOLD_TOLERANCE) if solver.automatic and penalty.convex else solver
+    searches = [
+        ShrinkingSearch(each, penalty, solver if each is tuner.full else in_folds)
+        for each in tuner.workspaces
+    ]
+    tracer = AlphaTracer(tuner, settings, searches)
+    if settings.alphas is None:
+        follow_grid(tracer, settings.ridges or (0.0,))
     else:
-        in_folds = (
-            replace(solver, tol=_STATIONARY_IN_FOLDS) if solver.automatic and penalty.convex else solver
-        )
-        searches = [
-            ShrinkingSearch(each, penalty, solver if each is tuner.full else in_folds)
-            for each in tuner.workspaces
-        ]
-        tracer = AlphaTracer(tuner, settings, searches)
-        if settings.alphas is None:
-            follow_grid(tracer, settings.ridges or (0.0,))
-        else:
-            follow_given(tracer, settings.ridges or (0.0,), settings.alphas)
-    notes = () if penalty.is_l0 else _saturation(tracer)
-    return Traced(
-        tracer.table(tracer.rows()), penalty.name, solver.name, not notes and _cut_short(tracer), notes
-    )
+        follow_given(tracer, settings.ridges or (0.0,), settings.alphas)
+    notes = _saturation_notes(tracer)
+    cut_short = not notes and _cut_short(tracer)
+    return Traced(tracer.table(tracer.rows()), penalty.name, solver.name, cut_short, notes)
 
 
 def _follow_l0(tracer: AlphaTracer[L0Search]) -> None:
@@ -70,16 +68,16 @@ def _follow_l0(tracer: AlphaTracer[L0Search]) -> None:
 def _cut_short(tracer: AlphaTracer[Any]) -> bool:
     """Whether the criterion was still falling at the lowest alpha, with terms left to add."""
     rows = tracer.rows(tracer.chosen().fit.ridge)
-    if len(rows) < 2 or rows[-1].size >= np.count_nonzero(tracer.tuner.full.usable):
+    if len(rows) < 2 or rows[-1].size >= tracer.tuner.full.n_usable:
         return False
     values = tracer.values(rows)
     falling = values[-1] + 1e-6 * abs(values[-1]) < values[:-1].min()
     return bool(falling and tracer.searches[0].next_entry(rows[-1].fit))
 
 
-def _saturation(tracer: AlphaTracer[Any]) -> tuple[str, ...]:
+def _saturation_notes(tracer: AlphaTracer[Any]) -> tuple[str, ...]:
     given, last = tracer.settings.alphas, tracer.rows(min(tracer.kept))[-1]
-    if not (last.saturated if given else ran_out(tracer, last)):
+    if not (last.fit.saturated if given else is_saturated(tracer, last)):
         return ()
     note = f"The path ends at alpha={last.alpha:.4g}, where the model saturates: its fit is almost perfect."
     if given and (left := sum(alpha < last.alpha for alpha in given)):

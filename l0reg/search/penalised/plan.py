@@ -1,8 +1,7 @@
-"""What a penalty and a solver ask of the search. No other module tells their option classes apart."""
+"""Turns the caller's penalty and solver into plans. The other modules of this package read only those."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import singledispatch
 
 from l0reg.options.penalised import (
     AG,
@@ -17,16 +16,16 @@ from l0reg.options.penalised import (
 )
 from l0reg.solvers.proximal.penalties import L0Penalty, McpPenalty, Penalty, ScadPenalty
 
-#: The usual distance from stationarity at which the lasso, MCP and SCAD stop, relative to the null gradient.
-STATIONARY = 1e-10
-# The usual relative change in the objective at which an L0 solver hands over to the exact refit.
-_SETTLED = 1e-7
+#: The lasso, MCP and SCAD stop at this violation of the KKT conditions, relative to the null gradient.
+KKT_TOLERANCE = 1e-10
+# An L0 solver hands over to the exact refit at this relative change in the objective.
+_L0_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class PenaltyPlan:
     name: str
-    at: Callable[[float], Penalty]  # the kernel for an alpha
+    at: Callable[[float], Penalty]  # the compiled penalty for an alpha
     is_l0: bool = False
     convex: bool = False
     l1: float = 0.0
@@ -51,68 +50,49 @@ class SolverPlan:
     refitted_moves: bool = False
 
 
-@singledispatch
 def plan_penalty(penalty: AlphaPenalty) -> PenaltyPlan:
-    """The lasso's plan; the other penalties register theirs."""
+    match penalty:
+        case L0(l1=l1):
+            name = f"L0 (l1={l1:g})" if l1 else "L0"
+            return PenaltyPlan(name, lambda alpha: L0Penalty(alpha, l1), is_l0=True, l1=l1)
+        case MCP(gamma=gamma):
+            return PenaltyPlan(f"MCP (gamma={gamma:g})", lambda alpha: McpPenalty(alpha, gamma))
+        case SCAD(gamma=gamma):
+            return PenaltyPlan(f"SCAD (gamma={gamma:g})", lambda alpha: ScadPenalty(alpha, gamma))
     return PenaltyPlan("lasso", Penalty, convex=True)
 
 
-@plan_penalty.register
-def _plan_l0(penalty: L0) -> PenaltyPlan:
-    name = f"L0 (l1={penalty.l1:g})" if penalty.l1 else "L0"
-    return PenaltyPlan(name, lambda alpha: L0Penalty(alpha, penalty.l1), is_l0=True, l1=penalty.l1)
-
-
-@plan_penalty.register
-def _plan_mcp(penalty: MCP) -> PenaltyPlan:
-    return PenaltyPlan(f"MCP (gamma={penalty.gamma:g})", lambda alpha: McpPenalty(alpha, penalty.gamma))
-
-
-@plan_penalty.register
-def _plan_scad(penalty: SCAD) -> PenaltyPlan:
-    return PenaltyPlan(f"SCAD (gamma={penalty.gamma:g})", lambda alpha: ScadPenalty(alpha, penalty.gamma))
-
-
-@singledispatch
 def plan_solver(solver: PenalisedSolver, penalty: PenaltyPlan, weighted: bool) -> SolverPlan:
-    """The default solver's plan; the named ones register theirs. `weighted` terms differ in their factors."""
+    """`weighted` says that some term's penalty factor is not 1."""
+    match solver:
+        case AG():
+            name = {"optimal": "AG", "ghadimi-lan": "AG (Ghadimi-Lan)", "none": "ISTA"}[solver.momentum]
+            return SolverPlan(name, solver.tol, solver.max_iter, accelerated=solver)
+        case CD() if not penalty.is_l0:
+            return SolverPlan("CD", solver.tol or KKT_TOLERANCE, solver.max_iter)
+        case CD():
+            return SolverPlan(
+                "PGCCD" + "+CPSI(1)" * solver.exchanges,
+                solver.tol or _L0_TOLERANCE,
+                solver.max_iter,
+                exchanges=solver.exchanges,
+                order=solver.path or "decreasing",
+            )
+        case NSPG():
+            variant = SPECTRAL_VARIANTS[solver.step]
+            return SolverPlan(
+                variant.upper() + "+PGCCD" * solver.cd + "+CPSI(1)" * solver.exchanges,
+                solver.tol,
+                solver.max_iter,
+                spectral=variant,
+                coordinatewise=solver.cd,
+                exchanges=solver.exchanges,
+                order=solver.path or ("adaptive" if solver.cd else "increasing"),
+            )
     if not penalty.is_l0:
-        return SolverPlan("auto", STATIONARY, automatic=True)
+        return SolverPlan("auto", KKT_TOLERANCE, automatic=True)
     if not (penalty.l1 or weighted):
-        return SolverPlan("auto", _SETTLED, automatic=True, from_subsets=True)
-    # The subset search knows neither a lasso nor factors, so the strongest named solver finds the alphas.
-    strongest = _plan_nspg(NSPG(cd=True, exchanges=True, path="decreasing"), penalty, weighted)
+        return SolverPlan("auto", _L0_TOLERANCE, automatic=True, from_subsets=True)
+    # The subset search knows neither a lasso nor penalty factors, so the strongest named solver is used.
+    strongest = plan_solver(NSPG(cd=True, exchanges=True, path="decreasing"), penalty, weighted)
     return replace(strongest, name="auto", automatic=True, refitted_moves=not penalty.l1)
-
-
-@plan_solver.register
-def _plan_cd(solver: CD, penalty: PenaltyPlan, weighted: bool) -> SolverPlan:
-    if not penalty.is_l0:
-        return SolverPlan("CD", solver.tol or STATIONARY, solver.max_iter)
-    return SolverPlan(
-        "PGCCD" + "+CPSI(1)" * solver.exchanges,
-        solver.tol or _SETTLED,
-        solver.max_iter,
-        exchanges=solver.exchanges,
-        order=solver.path or "decreasing",
-    )
-
-
-@plan_solver.register
-def _plan_nspg(solver: NSPG, penalty: PenaltyPlan, weighted: bool) -> SolverPlan:
-    variant = SPECTRAL_VARIANTS[solver.step]
-    return SolverPlan(
-        variant.upper() + "+PGCCD" * solver.cd + "+CPSI(1)" * solver.exchanges,
-        solver.tol,
-        solver.max_iter,
-        spectral=variant,
-        coordinatewise=solver.cd,
-        exchanges=solver.exchanges,
-        order=solver.path or ("adaptive" if solver.cd else "increasing"),
-    )
-
-
-@plan_solver.register
-def _plan_ag(solver: AG, penalty: PenaltyPlan, weighted: bool) -> SolverPlan:
-    name = {"optimal": "AG", "ghadimi-lan": "AG (Ghadimi-Lan)", "none": "ISTA"}[solver.momentum]
-    return SolverPlan(name, solver.tol, solver.max_iter, accelerated=solver)

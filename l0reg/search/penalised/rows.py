@@ -19,20 +19,22 @@ from l0reg.utils.arrays import Floats
 
 Search = TypeVar("Search", bound=AlphaSearch)
 
-# Shrinkage hides a term's worth for a while after it enters. So such a path goes on to this share of
-# its best alpha, or until it has twice the best size and so many terms more.
+# A term that has just entered is shrunk so much that it hardly helps yet. So a path with shrinkage goes on
+# to this share of its best alpha, or until it has twice the best size and this many terms more.
 _FURTHER_ALPHA = 0.25
 _FURTHER_TERMS = 50
-# It need not, once held-out error is so many standard errors above its least.
-_HOPELESS = 5
+# It stops sooner if the held-out error is this many standard errors above its least.
+_CLEAR_ERRORS = 5
 # The most columns of an automatic path, as a share of the rows. Held-out error cannot be fooled by a
 # model that nearly interpolates; an information criterion can.
-_ROOM_HELD_OUT = 0.75
-_ROOM = 0.5
+_MAX_SHARE_HELD_OUT = 0.75
+_MAX_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
+    """One alpha and ridge. A fold has no fit if its path ended at a higher alpha."""
+
     alpha: float
     fit: Fit  # on all the rows
     folds: Sequence[Fit | None]
@@ -40,10 +42,6 @@ class Row:
     @property
     def size(self) -> int:
         return len(self.fit.terms)
-
-    @property
-    def saturated(self) -> bool:
-        return self.fit.saturated
 
     @property
     def fits(self) -> list[Fit | None]:
@@ -73,23 +71,27 @@ class AlphaTracer(Generic[Search]):
             )
         return Row(math.inf, full, folds)
 
-    def is_bare(self, row: Row) -> bool:
+    def first_entry(self, origins: Sequence[Row]) -> float:
+        """The alpha at which the first penalised term would enter one of `origins`."""
+        return max(self.searches[0].next_entry(row.fit) for row in origins)
+
+    def is_null(self, row: Row) -> bool:
         """Whether `row` has no penalised term."""
         return not self.searches[0].factors[row.fit.terms].any()
 
     def follow(self, starts: Sequence[WarmStart], nudge: bool = False) -> list[list[Row]]:
         """From each row, solve its alphas in turn, as far as the first fit that is too large."""
 
-        def walk(index: int) -> list[list[Fit]]:
+        def solve(index: int) -> list[list[Fit]]:
             segments = [
                 Segment(start, alphas, nudge) if (start := row.fits[index]) else None
                 for row, alphas in starts
             ]
             if any(segments):
-                self.searches[index].walk([segment for segment in segments if segment], self.caps[index])
+                self.searches[index].solve([segment for segment in segments if segment], self.caps[index])
             return [segment.fits if segment else [] for segment in segments]
 
-        full, *folds = self.tuner.map(walk, range(len(self.searches)))
+        full, *folds = self.tuner.map(solve, range(len(self.searches)))
         progress.advance(sum(map(len, full)))
         return [
             [
@@ -123,9 +125,11 @@ class AlphaTracer(Generic[Search]):
         ]
 
     def values(self, rows: Sequence[Row]) -> Floats:
+        """The criterion at each row."""
         return self.tuner.judge(self.table(rows))[0]
 
     def chosen(self) -> Row:
+        """The row that the criterion picks, over all ridges."""
         rows = self.rows()
         if len(rows) == 1:
             return rows[0]
@@ -150,10 +154,10 @@ class AlphaTracer(Generic[Search]):
             return False
         best = int(values.argmin())
         margin = 0.0 if errors is None else np.nan_to_num(errors[best])
-        hopeless = values[-1] == math.inf or (
-            margin > 0 and values[-2:].min() > values[best] + _HOPELESS * margin
+        clearly_worse = values[-1] == math.inf or (
+            margin > 0 and values[-2:].min() > values[best] + _CLEAR_ERRORS * margin
         )
-        if hopeless or self.penalty.is_l0:
+        if clearly_worse or self.penalty.is_l0:
             return True
         last = rows[-1]
         further = (
@@ -170,13 +174,13 @@ def _size_cap(tuner: Tuner, workspace: Workspace, settings: Settings, penalty: P
     limits, free = workspace.limits, len(workspace.free)
     if limits is not None:  # every model has the unpenalised terms too
         free += int(workspace.widths[limits.penalty_factors == 0].sum())
-    distinct = int(np.count_nonzero(tuner.problem.weights))
-    held_back = penalty.convex or min(settings.ridges or (0,)) > 0
+    n_rows = int(np.count_nonzero(tuner.problem.weights))
+    regularised = penalty.convex or min(settings.ridges or (0,)) > 0
     if settings.max_size is not None:
         terms = settings.max_size if workspace is tuner.full else math.inf
-        return SizeCap(terms, math.inf if held_back else max(distinct - 1, free))
-    if settings.holds_out and held_back and not penalty.is_l0:
+        return SizeCap(terms, math.inf if regularised else max(n_rows - 1, free))
+    if settings.holds_out and regularised and not penalty.is_l0:
         return SizeCap()
     rows = tuner.sample_size - free
-    room = int(rows * (_ROOM_HELD_OUT if settings.holds_out else _ROOM))
-    return SizeCap(columns=max(min(free + room, distinct - 1), free + 1))
+    room = int(rows * (_MAX_SHARE_HELD_OUT if settings.holds_out else _MAX_SHARE))
+    return SizeCap(columns=max(min(free + room, n_rows - 1), free + 1))

@@ -1,7 +1,11 @@
-"""Coordinate descent for the lasso, MCP and SCAD, on a damped quadratic model of the loss.
+"""Coordinate descent for the lasso, MCP and SCAD, as a proximal Newton method.
 
-After Friedman, Hastie and Tibshirani, and Breheny and Huang. The model covers the *held* terms: those
-that are not zero, or have violated stationarity since it was last built.
+Each outer iteration replaces the loss by a quadratic model, minimises that with the penalty (`Quadratic`), and
+damps the model until the true objective falls. The model covers the *held* terms: those that are not zero, or
+have violated the KKT conditions since it was last built. Its Hessian is reused while that saves work.
+
+After Friedman, Hastie and Tibshirani's glmnet, and Breheny and Huang, "Coordinate descent algorithms for
+nonconvex penalized regression, with applications to biological feature selection".
 """
 
 cimport cython
@@ -12,29 +16,29 @@ from l0reg.kernels.blas cimport add_gram, dot, inner_products
 from l0reg.kernels.buffer cimport Buffer
 from l0reg.kernels.cholesky cimport factor, solve
 from l0reg.kernels.interrupt cimport check_interrupt
-from l0reg.kernels.ranking cimport move_largest_first
+from l0reg.kernels.ranking cimport sort_largest_first
 from l0reg.kernels.rows cimport add_scaled, multiply
-from l0reg.solvers.proximal.penalties cimport Penalty, Term, free_column, term_at
-from l0reg.solvers.state.operator cimport scale_term, squared_norm
 from l0reg.solvers.proximal.iterate cimport Iterate
+from l0reg.solvers.proximal.penalties cimport Penalty, Term, free_column, term_at
 from l0reg.solvers.proximal.quadratic cimport Block, Quadratic
+from l0reg.solvers.state.operator cimport scale_term, squared_norm
 
 # These three only keep a hopeless problem from running for ever.
 cdef int MAX_MODELS = 500
 cdef int MAX_DAMPINGS = 30
 cdef int SWEEPS_PER_MODEL = 1000
 # A loss may be flat in some direction, as the multinomial's is in the sum of its intercepts.
-cdef double LEAST_DAMPING = 1e-12
+cdef double MIN_DAMPING = 1e-12
 # A step on a fresh Hessian cuts the violation to about this share. A stale one wastes part of each step.
 cdef double FRESH_PROGRESS = 0.003
 # Building the Hessian costs about one step for every so many of its rows.
 cdef double ROWS_PER_STEP = 10
 # Terms are taken in a few at a time, because the first to enter often explain the others away.
-cdef int FEW_TERMS = 16
-# Converging before a late term enters is wasted work. So whenever the violation has fallen to this share,
-# the terms whose gradient was last seen above that share of their threshold are looked at again.
-cdef double LOOK_AGAIN = 0.05
-cdef double NEARLY = 0.75
+cdef int MIN_ENTRANTS = 16
+# Converging before a late term enters is wasted work. So whenever the violation has fallen to the first share,
+# the terms whose gradient was last seen above the second share of their threshold are checked again.
+cdef double RECHECK_PROGRESS = 0.05
+cdef double NEAR_ENTRY = 0.75
 
 cdef enum:
     DEPTH = 5  # of Anderson's history: the iteration seldom runs longer before its map changes
@@ -42,7 +46,10 @@ cdef enum:
 
 @cython.final
 cdef class Anderson:
-    """Anderson's acceleration of a fixed-point iteration: the mix of its last images whose steps cancel best."""
+    """Anderson's acceleration of a fixed-point iteration x <- G(x).
+
+    The next point is  sum w_i G(x_i),  where the weights sum to 1 and minimise  |sum w_i (G(x_i) - x_i)|.
+    """
 
     cdef int length
     cdef int count  # the steps seen; set it to 0 when the map changes
@@ -52,7 +59,7 @@ cdef class Anderson:
         self.store = Buffer()
 
     cdef const double* extrapolate(self, const double* x, const double* image, int length) except? NULL nogil:
-        """Records the step from x to `image`. Returns the extrapolated point, or NULL if there is none yet."""
+        """Records the step from x to `image`. Returns the accelerated_minimum point, or NULL if there is none yet."""
         cdef size_t n = length
         cdef double* images = self.store.doubles((2 * DEPTH + 1) * n)
         cdef double* steps = images + DEPTH * n
@@ -70,7 +77,7 @@ cdef class Anderson:
         add_scaled(length, image, -1, x, steps + self.count % DEPTH * n)
         self.count += 1
         used = min(self.count, <int>DEPTH)
-        # The weights sum to 1 and make the mixed step shortest. Steps shrink fast, so each is normalised.
+        # The steps shrink fast, so each is normalised to keep their Gram matrix well conditioned.
         for i in range(used):
             sizes[i] = sqrt(dot(length, steps + i * n, steps + i * n))
             if not sizes[i] > 0:
@@ -112,9 +119,9 @@ cdef class Descent(Iterate):
     cdef double* start_gradient
     cdef double* diagonal
     cdef double* last_solution
-    cdef double damping, built_curvature
-    cdef double added  # to the diagonal, by the damping
-    cdef double wasted  # steps, since the Hessian was begun
+    cdef double damping, built_curvature  # the diagonal gains their product
+    cdef double last_extra  # what the damping last added to the diagonal
+    cdef double wasted_steps  # the progress lost, in steps, by reusing this Hessian
     cdef Buffer int_store, double_store, block_store, weighted_store, hessian_store, scratch_store
 
     def __init__(self, workspace, double ridge, double tolerance, bint newton):
@@ -141,19 +148,14 @@ cdef class Descent(Iterate):
         Iterate.load(self, coef)
         self.hold_support()
 
-    def solve(self, Penalty penalty, int max_iter, bint grow=True):
-        """To stationarity, in at most `max_iter` sweeps. Unless `grow`, terms that are zero stay out."""
-        with nogil:
-            self.iterate(penalty, max_iter, grow)
-
-    def anticipate(self, double step):
-        """Move as the path did between its last two solutions, `step` times as far, and stop any term at zero."""
+    def extrapolate_path(self, double step):
+        """A warm start: b + step (b - the solution before b). A term that would change sign stops at zero."""
         cdef int t, c, j
         cdef size_t at
         cdef double along, now
         cdef double* last = self.last_solution
         with nogil:
-            for t in range(-1, self.working.n_terms):
+            for t in range(-1, self.working.n_terms):  # -1 stands for the free columns
                 along = 0
                 for c in range(self.m):
                     for j in range(self.working.start[t] if t >= 0 else 0, self.working.start[t + 1]):
@@ -166,50 +168,51 @@ cdef class Descent(Iterate):
             if step:
                 self.evaluate()
 
-    cdef int iterate(self, Penalty penalty, int max_iter, bint grow) except -1 nogil:
-        cdef double worst, last = INFINITY, look_below = INFINITY
-        cdef int models
+    def solve(self, Penalty penalty, int max_iter, bint grow=True):
+        """To stationarity, in at most `max_iter` sweeps. Unless `grow`, terms that are zero stay out."""
+        cdef double worst, last = INFINITY, recheck_below = INFINITY
+        cdef int n_nonzero = 0, iteration, j
         cdef bint fresh
         self.converged = self.saturated = False
         self.model.sweeps = self.n_iter = self.anderson.count = 0
         self.damping = 0
-        if self.n_held > 2 * (FEW_TERMS + self.support_size()):
-            self.hold_support()
-        for models in range(MAX_MODELS):
-            if grow and (self.loss.quadratic or models == 0):
-                self.differentiate()
-            self.differentiate_held()
-            worst = self.worst_violation(penalty, self.held, self.n_held)
-            if not self.loss.quadratic and worst > self.tolerance:
-                if models:
-                    self.wasted += min(max(1 - log(worst / last) / log(FRESH_PROGRESS), 0), 2)
-                if (1 + self.wasted) * ROWS_PER_STEP > self.model.order:
-                    self.k_built = 0
-            if grow and (self.differentiated or worst <= max(self.tolerance, look_below)):
-                if worst <= self.tolerance:
+        with nogil:
+            for j in range(self.n_held):
+                n_nonzero += squared_norm(self.working, self.coef, self.m, self.held[j]) > 0
+            if self.n_held > 2 * (MIN_ENTRANTS + n_nonzero):
+                self.hold_support()
+            for iteration in range(MAX_MODELS):
+                # 1. Measure the held terms' violation, and drop a Hessian that has wasted more than it costs.
+                if grow and (self.loss.quadratic or iteration == 0):
                     self.differentiate()
-                self.differentiate_near(penalty)
-                worst = max(worst, self.hold_violators(penalty))
-                look_below = worst * LOOK_AGAIN if models else INFINITY
-            self.converged = worst <= self.tolerance
-            if self.converged or self.n_iter >= max_iter:
-                break
-            fresh, last = self.k_built == 0, worst
-            if not self.step(penalty, worst, max_iter):
-                if fresh:  # rounding error hides any further gain
-                    self.converged = worst <= 1e3 * self.tolerance
+                for j in range(0 if self.differentiated else self.k):
+                    self.differentiate_column(self.columns[j])
+                worst = self.worst_violation(penalty, self.held, self.n_held)
+                if not self.loss.quadratic and worst > self.tolerance:
+                    if iteration:
+                        self.wasted_steps += min(max(1 - log(worst / last) / log(FRESH_PROGRESS), 0), 2)
+                    if (1 + self.wasted_steps) * ROWS_PER_STEP > self.model.order:
+                        self.k_built = 0
+                # 2. Take in other terms that violate the KKT conditions.
+                if grow and (self.differentiated or worst <= max(self.tolerance, recheck_below)):
+                    if worst <= self.tolerance:
+                        self.differentiate()
+                    self.differentiate_near(penalty)
+                    worst = max(worst, self.hold_violators(penalty))
+                    recheck_below = worst * RECHECK_PROGRESS if iteration else INFINITY
+                self.converged = worst <= self.tolerance
+                if self.converged or self.n_iter >= max_iter:
                     break
-                self.k_built = 0
-            self.saturated = self.runs_off(penalty)
-            if self.saturated:
-                break
-        return 0
-
-    cdef int support_size(self) noexcept nogil:
-        cdef int count = 0, i
-        for i in range(self.n_held):
-            count += squared_norm(self.working, self.coef, self.m, self.held[i]) > 0
-        return count
+                # 3. Step to the minimum of the quadratic model.
+                fresh, last = self.k_built == 0, worst
+                if not self.step(penalty, worst, max_iter):
+                    if fresh:  # rounding error hides any further gain
+                        self.converged = worst <= 1e3 * self.tolerance
+                        break
+                    self.k_built = 0
+                self.saturated = self.diverges(penalty)
+                if self.saturated:
+                    break
 
     cdef void hold_support(self) noexcept nogil:
         cdef int t
@@ -231,41 +234,30 @@ cdef class Descent(Iterate):
         cdef Block* block = self.model.blocks + self.model.n_blocks
         cdef int j
         block.first, block.size, block.term = self.k * self.m, width * self.m, term
-        block.unit = sqrt(self.working.mean_square[first])
+        block.scale = sqrt(self.working.mean_square[first])
         for j in range(width):
             self.columns[self.k + j] = first + j
         self.k += width
         self.model.n_blocks += 1
 
     cdef double hold_violators(self, Penalty penalty) noexcept nogil:
-        """The worst of them, strongest first and few enough to keep the model small. Returns the worst."""
-        cdef int count = 0, most = FEW_TERMS + self.n_held // 2, t, best, _taken
-        cdef double worst = 0
+        """Holds the worst few, in descending order, to keep the model small. Returns the worst violation."""
+        cdef int count = 0, most = MIN_ENTRANTS + self.n_held // 2, t
         for t in range(self.working.n_terms):
             if not self.is_held[t]:
                 self.scores[count], self.labels[count] = self.violation(penalty, t), t
                 count += self.scores[count] > self.tolerance
-        move_largest_first(self.scores, self.labels, count, most)
-        count = min(count, most)
-        for _taken in range(count):
-            best = 0
-            for t in range(count):
-                best = t if self.scores[t] > self.scores[best] else best
-            worst, self.scores[best] = max(worst, self.scores[best]), 0
-            self.hold(self.labels[best])
-        return worst
-
-    cdef void differentiate_held(self) noexcept nogil:
-        cdef int j
-        for j in range(0 if self.differentiated else self.k):
-            self.differentiate_column(self.columns[j])
+        sort_largest_first(self.scores, self.labels, count, most)
+        for t in range(min(count, most)):
+            self.hold(self.labels[t])
+        return self.scores[0] if count else 0
 
     cdef void differentiate_near(self, Penalty penalty) noexcept nogil:
         """The terms, not held, that were near entering when their gradient was last found."""
         cdef int t, j
         cdef double near
         for t in range(0 if self.differentiated else self.working.n_terms):
-            near = NEARLY * penalty.level(term_at(self.working, t))
+            near = NEAR_ENTRY * penalty.l1_weight(term_at(self.working, t))
             if not self.is_held[t] and squared_norm(self.working, self.gradient, self.m, t) > near * near:
                 for j in range(self.working.start[t], self.working.start[t + 1]):
                     self.differentiate_column(j)
@@ -280,13 +272,14 @@ cdef class Descent(Iterate):
                 self.gradient[at] += self.ridge * self.coef[at]
 
     cdef int build_hessian(self) except -1 nogil:
+        """Z' diag(curvature) Z, extended for new columns. If the m predictors interact, it has m rows `per` column."""
         cdef int known = self.k_built if self.loss.diagonal else 0, per = self.m // self.model.copies, i, j
         cdef size_t n = self.n
         if self.k_built == self.k:
             return 0
         cdef double* weighted = self.weighted_store.doubles(self.k * n)
         if not known:
-            self.wasted = self.anderson.count = 0
+            self.wasted_steps = self.anderson.count = 0
             self.model.forget_factor()
             self.built_curvature = 1e-8 * self.null_curvature
             for i in range(self.n):
@@ -317,6 +310,7 @@ cdef class Descent(Iterate):
                 for j in range(i):
                     hessian[i * k + j] = hessian[j * k + i]
             return 0
+        # The loss orders its Hessian by predictor, and the model needs each term's entries together.
         by_predictor = self.scratch_store.doubles(order * order)
         self.loss.hessian(self.eta, weighted, k, by_predictor)
         for i in range(order):
@@ -351,9 +345,9 @@ cdef class Descent(Iterate):
         for i in range(length):
             self.start[i], self.start_gradient[i] = self.coef[self.place(i)], self.gradient[self.place(i)]
         for _tries in range(MAX_DAMPINGS if fresh else 1):
-            extra = 0 if self.model.exact else (self.damping + LEAST_DAMPING) * self.built_curvature
-            if extra != self.added:
-                self.added = extra
+            extra = 0 if self.model.exact else (self.damping + MIN_DAMPING) * self.built_curvature
+            if extra != self.last_extra:
+                self.last_extra = extra
                 self.model.forget_factor()
             for i in range(self.model.order):
                 self.model.hessian[<size_t>i * self.model.stride + i] = (
@@ -367,7 +361,7 @@ cdef class Descent(Iterate):
             for i in range(length):
                 slope = (self.model.gradient[i] + self.start_gradient[i]) / 2
                 predicted += slope * (self.model.x[i] - self.start[i])
-            self.move_to(self.extrapolated() if self.newton and not self.model.exact else self.model.x)
+            self.move_to(self.accelerated_minimum() if self.newton and not self.model.exact else self.model.x)
             if self.model.exact or self.objective(penalty) <= allowed + predicted / 10:
                 self.damping = self.damping / 10 if self.damping > 1e-6 else 0
                 return True
@@ -377,7 +371,7 @@ cdef class Descent(Iterate):
         self.move_to(self.start)
         return False
 
-    cdef const double* extrapolated(self) except NULL nogil:
+    cdef const double* accelerated_minimum(self) except NULL nogil:
         """The model's minimum, corrected for a stale Hessian unless that would cross a kink or a bound."""
         cdef const double* x = self.model.x
         cdef const double* mixed
@@ -395,6 +389,7 @@ cdef class Descent(Iterate):
         return mixed if mixed != NULL else x
 
     cdef inline size_t place(self, int entry) noexcept nogil:
+        """Where an entry of the model's x stands in `coef`."""
         return <size_t>(entry % self.m) * self.width + self.columns[entry // self.m]
 
     cdef int move_to(self, const double* x) except -1 nogil:

@@ -19,7 +19,7 @@ cdef class Iterate:
     cdef double* gradient  # of the loss and the ridge, m x width
     cdef double* eta  # m x n, as are the next two
     cdef double* eta_gradient
-    cdef double* spare_eta
+    cdef double* scratch_eta
     cdef double* curvature  # n
     cdef double loss_value
     cdef bint differentiated  # `gradient` is up to date in every column
@@ -29,17 +29,18 @@ cdef class Iterate:
     cdef Buffer store
     cdef double due
 
-    # Sets eta from the coefficients, and then measures.
+    # Sets eta from the coefficients, and then calls `evaluate_loss`.
     cdef int evaluate(self) except -1 nogil
     # Sets the loss, its gradient in eta and the curvature from eta.
-    cdef void measure(self) noexcept nogil
+    cdef void evaluate_loss(self) noexcept nogil
     cdef int differentiate(self) except -1 nogil
     cdef double objective(self, Penalty penalty) except? -1 nogil
-    # What is left of a coefficient's derivative once a bound that it presses on takes its part.
-    cdef double unblocked(self, double derivative, int column) noexcept nogil
-    # The distance of a term's gradient from stationarity, for columns of mean square 1.
+    # The projected derivative: zero if the coefficient is at a bound and the descent direction points out.
+    cdef double projected(self, double derivative, int column) noexcept nogil
+    # A term's violation of the KKT conditions, for columns of mean square 1. With the penalty P(|b|), it is
+    # |g + P'(|b|) b / |b||  if b is not zero, and  |g| - P'(0)  if it is.
     cdef double violation(self, Penalty penalty, int term) noexcept nogil
     # The largest over the free columns and the terms listed; NULL lists the first `count`.
     cdef double worst_violation(self, Penalty penalty, const int* terms, int count) noexcept nogil
-    # Whether the responses are separated and nothing holds the coefficients back.
-    cdef bint runs_off(self, Penalty penalty) noexcept nogil
+    # Whether the responses are separated and the penalty is too flat to keep the coefficients finite.
+    cdef bint diverges(self, Penalty penalty) noexcept nogil

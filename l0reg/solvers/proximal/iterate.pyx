@@ -1,4 +1,7 @@
-"""The state that the penalised solvers share, and their test of stationarity."""
+"""What the four penalised solvers share: the iterate, its objective and the test of stationarity.
+
+They all minimise  loss(Z b) + ridge |b|^2 / 2 + penalty(b)  over the columns of a working set.
+"""
 
 from libc.math cimport isfinite, sqrt
 
@@ -9,8 +12,8 @@ from l0reg.solvers.state.operator cimport squared_norm
 
 import numpy as np
 
-# A fit may be running off once its deviance is below this share of the null model's.
-cdef double SATURATED = 0.01
+# A fit may be diverging once its deviance is below this share of the null model's.
+cdef double SATURATED_SHARE = 0.01
 
 
 cdef class Iterate:
@@ -28,7 +31,7 @@ cdef class Iterate:
         self.values, self.coef = flat[:length].reshape(self.m, self.width), &view[0]
         self.store = Buffer()
         self.eta = self.store.doubles(3 * rows + self.n + length)
-        self.eta_gradient, self.spare_eta = self.eta + rows, self.eta + 2 * rows
+        self.eta_gradient, self.scratch_eta = self.eta + rows, self.eta + 2 * rows
         self.curvature = self.eta + 3 * rows
         self.gradient = self.curvature + self.n
 
@@ -65,10 +68,10 @@ cdef class Iterate:
 
     cdef int evaluate(self) except -1 nogil:
         self.working.times(self.coef, self.m, self.eta)
-        self.measure()
+        self.evaluate_loss()
         return 0
 
-    cdef void measure(self) noexcept nogil:
+    cdef void evaluate_loss(self) noexcept nogil:
         self.loss_value = self.loss.derivatives(self.eta, self.eta_gradient, self.curvature)
         self.differentiated = False
 
@@ -93,7 +96,7 @@ cdef class Iterate:
             value += self.ridge / 2 * dot(self.width - free, slopes, slopes)
         return value
 
-    cdef double unblocked(self, double derivative, int column) noexcept nogil:
+    cdef double projected(self, double derivative, int column) noexcept nogil:
         if not self.working.bounded:
             return derivative
         if derivative > 0:
@@ -104,10 +107,10 @@ cdef class Iterate:
         cdef int first = self.working.start[term], last = self.working.start[term + 1], c, j
         cdef double norm = sqrt(squared_norm(self.working, self.coef, self.m, term))
         cdef double slope = penalty.slope(norm, term_at(self.working, term)), total = 0
-        cdef double pull = slope / norm if norm > 0 else 0
+        cdef double slope_over_norm = slope / norm if norm > 0 else 0
         for c in range(self.m):
             for j in range(c * self.width + first, c * self.width + last):
-                total += self.unblocked(self.gradient[j] + pull * self.coef[j], j) ** 2
+                total += self.projected(self.gradient[j] + slope_over_norm * self.coef[j], j) ** 2
         return (sqrt(total) - (0 if norm > 0 else slope)) / sqrt(self.working.mean_square[first])
 
     cdef double worst_violation(self, Penalty penalty, const int* terms, int count) noexcept nogil:
@@ -115,23 +118,23 @@ cdef class Iterate:
         cdef int c, j
         for c in range(self.m):
             for j in range(self.working.n_free):
-                worst = max(worst, abs(self.unblocked(self.gradient[c * self.width + j], j)))
+                worst = max(worst, abs(self.projected(self.gradient[c * self.width + j], j)))
         for j in range(count):
             worst = max(worst, self.violation(penalty, terms[j] if terms else j))
         return worst
 
-    cdef bint runs_off(self, Penalty penalty) noexcept nogil:
+    cdef bint diverges(self, Penalty penalty) noexcept nogil:
         cdef int j
         if self.ridge or self.loss.quadratic or (penalty.alpha + penalty.l1 and not penalty.concavity):
             return False
-        if not self.loss_value < SATURATED * self.null_loss:
+        if not self.loss_value < SATURATED_SHARE * self.null_loss:
             return False
         for j in range(self.width if self.working.bounded else 0):
             if self.coef[j] and isfinite(self.working.high[j] if self.coef[j] > 0 else self.working.low[j]):
                 return False
         # A good fit to counts has a small deviance too, but only a separating one gains by being doubled.
-        add_scaled(self.m * self.n, self.eta, 1, self.eta, self.spare_eta)
-        return self.loss.value(self.spare_eta) < self.loss_value / 2
+        add_scaled(self.m * self.n, self.eta, 1, self.eta, self.scratch_eta)
+        return self.loss.value(self.scratch_eta) < self.loss_value / 2
 
 
 def gradient_tolerance(workspace, double relative):

@@ -5,8 +5,8 @@ from l0reg.solvers.state.operator cimport Operator
 
 # What a penalty needs to know of a term.
 cdef struct Term:
-    double root  # the square root of its number of columns; 0 for a free column
-    double factor  # multiplies alpha
+    double root_width  # the square root of its number of columns; 0 for a free column
+    double factor  # its penalty factor, which multiplies alpha
     double low, high  # the bounds of a single coefficient, and infinite for any other term
 
 
@@ -24,7 +24,7 @@ cdef inline Term free_column(Operator columns, int column) noexcept nogil:
     return Term(0, 0, -INFINITY, INFINITY)
 
 
-cdef inline double reach(Term term, double direction) noexcept nogil:
+cdef inline double max_norm(Term term, double direction) noexcept nogil:
     """How far from zero the term's bounds let it go in this direction."""
     return term.high if direction > 0 else -term.low
 
@@ -34,22 +34,22 @@ cdef class Penalty:
     cdef readonly double alpha  # the slope just above zero, for one column of factor 1
     cdef readonly double l1  # a further slope, which no penalty factor multiplies
     cdef readonly double l0  # the cost of not being zero, for one column of factor 1
-    cdef readonly double concavity  # the most that `bend` falls below zero
+    cdef readonly double concavity  # the most that `curvature` falls below zero
 
     # The whole penalty. `coef` is m x columns, and free columns are left alone.
     cdef double value(self, Operator columns, const double* coef, int m) except? -1 nogil
-    # Overwrites `coef` with the b that minimises  penalty(b) + sum_t |b_t - coef_t|^2 / (2 steps[t]).
-    # A `stride` of 0 makes steps[0] every term's step.
-    cdef int threshold(self, Operator columns, double* coef, int m, const double* steps, int stride) except -1 nogil
+    # The proximal map: overwrites `coef` with the b, within the bounds, that minimises
+    # penalty(b) + sum_t |b_t - coef_t|^2 / (2 steps[t]). A `stride` of 0 makes steps[0] every term's step.
+    cdef int prox(self, Operator columns, double* coef, int m, const double* steps, int stride) except -1 nogil
 
     # The term's slope just above zero, and its cost of not being zero.
-    cdef double level(self, Term term) noexcept nogil
-    cdef double jump(self, Term term) noexcept nogil
+    cdef double l1_weight(self, Term term) noexcept nogil
+    cdef double l0_cost(self, Term term) noexcept nogil
     cdef double cost(self, double t, Term term) noexcept nogil
     # The first and second derivatives of the cost, from the right.
     cdef double slope(self, double t, Term term) noexcept nogil
-    cdef double bend(self, double t, Term term) noexcept nogil
+    cdef double curvature(self, double t, Term term) noexcept nogil
     # The t >= 0 that minimises  v t^2 / 2 - u t + cost(t),  whether or not that is convex.
-    cdef double shrink(self, double u, double v, Term term) noexcept nogil
-    # The same over t <= most.
-    cdef double shrink_within(self, double u, double v, Term term, double most) noexcept nogil
+    cdef double threshold(self, double u, double v, Term term) noexcept nogil
+    # The same over t <= limit.
+    cdef double bounded_threshold(self, double u, double v, Term term, double limit) noexcept nogil

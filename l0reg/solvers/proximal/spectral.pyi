@@ -1,15 +1,8 @@
-from l0reg.families.loss import Loss
+from l0reg.solvers.proximal.iterate import Iterate
 from l0reg.solvers.proximal.penalties import Penalty
-from l0reg.solvers.state.operator import WorkingSet
-from l0reg.utils.arrays import Floats
+from l0reg.solvers.state.workspace import Workspace
 
-class Spectral:
-    loss_value: float
-    objective: float
-    first_step: float
-    n_iter: int
-    converged: bool
-    def __init__(
-        self, columns: WorkingSet, loss: Loss, penalty: Penalty, ridge: float, variant: str
-    ) -> None: ...
-    def run(self, coef: Floats, max_iter: int, tolerance: float, patience: int = ...) -> None: ...
+class Spectral(Iterate):
+    def __init__(self, workspace: Workspace, ridge: float, variant: str) -> None: ...
+    def solve(self, penalty: Penalty, max_iter: int, tolerance: float, patience: int = ...) -> None: ...
+    def first_step(self) -> float: ...

@@ -1,27 +1,26 @@
 """A workspace whose wide factors are held as level codes, and never as dense dummies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from l0reg.core.model import Model
 from l0reg.core.problem import Problem, Terms
 from l0reg.design.factor import MANY_COLUMNS, Factor
 from l0reg.design.tabulated import Tabulated
 from l0reg.solvers.state.active import Active
-from l0reg.solvers.state.bulk import Bulk
 from l0reg.solvers.state.fit import Fit
+from l0reg.solvers.state.scaling import Bulk
 from l0reg.solvers.state.tabulated import Rows, TabulatedModel
-from l0reg.solvers.state.workspace import Units, Workspace
+from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 
-# Dense dummies are quicker for a term of up to this many, or while rows x coefficients^2 is below this.
+# Dense dummies are quicker for a term of up to this many columns, or if rows x coefficients^2 is below this.
 _FEW_COLUMNS, _LITTLE_WORK = 24, 3e7
-# Least squares forms their Gram matrix only once, which is quicker up to this many in all.
+# Least squares forms the dummies' Gram matrix only once, so they are quicker up to this many in all.
 _FEW_FOR_LEAST_SQUARES = 1000
-# Each row's Hessian has the square of this many values.
-_MOST_CLASSES = 30
+# Tabulating stores a classes x classes Hessian for each row, which is too much beyond this many.
+_MAX_CLASSES = 30
 
 
 def wide_factors(problem: Problem, moments: tuple[Floats, Floats] | None = None) -> list[Factor]:
@@ -29,7 +28,7 @@ def wide_factors(problem: Problem, moments: tuple[Floats, Floats] | None = None)
     terms, design, family = problem.terms, problem.design, problem.family
     if terms.all_single and len(terms.kept) <= _FEW_COLUMNS:
         return []
-    if problem.bounds is not None or problem.parents is not None or len(family.classes) > _MOST_CLASSES:
+    if problem.bounds is not None or problem.parents is not None or len(family.classes) > _MAX_CLASSES:
         return []
     spans = [terms.columns_of(term) for term in np.flatnonzero(np.diff(terms.starts) > _FEW_COLUMNS)[:, None]]
     spans += [own for own in terms.kept_by_term() if len(own) > _FEW_COLUMNS]
@@ -58,7 +57,7 @@ def _dummies(factors: Sequence[Factor]) -> Ints:
 
 
 class FactorWorkspace(Workspace):
-    """The workspace of the other terms. A fit carries the `effects` of the factors that it has.
+    """The workspace of the terms that are not wide factors. A fit carries its factors' `effects`.
 
     Unless a factor is kept, one of its dummies holds its place among the terms, with a coefficient of 0.
     """
@@ -125,35 +124,16 @@ class FactorWorkspace(Workspace):
         return float(np.sum(squares[share > 0] / share[share > 0])) / self.ranks[factor]
 
     def split(self, terms: Ints) -> tuple[Ints, Ints]:
-        """Those that have dense columns, and the factors."""
+        """Those of `terms` that have dense columns, and those that are wide factors."""
         wide = np.array([term in self.factors for term in terms.tolist()], bool)
         return terms[~wide], terms[wide]
 
     def with_every_term(self, ridge: float) -> "FactorModel":  # type: ignore[override]
         return FactorModel(self, ridge, np.array([*self.working.terms, *self.factors], np.intp))
 
-    @property
-    def units(self) -> Units:
-        return _FactorUnits(self.scaling, self.shift, self.problem.family, self.total)
-
-
-@dataclass(frozen=True)
-class _FactorUnits(Units):
-    def model(self, fit: Fit) -> Model:
-        model = super().model(fit)
-        if not fit.effects:
-            return model
-        columns = np.union1d(model.columns, _dummies(list(fit.effects)))
-        coef, intercept = np.zeros((len(model.coef), len(columns))), model.intercept
-        coef[:, np.searchsorted(columns, model.columns)] = model.coef
-        for factor, effects in fit.effects.items():
-            coef[:, np.searchsorted(columns, factor.columns)] = (effects[1:] - effects[0]).T
-            intercept = intercept + effects[0] * self.scaling.intercept
-        return replace(model, columns=columns, coef=coef, intercept=intercept)
-
 
 class FactorModel(TabulatedModel):
-    """The model of some terms, with what coefficients `start` has for them. Dense ones must be admitted.
+    """The model of some terms, from the coefficients of `start`. Those with dense columns must be admitted.
 
     The ridge on a factor is the one its orthonormal columns would have: the mean square of its effects.
     Every level has one, the reference too, so that rare levels do not depend on each other.

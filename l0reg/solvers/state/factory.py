@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor
-from l0reg.solvers.state.bulk import Bulk
 from l0reg.solvers.state.compression import compress, worth_compressing
 from l0reg.solvers.state.factors import FactorWorkspace
+from l0reg.solvers.state.scaling import Bulk
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats
 

@@ -3,8 +3,8 @@ cimport cython
 from l0reg.kernels.buffer cimport Buffer
 
 
-# Standardised columns that a gradient method can multiply by. The first `n_free` are unpenalised.
-# Term t owns columns start[t] to start[t + 1], and is term ids[t] of the problem.
+# A matrix Z of standardised columns that a solver can multiply by. The first `n_free` are in every model.
+# The term at *place* t has the columns start[t] to start[t + 1], and is term ids[t] of the problem.
 cdef class Operator:
     cdef readonly int n, n_free, n_terms, n_columns
     cdef readonly bint all_single
@@ -21,15 +21,15 @@ cdef class Operator:
     cdef int crossprod(self, const double* vectors, int m, double* out) except -1 nogil
 
 
-# The rows of a working set's Gram matrix that have been asked for, under one weighting of its rows.
+# A cache of the rows of Z' diag(weights) Z, computed as they are asked for.
 @cython.final
 cdef class GramRows:
     cdef int width, n_rows
-    cdef int n_sweeps  # over the columns, since their number changed
+    cdef int n_sweeps  # passes over the columns since their number last changed
     cdef int* row_of  # for each column, or -1
     cdef Buffer values, row_store, column_store, weighted
-    # The multiplications made so far.
-    cdef double work, due
+    cdef double work  # the multiplications made so far
+    cdef double due
 
     cdef void forget(self) noexcept nogil
     # Makes `row` valid for these of the `width` columns in z, and may forget others.
@@ -42,7 +42,7 @@ cdef class GramRows:
     cdef const double* row(self, int column) noexcept nogil
 
 
-# Columns held in memory, each a row of `z`. Terms are only appended, so their numbers last.
+# Columns held in memory, each a row of `z`. A term keeps its place until `retain` is called.
 cdef class WorkingSet(Operator):
     cdef double[:, ::1] z
     cdef const double[::1] share  # each row's weight over N
@@ -55,6 +55,7 @@ cdef class WorkingSet(Operator):
     cdef bint whole_gram  # every `gram_row` is always valid, and a term's columns need not be orthonormal
     cdef object products  # the `Products` that the subset searches share, once one has run
 
+    cdef void push_term(self, Py_ssize_t term, int source, int width) noexcept nogil
     cdef look_up_limits(self)
     # From the problem's terms to their places. Built on demand, as most scratch sets never need it.
     cdef dict index(self)

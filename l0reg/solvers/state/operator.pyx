@@ -1,23 +1,34 @@
 """The matrix as a solver's kernel sees it: streamed from the design, or a working set in memory."""
 
 cimport cython
+from libc.math cimport sqrt
 from libc.string cimport memmove, memset
 
-from l0reg.kernels.blas cimport inner_products, product
+from l0reg.kernels.blas cimport dot, inner_products, product
 from l0reg.kernels.interrupt cimport check_interrupt
 from l0reg.kernels.rows cimport add_columns, multiply, weighted_gram, weighted_square
 
+from functools import lru_cache
+
 import numpy as np
 
-from l0reg.utils.arrays import ranges
 from l0reg.solvers.state.fit import Fit
+from l0reg.utils.arrays import ranges
 
-# Bounds, in values, on the cached Gram rows and on the weighted copy behind one matrix product.
-cdef size_t GRAM_LIMIT = 1 << 22
-cdef size_t COPY_LIMIT = 1 << 19
-# A Gram row made alone costs as much as this many made together. Once such rows have cost twice what
-# the whole symmetric matrix would, that is made.
+# The most values in the cached Gram rows, and in the weighted copy of columns behind one matrix product.
+cdef size_t MAX_GRAM_ENTRIES = 1 << 22
+cdef size_t MAX_COPY_ENTRIES = 1 << 19
+# One Gram row computed alone costs as much as this many in a batch. Once single rows have cost twice as
+# much as the whole symmetric matrix would, the whole is computed.
 cdef int ROWS_PER_SWEEP = 5
+# Two terms are twins if their squared correlation is this close to 1, and of one scale if their mean
+# squares differ by less than this share.
+cdef double TWIN_TOLERANCE = 1e-13
+cdef double SCALE_TOLERANCE = 1e-9
+# The hash table of `Twins` has this many buckets to a unit. A key within this share of a bucket's edge is
+# also looked up in the next bucket, since rounding may have put its twin there.
+cdef double BUCKETS_PER_UNIT = 1e7
+cdef double BUCKET_EDGE = 0.1
 
 
 cdef class Operator:
@@ -88,8 +99,31 @@ cdef class Operator:
         return out
 
 
+def largest_eigenvalue(Operator columns, share, int steps):
+    """Of Z' diag(share) Z, by `steps` steps of Lanczos's method, of two products each. It errs on the low side."""
+    root = np.sqrt(share)
+    vector = random_vector(columns.n) * root
+    basis, images = [], []
+    for _ in range(min(steps, columns.n)):
+        unit = vector / np.linalg.norm(vector)
+        image = root * columns.forward(columns.backward((root * unit)[None]))[0]
+        basis.append(unit)
+        images.append(image)
+        known = np.array(basis)
+        vector = image - (known @ image) @ known
+        vector -= (known @ vector) @ known
+        if np.linalg.norm(vector) <= 1e-8 * np.linalg.norm(image):
+            break
+    return float(np.linalg.eigvalsh(np.array(basis) @ np.array(images).T).max())
+
+
+@lru_cache(maxsize=1)
+def random_vector(length):
+    return np.random.default_rng(0).standard_normal(length)
+
+
 cdef class Streamed(Operator):
-    """Any number of terms, at one pass over the design for each product."""
+    """Any number of terms, none held in memory. Each product takes one pass over the design."""
 
     cdef object scaling, free, positions
 
@@ -139,7 +173,7 @@ cdef class GramRows:
         cdef int known = self.width, missing = 0, first_new, column, i
         cdef double* rows
         if known != width:
-            if known > width or self.n_rows > 3 * count:  # they are cheaper to forget than to lengthen
+            if known > width or self.n_rows > 3 * count:  # recomputing a few rows is cheaper than extending all
                 self.forget()
             self.row_of, self.width, self.n_sweeps = self.row_store.ints(width), width, 0
             for i in range(known, width):
@@ -149,9 +183,9 @@ cdef class GramRows:
         if not missing and known == width:
             return 0
         self.n_sweeps += 1
-        if self.n_sweeps * ROWS_PER_SWEEP + 2 * missing > width and <size_t>width * width <= GRAM_LIMIT:
+        if self.n_sweeps * ROWS_PER_SWEEP + 2 * missing > width and <size_t>width * width <= MAX_GRAM_ENTRIES:
             return self.compute_all(z, n, weights)
-        if <size_t>(self.n_rows + missing) * width > GRAM_LIMIT:
+        if <size_t>(self.n_rows + missing) * width > MAX_GRAM_ENTRIES:
             self.forget()
             missing = count
         rows = self.values.doubles(<size_t>(self.n_rows + missing) * width)
@@ -170,7 +204,7 @@ cdef class GramRows:
 
     cdef int compute(self, const double* z, int n, const double* weights, int first_row, int first) except -1 nogil:
         """Fills the rows from `first_row` on, from the column `first` on."""
-        cdef int batch = max(1, min(self.n_rows - first_row, <int>(COPY_LIMIT // n))), done = first_row, i
+        cdef int batch = max(1, min(self.n_rows - first_row, <int>(MAX_COPY_ENTRIES // n))), done = first_row, i
         cdef double* copy = self.weighted.doubles(<size_t>batch * n)
         cdef const int* held = <int*>self.column_store.data
         while done < self.n_rows:
@@ -203,10 +237,52 @@ cdef class GramRows:
         return <double*>self.values.data + <size_t>self.row_of[column] * self.width
 
 
-cdef class WorkingSet(Operator):
-    """`capacity` is in columns. Memory that is never written to is never paid for.
+cdef class Twins:
+    """Finds *twins*: terms that span the same columns, so that a ridge would select both.
 
-    `limits` holds the bounds and penalty factors of the problem's terms, and `charges` theirs, if it has any.
+    Twins give a fixed random vector projections of equal length. That length is the key of a hash table,
+    and only terms in the same bucket are compared.
+    """
+
+    cdef object share
+    cdef const double[::1] direction
+    cdef dict buckets
+    cdef public bint any_scale  # whether a rescaled copy is a twin too
+
+    def __init__(self, share, bint any_scale):
+        self.share, self.buckets, self.any_scale = share, {}, any_scale
+        self.direction = np.sqrt(share) * random_vector(len(share))
+
+    cdef bint is_new(self, WorkingSet working, term, int first, int width, double squared_length) except -1:
+        """Whether no term of `working` is a twin of `term`, which is in the rows of z from `first`. Records it."""
+        cdef double key = sqrt(squared_length) * BUCKETS_PER_UNIT if squared_length < 1e10 else 0
+        cdef long long bucket = <long long>key
+        cdef tuple candidates = self.buckets.get(bucket, ())
+        cdef int place
+        if key - bucket < BUCKET_EDGE or key - bucket > 1 - BUCKET_EDGE:
+            candidates += self.buckets.get(bucket + (1 if key - bucket > 0.5 else -1), ())
+        for other in candidates:
+            if other in working.index():
+                z, place = np.asarray(working.z), working.place_of[other]
+                if self.same_span(z[first : first + width], z[working.start[place] : working.start[place + 1]]):
+                    return False
+        self.buckets[bucket] = candidates[:8] + (term,)
+        return True
+
+    cdef bint same_span(self, first, second) except -1:
+        if first.shape != second.shape:
+            return False
+        weighted = first * self.share
+        one, other = np.vdot(weighted, first), np.vdot(second * self.share, second)
+        if not self.any_scale and abs(one - other) > SCALE_TOLERANCE * one:
+            return False  # a penalty charges the larger copy less for the same effect
+        return np.square(weighted @ second.T).sum() > one * other / len(first) * (1 - TWIN_TOLERANCE)
+
+
+cdef class WorkingSet(Operator):
+    """`capacity` is in columns. It may be generous, since the system commits memory only when it is written.
+
+    `limits` and `charges` are the problem's `Limits` and `Screening.charges`, if it has them.
     """
 
     def __init__(self, const double[::1] share, free, int capacity, limits=None, charges=None):
@@ -235,22 +311,49 @@ cdef class WorkingSet(Operator):
         """The rows of `z` not yet used: write new columns here, then `append` their terms."""
         return np.asarray(self.z)[self.n_columns : self.z.shape[0] - 1]
 
-    def append(self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, const unsigned char[::1] wanted=None):
-        """Take in those of the terms just written to `vacant` that are `wanted`."""
-        cdef int t, j, source = self.n_columns
+    def append(
+        self, const Py_ssize_t[::1] terms, const Py_ssize_t[::1] widths, Twins twins=None,
+        const unsigned char[::1] wanted=None,
+    ):
+        """Take in the terms just written to `vacant`, except any that are `twins` or are not `wanted`."""
+        cdef double[::1] squared_lengths = np.zeros(terms.shape[0])
+        cdef int first = self.n_columns, source = first, t, j
+        with nogil:
+            for t in range(terms.shape[0]):
+                for j in range(first, first + widths[t]):
+                    self.mean_square[j] = weighted_square(self.n, &self.z[j, 0], &self.share[0])
+                    if twins is not None:
+                        squared_lengths[t] += dot(self.n, &self.z[j, 0], &twins.direction[0]) ** 2 / self.mean_square[j]
+                first += widths[t]
         for t in range(terms.shape[0]):
             if wanted is None or wanted[t]:
-                if source != self.n_columns:
-                    memmove(&self.z[self.n_columns, 0], &self.z[source, 0], widths[t] * self.n * sizeof(double))
-                for j in range(self.n_columns, self.n_columns + widths[t]):
-                    self.mean_square[j] = weighted_square(self.n, &self.z[j, 0], &self.share[0])
-                self.ids[self.n_terms] = terms[t]
-                self.n_terms += 1
-                self.n_columns += widths[t]
-                self.start[self.n_terms] = self.n_columns
-                self.all_single &= widths[t] == 1
+                if twins is None or twins.is_new(self, terms[t], source, widths[t], squared_lengths[t]):
+                    self.push_term(terms[t], source, widths[t])
             source += widths[t]
         self.look_up_limits()
+
+    def retain(self, const Py_ssize_t[::1] places):
+        """Keep only the terms at `places` (ascending). This renumbers them, so no kernel may be in use."""
+        cdef Py_ssize_t t, place
+        self.n_terms, self.n_columns, self.all_single = 0, self.n_free, True
+        with nogil:
+            for t in range(places.shape[0]):
+                place = places[t]
+                self.push_term(self.ids[place], self.start[place], self.start[place + 1] - self.start[place])
+        self.gram.forget()
+        self.products, self.place_of = None, {}
+        self.look_up_limits()
+
+    cdef void push_term(self, Py_ssize_t term, int source, int width) noexcept nogil:
+        """Make `term`, which is in the rows of z from `source`, the last term of the set."""
+        if source != self.n_columns:
+            memmove(&self.z[self.n_columns, 0], &self.z[source, 0], <size_t>width * self.n * sizeof(double))
+            memmove(&self.mean_square[self.n_columns], &self.mean_square[source], width * sizeof(double))
+        self.ids[self.n_terms] = term
+        self.n_terms += 1
+        self.n_columns += width
+        self.start[self.n_terms] = self.n_columns
+        self.all_single &= width == 1
 
     cdef look_up_limits(self):
         if self.limits is not None:
@@ -258,40 +361,11 @@ cdef class WorkingSet(Operator):
             np.asarray(self.low)[: self.n_columns], np.asarray(self.high)[: self.n_columns] = low, high
             np.asarray(self.penalty_factor)[: self.n_terms] = self.limits.penalty_factors[self.terms]
 
-    def retain(self, const Py_ssize_t[::1] places):
-        """Keep only the terms at `places` (ascending). This renumbers them, so no kernel may be in use."""
-        cdef int first, width, j
-        cdef Py_ssize_t t
-        self.n_columns, self.all_single = self.n_free, True
-        with nogil:
-            for t in range(places.shape[0]):
-                first = self.start[places[t]]
-                width = self.start[places[t] + 1] - first
-                memmove(&self.z[self.n_columns, 0], &self.z[first, 0], <size_t>width * self.n * sizeof(double))
-                for j in range(width):
-                    self.mean_square[self.n_columns + j] = self.mean_square[first + j]
-                self.ids[t], self.start[t] = self.ids[places[t]], self.n_columns
-                self.n_columns += width
-                self.all_single &= width == 1
-        self.n_terms = places.shape[0]
-        self.start[self.n_terms] = self.n_columns
-        self.gram.forget()
-        self.products = None
-        self.look_up_limits()
-        self.place_of = {}
-
     cdef dict index(self):
         cdef int t
         for t in range(len(self.place_of), self.n_terms):
             self.place_of[self.ids[t]] = t
         return self.place_of
-
-    def held(self, term):
-        """The columns of the problem's `term`, or None if it is not here."""
-        if term not in self.index():
-            return None
-        cdef int place = self.place_of[term]
-        return self.columns[self.start[place] : self.start[place + 1]]
 
     def places(self, const Py_ssize_t[::1] terms):
         """Where the problem's `terms` stand here."""

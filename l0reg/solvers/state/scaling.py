@@ -1,23 +1,52 @@
-"""The design as the solvers see it: centred, scaled, and each term's block orthonormal."""
+"""The design as the solvers see it: centred, scaled, and each term's block orthonormal.
 
+A single column x becomes z = (x - centre) * factor. The columns of a wider term are then multiplied by a
+whitening matrix T with T'CT = I, where C is their correlation matrix. The design itself is never changed.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from l0reg.core.problem import Problem
 from l0reg.design.factor import check_dense_block
+from l0reg.design.pieces import SMALL, cuts
 from l0reg.kernels.cholesky import whiten
+from l0reg.kernels.ranking import trimmed_ranges
 from l0reg.kernels.rows import standardise_products, standardise_rows
-from l0reg.solvers.state.bulk import HEAVY, Bulk
 from l0reg.utils.arrays import Floats, Ints, ranges
 
-# A spread below this share of the mean is rounding error in a constant.
-_CONSTANT = 4e-15
+# A column is constant if its standard deviation is below this share of its mean.
+_CONSTANT_TOLERANCE = 4e-15
 # A column is redundant in its block when the others explain all but this share of its variance.
-_REDUNDANT = 1e-12
+_RANK_TOLERANCE = 1e-12
 # A row is outside the span of others if it lies this many standard deviations from it.
-_UNSEEN = 1e-4
-_GATHER_ENTRIES = 2**21
+_SPAN_TOLERANCE = 1e-4
+# The most entries of the design that are read at once to whiten small blocks.
+_MAX_READ_ENTRIES = 2**21
+
+# A column is heavy-tailed if its standard deviation is more than this many times its robust one.
+_HEAVY_RATIO = 3.0
+# Its outliers are isolated if dropping this share of the rows divides the standard deviation by this ratio.
+_TRIMMED_SHARE, _ISOLATED_RATIO = 0.01, 10.0
+# A small sample of rows rules out nearly every column, and a larger one measures those that are left.
+_SCREENED_ROWS, _MEASURED_ROWS = 32, 1024
+# A small design skips the first sample, so that its fit does not depend on the order of its rows.
+_MIN_SCREENED_ENTRIES = 2**14
+# Reading rows can take a whole pass, so a larger design than this is not examined for heavy tails.
+_MAX_EXAMINED_ENTRIES = 2**25
+# The distance between a normal's 11th and 89th percentiles, and its median absolute deviation.
+_NORMAL_RANGE, _NORMAL_MAD = 2.45, 0.6745
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """Single-column terms with heavy tails, and their medians and robust standard deviations."""
+
+    terms: Ints
+    centres: Floats
+    spreads: Floats
 
 
 @dataclass(frozen=True)
@@ -29,12 +58,17 @@ class _Blocks:
     maps: Floats  # terms x width x width
 
 
+def _transform_blocks(vectors: Floats, positions: Ints, maps: Floats) -> None:
+    """Multiply each block of entries (a row of `positions`) by its map, in each of `vectors`."""
+    vectors[:, positions] = (vectors[:, positions].swapaxes(0, 1) @ maps).swapaxes(0, 1)
+
+
 class Scaling:
     """Applies the standardisation to whatever comes out of the design, or goes in.
 
     A standardised column has the *position* of its raw column in ``Terms.columns``. A term of
     rank r uses its first r positions. The *free* columns are the intercept's and the kept ones.
-    The terms of `bulk` are centred and scaled by the bulk of their rows, so their mean square exceeds 1.
+    The terms of `bulk` are centred and scaled robustly, so their mean square exceeds 1.
     """
 
     def __init__(
@@ -48,19 +82,19 @@ class Scaling:
     ) -> None:
         self.design, self.terms, self.intercept = problem.design, problem.terms, problem.intercept
         self.share = share
-        terms = problem.terms
-        centred = problem.centred
+        terms, centred = problem.terms, problem.centred
         if not centred:
             mean, variance = np.zeros_like(mean), variance + mean**2
         spread = np.sqrt(variance)
-        varies = spread > _CONSTANT * np.abs(mean)
+        varies = spread > _CONSTANT_TOLERANCE * np.abs(mean)
         self._mean = mean
+        #: One over each design column's standard deviation; 0 for a constant.
         self.unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
         self._in_order = terms.all_single and len(terms) == len(mean)
         order = slice(None) if self._in_order else terms.columns
         self._centre, self._factor = mean[order], self.unit[order]
         first = slice(None) if terms.all_single else terms.starts[:-1]
-        #: For each term: its rank (at least 1), whether it can be selected, and its columns' mean square.
+        #: For each term: its rank (at least 1), whether it can be selected, and its mean square (None if 1).
         self.widths = np.ones(len(terms), np.intp)
         self.usable = varies[order][first].copy()
         self.mean_square: Floats | None = None
@@ -90,7 +124,7 @@ class Scaling:
         columns = self.terms.columns[positions]
         centres = bulk.centres * centred
         spreads = np.minimum(
-            HEAVY * np.hypot(bulk.spreads, bulk.centres - centres), np.sqrt(variance[columns])
+            _HEAVY_RATIO * np.hypot(bulk.spreads, bulk.centres - centres), np.sqrt(variance[columns])
         )
         factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=self.usable[bulk.terms])
         squares = (variance[columns] + (self._mean[columns] - centres) ** 2) * factors**2
@@ -112,7 +146,7 @@ class Scaling:
         count, width = columns.shape
         check_dense_block(0, width)
         grams = np.empty((count, width, width))
-        step = _GATHER_ENTRIES // (width * len(self.share))
+        step = _MAX_READ_ENTRIES // (width * len(self.share))
         if step:  # many small blocks are read together
             for first in range(0, count, step):
                 some = columns[first : first + step].ravel()
@@ -126,17 +160,7 @@ class Scaling:
                 gram[:] = self.design.gram(some, self.share, self._mean[some])
         grams *= self.unit[columns][:, :, None]
         grams *= self.unit[columns][:, None, :]
-        return whiten(grams, _REDUNDANT)
-
-    def standardised_bounds(self, bounds: Floats) -> tuple[Floats, Floats]:
-        """From bounds on the design's columns (2 x p): those on the free columns, and on each term."""
-        kept, first = self.terms.kept, self.terms.starts[:-1]
-        free = np.tile([[-np.inf], [np.inf]], self.n_free)
-        if np.isfinite(bounds[:, kept]).any():
-            varying = kept[self.unit[kept] > 0]
-            free[:, int(self.intercept) :] = bounds[:, varying] / self.unit[varying]
-        factor = self._factor[first]
-        return free, bounds[:, self.terms.columns[first]] / np.where(factor > 0, factor, 1)
+        return whiten(grams, _RANK_TOLERANCE)
 
     def positions(self, terms: Ints) -> Ints:
         """The positions that `terms` use."""
@@ -149,8 +173,7 @@ class Scaling:
             products = products.take(self.terms.columns, axis=1)
         standardise_products(products, vectors.sum(axis=1), self._centre, self._factor)
         for blocks in self._blocks:
-            mixed = products[:, blocks.positions].swapaxes(0, 1) @ blocks.maps
-            products[:, blocks.positions] = mixed.swapaxes(0, 1)
+            _transform_blocks(products, blocks.positions, blocks.maps)
         return products
 
     def times(self, coef: Floats) -> Floats:
@@ -160,19 +183,15 @@ class Scaling:
 
     def on_design(self, coef: Floats) -> tuple[Floats, Floats]:
         """For v x positions coefficients: the same on the design's own columns, and the constants to add."""
-        raw = np.zeros((len(coef), self.design.shape[1]))
-        raw[:, self.terms.columns] = self._unwhitened(coef.copy()) * self._factor
+        coef, raw = coef.copy(), np.zeros((len(coef), self.design.shape[1]))
+        for blocks in self._blocks:
+            _transform_blocks(coef, blocks.positions, blocks.maps.swapaxes(1, 2))
+        raw[:, self.terms.columns] = coef * self._factor
         return raw, -(raw @ self._mean)
 
     def column_factors(self, terms: Ints) -> Floats:
-        """What takes the coefficient of each of these single columns to the data's units."""
+        """What multiplies the coefficient of each of these single columns to put it in the data's units."""
         return self._factor[self.terms.starts[terms]]
-
-    def _unwhitened(self, coef: Floats) -> Floats:
-        for blocks in self._blocks:
-            mixed = coef[:, blocks.positions].swapaxes(0, 1) @ blocks.maps.swapaxes(1, 2)
-            coef[:, blocks.positions] = mixed.swapaxes(0, 1)
-        return coef
 
     def free_columns(self) -> Floats:
         """The intercept's column and the kept ones, orthonormal: n_free x n."""
@@ -195,6 +214,7 @@ class Scaling:
             out[:] = raw[self._used_among(terms)]
 
     def _starts_among(self, terms: Ints) -> Ints:
+        """Where each of `terms` starts when their raw columns are laid end to end."""
         spans = self.terms.starts[terms + 1] - self.terms.starts[terms]
         return np.cumsum(spans) - spans
 
@@ -212,11 +232,13 @@ class Scaling:
         return found
 
     def neutralise_unseen(self, columns: Ints, block: Floats) -> None:
-        """Where a row of `block` (the values of ascending `columns`) has a level that these rows lack, put
-        that term's means in its place. Scoring it as the reference would depend on the levels' names.
+        """In `block`, new rows of the ascending `columns`, replace each unseen level by its term's means.
+
+        Scoring such a row as the reference level would make the result depend on the levels' names.
         """
         terms = self.terms
-        suspects = [terms.columns_of(np.array([term])) for term in self._deficient]
+        deficient = np.flatnonzero(self.widths < np.diff(terms.starts)) if self._blocks else np.arange(0)
+        suspects = [terms.columns_of(term) for term in deficient[:, None]]
         if self._kept_map.shape[1] < len(terms.kept):
             suspects += terms.kept_by_term()
         for own in suspects:
@@ -225,13 +247,9 @@ class Scaling:
                 unit = np.where(unit > 0, unit, 1 / np.maximum(np.abs(mean), 1))
                 gram = self.design.gram(own, self.share, mean) * np.outer(unit, unit)
                 values, directions = np.linalg.eigh(gram)
-                lacking = directions[:, values < _REDUNDANT * len(own)].T * unit
-                unseen = (np.abs(lacking @ (block[places] - mean[:, None])) > _UNSEEN).any(axis=0)
+                lacking = directions[:, values < _RANK_TOLERANCE * len(own)].T * unit
+                unseen = (np.abs(lacking @ (block[places] - mean[:, None])) > _SPAN_TOLERANCE).any(axis=0)
                 block[np.ix_(places, np.flatnonzero(unseen))] = mean[:, None]
-
-    @property
-    def _deficient(self) -> Ints:
-        return np.flatnonzero(self.widths < np.diff(self.terms.starts)) if self._blocks else np.arange(0)
 
     def in_data_units(self, terms: Ints, coef: Floats) -> tuple[Ints, Floats, Floats]:
         """Design columns, their coefficients and the intercepts, for `coef` (v x free and terms' columns)."""
@@ -241,7 +259,7 @@ class Scaling:
             slopes = np.zeros((len(coef), len(positions)))
             slopes[:, self._used_among(terms)] = coef[:, self.n_free :]
             for places, maps in self._blocks_among(terms):
-                slopes[:, places] = (slopes[:, places].swapaxes(0, 1) @ maps.swapaxes(1, 2)).swapaxes(0, 1)
+                _transform_blocks(slopes, places, maps.swapaxes(1, 2))
         columns, slopes = self.terms.columns[positions], slopes * self._factor[positions]
         if len(self.terms.kept):
             columns = np.concatenate([self.terms.kept, columns])
@@ -256,19 +274,20 @@ class Limits:
 
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
         factors = np.ones(len(problem.terms)) if problem.penalty_factors is None else problem.penalty_factors
-        #: Finite: a term that an infinite factor leaves out is struck off the usable ones instead.
+        #: These are finite. A term with an infinite factor is marked as not usable instead.
         self.penalty_factors = np.where(np.isinf(factors), 1.0, factors)
         self.weighted = bool((self.penalty_factors != 1).any())
         self.bounded = problem.bounds is not None
         bounds = problem.bounds if problem.bounds is not None else np.array([[-np.inf], [np.inf]])
         bounds = np.broadcast_to(bounds, (2, problem.design.shape[1]))
-        self.free_bounds, self.bounds = scaling.standardised_bounds(bounds)
+        kept, self._first_positions = problem.terms.kept, problem.terms.starts[:-1]
+        self.free_bounds = np.tile([[-np.inf], [np.inf]], scaling.n_free)
+        if np.isfinite(bounds[:, kept]).any():
+            varying = kept[scaling.unit[kept] > 0]
+            self.free_bounds[:, int(problem.intercept) :] = bounds[:, varying] / scaling.unit[varying]
+        units = scaling.column_factors(np.arange(len(factors)))
+        self.bounds = bounds[:, problem.terms.columns[self._first_positions]] / np.where(units > 0, units, 1)
         scaling.usable &= np.isfinite(factors) & self.bounds.any(axis=0)
-        self._first_positions = problem.terms.starts[:-1]
-
-    @classmethod
-    def of(cls, problem: Problem, scaling: Scaling) -> "Limits | None":
-        return None if problem.bounds is None and problem.penalty_factors is None else cls(problem, scaling)
 
     def of_columns(self, terms: Ints, widths: Ints) -> Floats:
         """The bounds of the free columns, and then of the columns of `terms`."""
@@ -280,3 +299,43 @@ class Limits:
         for bound, clip in ((low, np.minimum), (high, np.maximum)):
             blocked = self._first_positions[bound == 0]
             gradients[:, blocked] = clip(gradients[:, blocked], 0)
+
+
+def heavy_tailed(problem: Problem, variance: Floats, isolated: bool = False) -> Bulk | None:
+    """The terms whose variance is set by a few outliers. `isolated` leaves out long, unbroken tails."""
+    design, terms = problem.design, problem.terms
+    if design.shape[0] * design.shape[1] > _MAX_EXAMINED_ENTRIES or not len(terms):
+        return None
+    columns = terms.columns[terms.starts[:-1]]
+    deviations = np.sqrt(variance[columns])
+    possible = np.diff(terms.starts) == 1
+    if design.shape[0] * design.shape[1] > _MIN_SCREENED_ENTRIES:
+        sample = np.ascontiguousarray(design.rows(_evenly_spaced(problem.weights, _SCREENED_ROWS)))
+        rough = trimmed_ranges(sample, len(sample) * 3 // _SCREENED_ROWS)[columns] / _NORMAL_RANGE
+        possible &= (rough > 0) & (deviations > _HEAVY_RATIO * rough / 1.25)
+    suspects = np.flatnonzero(possible)
+    if not len(suspects):
+        return None
+    rows, centres, spreads, trimmed_spreads = _evenly_spaced(problem.weights, _MEASURED_ROWS), [], [], []
+    for some in cuts(0, len(suspects), SMALL // design.shape[0]):
+        values = np.sort(design.columns(columns[suspects[some]]).take(rows, axis=1))
+        centres.append((values[:, (len(rows) - 1) // 2] + values[:, len(rows) // 2]) / 2)
+        distances = np.sort(np.abs(values - centres[-1][:, None]))
+        # A column may be mostly one value, so the median deviation is taken over the other rows.
+        middle = (np.count_nonzero(distances == 0, axis=1) + len(rows) - 1) // 2
+        spreads.append(distances[np.arange(len(values)), middle] / _NORMAL_MAD)
+        if isolated:
+            near = distances[:, : -math.ceil(_TRIMMED_SHARE * len(rows))]
+            trimmed_spreads.append(np.sqrt(np.mean(near**2, axis=1)))
+    centre, spread = np.concatenate(centres), np.concatenate(spreads)
+    heavy = (spread > 0) & (deviations[suspects] > _HEAVY_RATIO * spread)
+    if isolated:
+        heavy &= deviations[suspects] > _ISOLATED_RATIO * np.concatenate(trimmed_spreads)
+    return Bulk(suspects[heavy], centre[heavy], spread[heavy]) if heavy.any() else None
+
+
+def _evenly_spaced(weights: Floats, most: int) -> Ints:
+    """Rows at equal steps of the total weight: every row of a small table, as often as it counts."""
+    ends = np.cumsum(weights)
+    count = int(min(max(ends[-1], np.count_nonzero(weights)), most))
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * (ends[-1] / count))

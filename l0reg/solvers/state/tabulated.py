@@ -1,4 +1,8 @@
-"""Newton's method on factors and dense columns. `Active` does the same, compiled, for dense columns alone."""
+"""Newton's method on factors and dense columns. `Active` does the same, compiled, for dense columns alone.
+
+Each step solves H s = g through `Elimination`. Where the rows' losses are not independent, as in Cox's model,
+H cannot be tabulated. An approximation that can be then preconditions conjugate gradients (Newton-CG).
+"""
 
 import math
 from typing import Self
@@ -13,15 +17,16 @@ from l0reg.solvers.state.workspace import rounding
 from l0reg.utils.arrays import Bools, Floats
 from l0reg.utils.parallel import raise_if_cancelled
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
+_MAX_STEPS, _MAX_HALVINGS = 200, 40
 _SEARCH_TOLERANCE, _POLISH_TOLERANCE = 1e-7, 1e-13
-# One level can overshoot into a flat tail while the sum over all of them still falls.
-_LONGEST_LEVEL_STEP = 8.0
+# A level's step is capped, since one level can overshoot into a flat tail while the total loss still falls.
+_MAX_LEVEL_STEP = 8.0
 # Conjugate gradients end when they have cut the squared residual to this share.
-_MOST_GRADIENTS, _RESIDUAL = 30, 1e-6
-# The move of eta over which a difference of gradients stands for the Hessian's product.
-_PROBE = 1e-6
-_DOMINANT_ROW, _MOVING = 0.2, 0.1
+_MAX_CG_STEPS, _CG_TOLERANCE = 30, 1e-6
+# The Hessian times a vector is a finite difference of gradients, over this change in eta.
+_DIFFERENCE_STEP = 1e-6
+# A row dominates a column if it has this share of the column's curvature, and its eta still moves this much.
+_DOMINANT_ROW, _MIN_ROW_MOVE = 0.2, 0.1
 
 
 class Rows:
@@ -31,15 +36,15 @@ class Rows:
         self.family, self.y, self.offset, self.centred = family, y, offset, centred
         self.share, self.loss = weights / weights.sum(), family.loss(y, weights, offset)
         #: The Hessian in eta has a block for each row. Otherwise risk sets or cut points tie the rows.
-        self.separate = self.loss.diagonal or family.row_information(y, self.share, offset) is not None
+        self.independent = self.loss.diagonal or family.row_information(y, self.share, offset) is not None
         #: The order of those blocks.
-        self.b = self.loss.m if self.separate and not self.loss.diagonal else 1
-        self.reach = math.inf if self.loss.quadratic else _LONGEST_LEVEL_STEP
+        self.b = self.loss.m if self.independent and not self.loss.diagonal else 1
+        self.max_step = math.inf if self.loss.quadratic else _MAX_LEVEL_STEP
         value, gradient, _ = self.loss.derivatives_at(0 * offset)
         #: Differences in the objective below this are rounding error.
         self.negligible = rounding(self.loss) * value if math.isfinite(value) else 0.0
         if not family.has_likelihood:  # eta may then have the units of the response
-            self.reach *= max(value, 1e-150) / max(np.abs(gradient).sum(), 1e-150)
+            self.max_step *= max(value, 1e-150) / max(np.abs(gradient).sum(), 1e-150)
         self._shares: dict[Factor, Floats] = {}
 
     def level_share(self, factor: Factor) -> Floats:
@@ -50,8 +55,8 @@ class Rows:
         return self._shares[factor]
 
     def hessians(self, eta: Floats, curvature: Floats) -> Floats:
-        """b x b x n. Unless `separate`, the loss's stand-in."""
-        if self.loss.diagonal or not self.separate:
+        """Each row's Hessian in eta, b x b x n. Unless `independent`, the loss's diagonal approximation."""
+        if self.loss.diagonal or not self.independent:
             return curvature[None, None]
         hessians = self.family.row_information(
             self.y, self.share, np.where(self.share > 0, eta + self.offset, 0)
@@ -66,13 +71,13 @@ class TabulatedModel:
     def __init__(self, rows: Rows, columns: Tabulated, coef: Floats, ridge: Floats, held: Bools) -> None:
         self.rows, self.columns, self.coef, self.ridge, self.held = rows, columns, coef, ridge[:, None], held
         self.converged, self.polished, self.steps = False, False, 0
-        #: The dense columns that have far values.
+        #: The dense columns that are heavy-tailed.
         self.far = np.arange(0)
-        self._measure(columns.times(coef))
-        #: The least objective, as far as `fitted` could tell.
+        self._evaluate(columns.times(coef))
+        #: The least objective that the last Newton step predicted.
         self.least = self.objective
 
-    def _measure(self, eta: Floats) -> None:
+    def _evaluate(self, eta: Floats) -> None:
         self.eta = eta
         self.loss, self.gradient, self.curvature = self.rows.loss.derivatives_at(eta)
         self.objective = self.loss + float(np.vdot(self.ridge * self.coef, self.coef)) / 2
@@ -84,6 +89,7 @@ class TabulatedModel:
         return self.gradient, self.curvature
 
     def slope(self) -> Floats:
+        """The objective's gradient in the coefficients."""
         slope = self.columns.crossprod(self.gradient) + self.ridge * self.coef
         slope[self.held] = 0
         return slope
@@ -92,27 +98,27 @@ class TabulatedModel:
         return Gram(self.columns.dense, self.rows.hessians(self.eta, self.curvature))
 
     def extra(self, slope: Floats) -> Floats:
-        """What the Hessian's diagonal gains: the ridge, and enough to keep each level's step within reach."""
-        pull = np.abs(slope).max(axis=1) / self.rows.reach
-        if self.rows.family.has_likelihood:  # other losses can be straight in all of a column's rows
-            pull[self.columns.n_levels :] = 0
-        return np.where(self.held, HELD, self.ridge[:, 0] + pull)
+        """What the Hessian's diagonal gains: the ridge, and enough damping to cap each level's step."""
+        damping = np.abs(slope).max(axis=1) / self.rows.max_step
+        if self.rows.family.has_likelihood:  # other losses may have no curvature in a dense column
+            damping[self.columns.n_levels :] = 0
+        return np.where(self.held, HELD, self.ridge[:, 0] + damping)
 
     def fitted(self, polish: bool = False, target: float = math.inf) -> Self:
         """Gives up early if it cannot get below `target`."""
-        rows, hessian, creeping = self.rows, None, False
+        rows, hessian, dominated = self.rows, None, False
         tolerance = _POLISH_TOLERANCE if polish else _SEARCH_TOLERANCE
         if not math.isfinite(self.objective):  # a start that overflows tells Newton's method nothing
             self.coef = 0 * self.coef
-            self._measure(self.columns.times(self.coef))
+            self._evaluate(self.columns.times(self.coef))
         self.converged, self.polished, self.steps = False, polish, 0
-        while self.steps < _MOST_STEPS and math.isfinite(self.objective):
+        while self.steps < _MAX_STEPS and math.isfinite(self.objective):
             self.steps += 1
             raise_if_cancelled()
             slope, before = self.slope(), self.objective
             enough = tolerance * before + rows.negligible
-            step = None if hessian is None or creeping or not rows.separate else hessian.solve(slope)
-            # The last Hessian serves for the last step.
+            step = None if hessian is None or dominated or not rows.independent else hessian.solve(slope)
+            # The old Hessian is kept if it is exact, or if it shows that this step is the last.
             if step is None or not (rows.loss.quadratic or np.vdot(step, slope) <= enough / 10):
                 try:
                     hessian = Elimination(self.columns, self.gram(), self.extra(slope))
@@ -121,55 +127,56 @@ class TabulatedModel:
                 step = self.solve(hessian, slope)
             decrement = float(np.vdot(step, slope))
             self.least = before - decrement / 2
-            creeping = self.steps < _MOST_STEPS // 2 and self._rests_on_far_value(step)
-            if self.steps > 1 and before - 2 * decrement > target and not creeping:
+            dominated = self.steps < _MAX_STEPS // 2 and self._has_dominant_row(step)
+            if self.steps > 1 and before - 2 * decrement > target and not dominated:
                 break
-            moved = self._take(step, decrement)
+            moved = self._line_search(step, decrement)
             self.converged = decrement <= (enough if moved else _SEARCH_TOLERANCE * before + rows.negligible)
-            if (self.converged and not creeping) or not moved:
+            if (self.converged and not dominated) or not moved:
                 break
         return self
 
-    def _rests_on_far_value(self, step: Floats) -> bool:
-        """Whether one row, still moving, holds much of a column's curvature. It hides what the others say."""
+    def _has_dominant_row(self, step: Floats) -> bool:
+        """Once such a row is fitted its curvature vanishes, so the objective can fall more than predicted."""
         for j in self.far.tolist():
             column = self.columns.dense[j]
             row = (parts := self.curvature * column**2).argmax()
             move = np.abs(column[row] * step[self.columns.n_levels + j]).max()
-            if parts[row] > _DOMINANT_ROW * parts.sum() and move > _MOVING:
+            if parts[row] > _DOMINANT_ROW * parts.sum() and move > _MIN_ROW_MOVE:
                 return True
         return False
 
-    def solve(self, near: Elimination, slope: Floats) -> Floats:
-        """inverse(Hessian) times `slope`. Where rows are tied, `near` preconditions conjugate gradients."""
-        step, residual, direction = 0 * slope, slope, near.solve(slope)
-        if self.rows.separate:
+    def solve(self, hessian: Elimination, slope: Floats) -> Floats:
+        """inverse(H) times `slope`. Unless the rows are independent, `hessian` only approximates H."""
+        step, residual, direction = 0 * slope, slope, hessian.solve(slope)
+        if self.rows.independent:
             return direction
-        size = first = np.vdot(slope, direction)
-        for count in range(_MOST_GRADIENTS):
+        square = first_square = np.vdot(slope, direction)  # of the residual, in the preconditioner's norm
+        for count in range(_MAX_CG_STEPS):
             move = self.columns.times(direction)
-            length = _PROBE / max(np.abs(move[:, self.rows.share > 0]).max(), 1e-100)
+            length = _DIFFERENCE_STEP / max(np.abs(move[:, self.rows.share > 0]).max(), 1e-100)
             change = self.rows.loss.derivatives_at(self.eta + length * move)[1] - self.gradient
-            product = self.columns.crossprod(change / length) + near.extra[:, None] * direction
-            if not (bend := np.vdot(direction, product)) > _PROBE * size:
+            product = self.columns.crossprod(change / length) + hessian.extra[:, None] * direction
+            if not (curvature := np.vdot(direction, product)) > _DIFFERENCE_STEP * square:
                 return step if count else direction
-            step, residual = step + size / bend * direction, residual - size / bend * product
-            downhill, last = near.solve(residual), size
-            if (size := np.vdot(residual, downhill)) <= _RESIDUAL * first:
+            step, residual = step + square / curvature * direction, residual - square / curvature * product
+            preconditioned, last_square = hessian.solve(residual), square
+            if (square := np.vdot(residual, preconditioned)) <= _CG_TOLERANCE * first_square:
                 break
-            direction = downhill + size / last * direction
+            direction = preconditioned + square / last_square * direction
         return step
 
-    def _take(self, step: Floats, decrement: float) -> bool:
+    def _line_search(self, step: Floats, decrement: float) -> bool:
+        """Backtrack along minus `step` until Armijo's condition holds. Returns whether it did."""
         coef, eta, before, fraction = self.coef, self.eta, self.objective, 1.0
         step[self.held] = 0
         move, slack = self.columns.times(step), 1e-14 * before + self.rows.negligible
-        for _ in range(_MOST_HALVINGS if math.isfinite(decrement) else 0):
+        for _ in range(_MAX_HALVINGS if math.isfinite(decrement) else 0):
             self.coef = coef - fraction * step
-            self._measure(eta - fraction * move)
+            self._evaluate(eta - fraction * move)
             if self.objective <= before - 1e-4 * fraction * decrement + slack:
                 return True
             fraction *= 0.5 if self.objective < 10 * before else 0.1
         self.coef = coef
-        self._measure(eta)
+        self._evaluate(eta)
         return False

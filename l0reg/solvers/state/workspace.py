@@ -1,31 +1,28 @@
 """One problem as the solvers see it: its scaling, its loss, and the columns now in memory."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from l0reg.core.model import Model
 from l0reg.core.problem import Problem
 from l0reg.design.factor import MANY_COLUMNS, check_dense_block
 from l0reg.families.base import Family
 from l0reg.families.loss import Loss
 from l0reg.kernels.ranking import largest
 from l0reg.solvers.state.active import Active
-from l0reg.solvers.state.bulk import Bulk
-from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.operator import Operator, Streamed, WorkingSet
-from l0reg.solvers.state.scaling import Limits, Scaling
-from l0reg.solvers.state.twins import Twins
+from l0reg.solvers.state.fit import Fit, Units
+from l0reg.solvers.state.operator import Operator, Streamed, Twins, WorkingSet
+from l0reg.solvers.state.scaling import Bulk, Limits, Scaling
 from l0reg.utils.arrays import Floats, Ints, distinct
 
 # A working set may hold this share of the design's entries, within these bounds. All limits go
 # by shape alone, so that every kind of design gives the same fit.
-_SHARE, _FEWEST_ENTRIES, _MOST_ENTRIES = 1 / 8, 2**22, 2**25
-_ABOVE_NOISE = 1.5
-# Shares of the null model's objective that are rounding error. A sum of squares holds twice the digits,
-# so that a modest term still counts beside one that is a billion times as strong.
+_SHARE, _FEWEST_ENTRIES, _MAX_ENTRIES = 1 / 8, 2**22, 2**25
+# A very wide term is considered only if its score is this multiple of what noise would give it.
+_NOISE_MARGIN = 1.5
+# Differences below this share of the null objective are rounding error. A sum of squares resolves twice as
+# many digits, so that a modest term still counts beside one that is a billion times as strong.
 _ROUNDING = 1e-17
 _SQUARED_ROUNDING = 1e-26
 
@@ -35,13 +32,16 @@ def rounding(loss: Loss) -> float:
 
 
 def charge_rate(family: Family, weights: Floats) -> float:
-    """What 1 in a criterion is in the objective, or in its logarithm if the family's scale is free."""
+    """One unit of an information criterion, in the objective or, if the scale is free, in its logarithm."""
     unit = 1 if family.free_scale else family.n_predictors * family.deviance_unit / 2
     return unit / float(weights.sum())
 
 
 class Workspace:
-    """Used by one thread at a time. `mean` and `variance` are the design's under the problem's weights."""
+    """The solvers move within `working`; `admit` brings further terms into it from the design.
+
+    Used by one thread at a time. `mean` and `variance` are the design's under the problem's weights.
+    """
 
     def __init__(
         self, problem: Problem, mean: Floats, variance: Floats, standardize: bool, bulk: Bulk | None = None
@@ -51,7 +51,7 @@ class Workspace:
         self.total = float(weights.sum())
         self.share = weights / self.total
         self.scaling = Scaling(problem, self.share, mean, variance, standardize, bulk)
-        #: The terms that may be selected. Twins are struck off as they are met.
+        #: The terms that may be selected. A twin of an admitted term is removed when it is found.
         self.usable, self.widths = self.scaling.usable, self.scaling.widths
         offset = problem.offsets()
         #: The solvers' intercept is measured from here, so that zero is a good start.
@@ -59,13 +59,14 @@ class Workspace:
         self.loss = self.new_loss()
         n, p = problem.design.shape
         #: How many columns a working set should hold at most.
-        self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MOST_ENTRIES) // n), 1)
+        self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MAX_ENTRIES) // n), 1)
         #: Terms too wide for that budget, such as a factor with thousands of levels. They stay out of
         #: memory for as long as they explain no more than noise would.
         self.oversized = self.widths > max(self.budget, MANY_COLUMNS)
         self.free = self.scaling.free_columns()
         family.centre_columns(problem.y, weights, self.free)
-        self.limits = Limits.of(problem, self.scaling)
+        limited = problem.bounds is not None or problem.penalty_factors is not None
+        self.limits = Limits(problem, self.scaling) if limited else None
         self.working = self.empty_set(min(self.budget, len(problem.terms.columns)))
         self.admitted = np.zeros(len(self.usable), bool)
         #: Counts the times that the working set's terms have changed places.
@@ -76,6 +77,7 @@ class Workspace:
         self.negligible = self.null_objective = 0.0
         start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
         null = Active(self, 0.0).fitted(True)
+        #: Differences in the objective below this are rounding error.
         self.negligible = rounding(self.loss) * max(start, null.objective)
         self.null, self.null_objective = null.snapshot(), null.objective
         self._null_derivatives = null.derivatives()
@@ -97,10 +99,13 @@ class Workspace:
         )
 
     def charge_for_width(self, per_column: float, spare_rows: float = 0) -> None:
-        """Let subsets of one size compare by a criterion that charges so much a coefficient: BIC at first.
+        """Set the score by which subsets of one size compare: a criterion with this charge, BIC at first.
 
-        Each column beyond one a term adds `column_rate` to the objective, or to its logarithm. With
-        `spare_rows`, that logarithm counts only the rows that the model's columns leave of them.
+        For s terms with e columns beyond one each, and r = `spare_rows` - s,
+
+            score = objective + column_rate e                              unless `log_scale`,
+            log score = log objective + column_rate e                      without `spare_rows`,
+            r log(score / null) = (r - e) log(objective / null) + per_column e     otherwise.
         """
         self.column_rate, self.spare_rows = per_column * self.charge_rate, spare_rows
 
@@ -172,16 +177,17 @@ class Workspace:
         self.scaling.columns(new, block)
         self.problem.family.centre_columns(self.problem.y, self.problem.weights, block)
         # Copies of a column are not interchangeable if they may differ in bounds, penalty or parents.
-        wanted = np.ones(len(new), np.uint8)
-        if self.limits is None and self.problem.parents is None:
-            wanted = self.twins.first_of_their_kind(new, widths, block, self.working.held)
+        twins = self.twins if self.limits is None and self.problem.parents is None else None
+        varies = None
         if self.problem.family.stratum_labels:  # a term that is constant in every stratum can explain nothing
-            wanted = wanted & np.logical_or.reduceat(
-                block[:, self.share > 0].any(axis=1), widths.cumsum() - widths
-            )
-        self.working.append(new, widths, wanted)
-        self.admitted[new] = self.usable[new] = wanted
-        return int(np.count_nonzero(wanted))
+            nonzero = block[:, self.share > 0].any(axis=1)
+            varies = np.logical_or.reduceat(nonzero, widths.cumsum() - widths).view(np.uint8)
+        n_before = self.working.n_terms
+        self.working.append(new, widths, twins, varies)
+        added = self.working.terms[n_before:]
+        self.admitted[added] = True
+        self.usable[new] = self.admitted[new]
+        return len(added)
 
     def retain(self, terms: Ints) -> None:
         """Drop every other term from the working set."""
@@ -198,15 +204,24 @@ class Workspace:
         present = fit.terms[self.admitted[fit.terms]]
         return model.load(fit) if len(present) == len(fit.terms) else model.with_terms(present).fitted()
 
+    def spread(self, fit: Fit) -> Floats:
+        """The coefficients of `fit` on all the working set's columns, less any term replaced by its twin."""
+        whole = self.admitted[fit.terms].all()
+        return self.working.spread(fit if whole else self.active(fit).snapshot())
+
     def with_every_term(self, ridge: float) -> Active:
         """The model of the whole working set, not yet fitted."""
         return Active(self, ridge).with_terms(self.working.terms)
 
     def operator(self, terms: Ints) -> Operator:
         """`terms` apart from the working set: in memory if the budget allows, otherwise streamed."""
-        widths = self.widths[terms]
-        if widths.sum() > self.budget:
+        if self.widths[terms].sum() > self.budget:
             return Streamed(self.scaling, self.free, terms)
+        return self.in_memory(terms)
+
+    def in_memory(self, terms: Ints) -> WorkingSet:
+        """A new working set of these terms alone."""
+        widths = self.widths[terms]
         columns = self.empty_set(int(widths.sum()))
         if self.admitted[terms].all():
             rows = self.working.columns_of(self.working.places(terms))[len(self.free) :]
@@ -251,7 +266,7 @@ class Workspace:
     def above_noise(self, gradient: Floats) -> float:
         """A score that a wide term does not reach by chance."""
         rows = self.share > 0
-        return _ABOVE_NOISE * float(np.sum(gradient[:, rows] ** 2 / self.share[rows])) / self.total
+        return _NOISE_MARGIN * float(np.sum(gradient[:, rows] ** 2 / self.share[rows])) / self.total
 
     def largest(self, scores: Floats, count: int, above: float = -1.0) -> Ints:
         """The `count` usable terms of largest score, or fewer if not so many score `above`."""
@@ -277,35 +292,17 @@ class Workspace:
         return columns, slopes.reshape(*shape, len(columns)), intercepts.reshape(shape) + self.shift
 
     @property
-    def units(self) -> "Units":
+    def units(self) -> Units:
         return Units(self.scaling, self.shift, self.problem.family, self.total)
 
 
-@dataclass(frozen=True)
-class Units:
-    """What turns a fit into the data's units. It lets the working set be freed."""
+def parents_among(parents: Mapping[int, Ints], terms: Ints) -> tuple[Ints, Ints]:
+    """`starts` and `places`: the parents of ``terms[i]`` stand at ``places[starts[i]:starts[i + 1]]``.
 
-    scaling: Scaling
-    shift: Floats
-    family: Family
-    total: float
-
-    def model(self, fit: Fit) -> Model:
-        columns, coef, intercept = self.scaling.in_data_units(fit.terms, fit.coef)
-        return Model(
-            np.sort(fit.terms),
-            columns,
-            coef,
-            intercept + self.shift,
-            self.family,
-            fit.alpha,
-            fit.ridge,
-            2 * self.total * fit.loss,
-            fit.objective,
-            fit.converged,
-            fit.n_iter,
-            fit.optimal,
-            fit.gap,
-            polished=fit.polished and not fit.singular,
-            saturated=fit.saturated,
-        )
+    A parent that is not among `terms` has the place -1.
+    """
+    own = [parents.get(term, terms[:0]) for term in terms.tolist()]
+    starts = np.cumsum([0, *map(len, own)], dtype=np.intp)
+    wanted, order = np.concatenate([terms[:0], *own]), np.argsort(terms)
+    places = order[np.minimum(np.searchsorted(terms, wanted, sorter=order), len(terms) - 1)]
+    return starts, np.where(terms[places] == wanted, places, -1)
