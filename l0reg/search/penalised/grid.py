@@ -49,7 +49,7 @@ def follow_given(
 
 
 def _with_hidden_alphas(top: float, given: Sequence[float]) -> list[float]:
-    """A concave penalty reaches a better minimum, and any penalty a quicker one, by short steps."""
+    """Short steps in alpha are quicker to solve, and lead a concave penalty to a better minimum."""
     alphas, last = [], top
     for alpha in given:
         low = max(alpha, _MIN_RATIO * top) if alpha else last
@@ -84,7 +84,7 @@ def follow_grid(tracer: AlphaTracer[ShrinkingSearch], ridges: Sequence[float]) -
 def is_saturated(tracer: AlphaTracer[ShrinkingSearch], row: Row) -> bool:
     """Whether `row` fits its classes so well that an automatic path ends there."""
     full = tracer.tuner.full
-    # Counts of many trials have a null deviance so large that a sound fit leaves less than that share.
+    # The cap is for counts of many trials, whose huge null deviance would let a sound fit end the path.
     tiny = _MIN_DEVIANCE_SHARE * min(full.null.loss, 1)
     return row.fit.saturated or (full.problem.family.separable and row.fit.loss < tiny)
 

@@ -1,8 +1,8 @@
 """The decreasing, increasing and adaptive paths of the L0 penalty. Each alpha comes from the last fit.
 
-Going down, the next alpha is just below the one at which a term would enter, as in Hazimeh and Mazumder,
-"Fast best subset selection". Going up, it is just above the one at which a term would leave. The adaptive
-path starts from the better end, and may turn back once.
+Going down, the next alpha is just below the one at which a term would enter. Going up, it is just above the
+one at which a term would leave. The adaptive path starts from the better end, and may turn back once.
+docs/papers.md lists where these depart from the published paths.
 """
 
 import math
@@ -157,6 +157,7 @@ class L0Steps:
         self.tracer.keep(row)
 
     def _sweep(self, row: Row, down: bool, may_turn: bool = False) -> None:
+        """Step until the path ends. With `may_turn`, turn back once if a clearly better model lies behind."""
         for _ in range(_MAX_STEPS):
             ahead = self._next(row, down)
             if may_turn and (ahead is None or self._value(ahead) >= self._value(row)):

@@ -59,7 +59,7 @@ cdef class Anderson:
         self.store = Buffer()
 
     cdef const double* extrapolate(self, const double* x, const double* image, int length) except? NULL nogil:
-        """Records the step from x to `image`. Returns the accelerated_minimum point, or NULL if there is none yet."""
+        """Records the step from x to `image`. Returns the extrapolated point, or NULL if there is none yet."""
         cdef size_t n = length
         cdef double* images = self.store.doubles((2 * DEPTH + 1) * n)
         cdef double* steps = images + DEPTH * n
@@ -107,7 +107,7 @@ cdef class Descent(Iterate):
     cdef Quadratic model
     cdef Anderson anderson
     cdef bint newton
-    cdef int n_held, k  # terms; columns, the free ones first
+    cdef int n_held, k  # the numbers of held terms and of their columns, which include the free ones
     cdef int k_built  # how many of those columns the Hessian covers
     cdef int* held
     cdef int* is_held

@@ -1,7 +1,7 @@
 """Newton's method on factors and dense columns. `Active` does the same, compiled, for dense columns alone.
 
 Each step solves H s = g through `Elimination`. Where the rows' losses are not independent, as in Cox's model,
-H cannot be tabulated. An approximation that can be then preconditions conjugate gradients (Newton-CG).
+H cannot be tabulated. Conjugate gradients then find s, preconditioned by a tabulated approximation of H.
 """
 
 import math
