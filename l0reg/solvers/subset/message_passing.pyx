@@ -15,11 +15,11 @@ import numpy as np
 
 # The share of the last sweep's correction that is kept, and the most of the residual that it may be.
 cdef double DAMPING = 0.3
-cdef double MOST_FEEDBACK = 0.95
+cdef double MAX_ONSAGER = 0.95
 # tau^2 stays above this share of mu^2, or the prior would fix on its first guess.
-cdef double LEAST_SPREAD = 0.02
+cdef double MIN_SLAB_VARIANCE = 0.02
 # Changes below this share of the noise in an estimate wait for a later sweep.
-cdef double IGNORED = 0.001
+cdef double MIN_CHANGE = 0.001
 cdef double TOLERANCE = 1e-4
 
 
@@ -30,52 +30,54 @@ def inclusion_probabilities(float[:, ::1] columns, const float[::1] target, int 
     ample for a start, and halves the time.
     """
     cdef int rows = columns.shape[1], p = columns.shape[0], one = 1, j, _sweep
-    chances = np.zeros(p)
-    cdef double[::1] chance = chances, mean = np.zeros(p), correction = np.zeros(rows)
+    inclusion = np.zeros(p)
+    cdef double[::1] probability = inclusion, mean = np.zeros(p), correction = np.zeros(rows)
     cdef float[::1] residual = np.array(target)
     cdef float step
-    cdef double mu = sqrt(0.7 / size), spread = 0.1 / size, due = 0
-    cdef double noise, total, prior, estimate, near, far, near_mean, far_mean, second, change, feedback
+    cdef double mu = sqrt(0.7 / size), tau2 = 0.1 / size, due = 0
+    cdef double noise, total, log_null_odds, estimate, near, far, near_mean, far_mean, square, change, onsager
     cdef double included, magnitude, squares, variance, moved
     with nogil:
         for _sweep in range(sweeps):
             noise = sdot(&rows, &residual[0], &one, &residual[0], &one) / n
-            if not noise > 1e-11 * spread:
+            if not noise > 1e-11 * tau2:
                 break
-            total = spread + noise
-            prior = log((p - size) * 2.0 / size) + 0.5 * log(total / noise)
+            total = tau2 + noise
+            log_null_odds = log((p - size) * 2.0 / size) + 0.5 * log(total / noise)
             included = magnitude = squares = variance = moved = 0
             for j in range(p):
                 estimate = mean[j] + sdot(&rows, &columns[j, 0], &one, &residual[0], &one)
                 # The odds of the slab on the estimate's own side, and of the other.
-                near = estimate * estimate / (2 * noise) - (fabs(estimate) - mu) ** 2 / (2 * total) - prior
+                near = estimate * estimate / (2 * noise) - (fabs(estimate) - mu) ** 2 / (2 * total) - log_null_odds
                 near = exp(min(near, 200.0))
                 far = near * exp(-2 * fabs(estimate) * mu / total)
                 near, far = near / (1 + near + far), far / (1 + near + far)
-                near_mean = (fabs(estimate) * spread + mu * noise) / total
-                far_mean = (fabs(estimate) * spread - mu * noise) / total
+                near_mean = (fabs(estimate) * tau2 + mu * noise) / total
+                far_mean = (fabs(estimate) * tau2 - mu * noise) / total
                 change = near * near_mean + far * far_mean
-                second = near * near_mean**2 + far * far_mean**2 + (near + far) * spread * noise / total
-                chance[j] = near + far
+                square = near * near_mean**2 + far * far_mean**2 + (near + far) * tau2 * noise / total
+                probability[j] = near + far
                 included += near + far
                 magnitude += near * near_mean - far * far_mean
-                squares += second
-                variance += second - change * change
+                squares += square
+                variance += square - change * change
                 change = (change if estimate > 0 else -change) - mean[j]
-                if change * change > IGNORED * IGNORED * noise:
+                if change * change > MIN_CHANGE * MIN_CHANGE * noise:
                     mean[j] += change
                     moved += change * change
                     step = -change
                     saxpy(&rows, &step, &columns[j, 0], &one, &residual[0], &one)
             if moved < TOLERANCE * noise * size or not included > 0:
                 break
+            # An EM step for the prior.
             mu = magnitude / included
-            spread = max(squares / included - mu * mu, LEAST_SPREAD * mu * mu)
+            tau2 = max(squares / included - mu * mu, MIN_SLAB_VARIANCE * mu * mu)
             # Onsager's correction keeps a column's own past estimates out of its next one.
-            feedback = min(variance / (noise * n), MOST_FEEDBACK)
+            onsager = min(variance / (noise * n), MAX_ONSAGER)
             for j in range(rows):
-                change = (1 - DAMPING) * (feedback * residual[j] - correction[j])
+                change = (1 - DAMPING) * (onsager * residual[j] - correction[j])
                 correction[j] += change
                 residual[j] += change
             check_interrupt(&due)
-    return chances + 1e-9 * np.abs(mean) / (np.abs(mean).max() or 1)
+    # Probabilities that round to 1 are ordered by the size of their coefficients.
+    return inclusion + 1e-9 * np.abs(mean) / (np.abs(mean).max() or 1)

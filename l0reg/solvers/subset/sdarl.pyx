@@ -1,7 +1,8 @@
-"""SDARL: support detection and root finding with a line search.
+"""SDARL (Li, Jiao, Lu and Kang, "A data-driven line search rule for support recovery in high-dimensional data
+analysis").
 
-Li, Jiao, Lu and Kang. Their F is the mean loss, which is ours, plus the ridge. A term of several
-columns ranks by its mean squared entry.
+With b the coefficients and d the negative gradient, each step refits on the largest entries of |b + tau d|, and a line
+search chooses tau. Their F is the mean loss plus the ridge. A term of several columns ranks by its mean squared entry.
 """
 
 cimport cython
@@ -28,7 +29,7 @@ cdef class Sdarl:
     cdef double first_tau, shrink, sigma, due
     cdef Buffer value_store, label_store, row_store
     cdef double* gradient  # m x columns of the working set
-    # Outsiders from the strongest, and the model's terms (by their order in it) from the weakest.
+    # The terms outside the model by descending d^2, and the places of those inside it by descending -b^2.
     cdef double* outer_scores
     cdef double* inner_scores
     cdef int* outer
@@ -36,9 +37,8 @@ cdef class Sdarl:
     cdef int n_outer
 
     def __init__(self, Active model, bint line_search, double shrink, double sigma, double first_tau):
-        self.first_tau = first_tau
         self.model, self.working = model, model.working
-        self.line_search, self.shrink, self.sigma = line_search, shrink, sigma
+        self.line_search, self.shrink, self.sigma, self.first_tau = line_search, shrink, sigma, first_tau
         self.value_store, self.label_store, self.row_store = Buffer(), Buffer(), Buffer()
 
     def start(self, int size):
@@ -54,7 +54,7 @@ cdef class Sdarl:
             ):
                 leaving += 1
                 entering += 1
-            self.trade(leaving, entering)
+            self.exchange(leaving, entering)
 
     def run(self, int steps):
         """Take up to `steps` steps, and return how many changed the active set."""
@@ -62,10 +62,10 @@ cdef class Sdarl:
         with nogil:
             while taken < steps:
                 self.rank(self.model.size)
-                count = self.searched_count()
+                count = self.search_line()
                 if count == 0:
                     break
-                self.trade(count, count)
+                self.exchange(count, count)
                 taken += 1
                 check_interrupt(&self.due)
         return taken
@@ -100,19 +100,20 @@ cdef class Sdarl:
         sort_largest_first(self.inner_scores, self.inner, size, size)
         return 0
 
-    cdef int overtaking(self, double tau) noexcept nogil:
-        """How many outsiders are among the largest of |b + tau d|."""
+    cdef int n_entering(self, double tau) noexcept nogil:
+        """How many terms from outside the model are among the largest of |b + tau d|."""
         cdef int count = 0
         while count < self.n_outer and tau * tau * self.outer_scores[count] > -self.inner_scores[count]:
             count += 1
         return count
 
-    cdef int searched_count(self) except -1 nogil:
-        """How many terms trade places at the first tau that passes the line search."""
-        cdef int length = self.model.n * self.model.m, count = self.overtaking(self.first_tau), held = 0, _trial
+    cdef int search_line(self) except -1 nogil:
+        """How many terms are exchanged at the first tau that passes the line search."""
+        cdef int length = self.model.n * self.model.m, count = self.n_entering(self.first_tau), applied = 0, _trial
         if not self.line_search or count == 0:
             return count
         # The trial's eta is `rest` + tau `entry`; both change only when the count does.
+        # `entering` is the sum of d^2 over the terms that enter, and `leaving` that of b^2 over those that leave.
         cdef double* rest = self.row_store.doubles(3 * <size_t>length)
         cdef double* entry = rest + length
         cdef double* eta = entry + length
@@ -120,27 +121,27 @@ cdef class Sdarl:
         memcpy(rest, self.model.eta, length * sizeof(double))
         memset(entry, 0, length * sizeof(double))
         for _trial in range(MAX_TRIALS):
-            while held < count:
-                self.shift(held, 1, rest, entry, &leaving, &entering)
-                held += 1
-            while held > count:
-                held -= 1
-                self.shift(held, -1, rest, entry, &leaving, &entering)
+            while applied < count:
+                self.apply_pair(applied, 1, rest, entry, &leaving, &entering)
+                applied += 1
+            while applied > count:
+                applied -= 1
+                self.apply_pair(applied, -1, rest, entry, &leaving, &entering)
             add_scaled(length, rest, tau, entry, eta)
             value = self.model.loss.value(eta) + self.model.ridge / 2 * (tau * tau * entering - leaving)
             if value - self.model.loss_value < -self.sigma * tau * entering - self.model.negligible:
                 return count
             tau *= self.shrink
-            count = self.overtaking(tau)
+            count = self.n_entering(tau)
             if count == 0 or tau * entering <= self.model.negligible:
                 break
             check_interrupt(&self.due)
         return 0
 
-    cdef void shift(
+    cdef void apply_pair(
         self, int pair, double sign, double* rest, double* entry, double* leaving, double* entering
     ) noexcept nogil:
-        """Puts one pair's trade into the trial, or with a `sign` of -1 takes it out."""
+        """Puts one exchange into the trial, or with a `sign` of -1 takes it out."""
         cdef int n = self.model.n, m = self.model.m, term = self.outer[pair], c, j
         cdef int first = self.model.first_column(self.inner[pair])
         cdef double value
@@ -154,11 +155,11 @@ cdef class Sdarl:
                 entering[0] += sign * value * value
                 add_scaled(n, entry + c * n, -sign * value, &self.working.z[j, 0], entry + c * n)
 
-    cdef int trade(self, int leaving, int entering) except -1 nogil:
+    cdef int exchange(self, int leaving, int entering) except -1 nogil:
         cdef int i
         for i in range(leaving):
             self.inner_scores[i] = self.inner[i]
-        sort_largest_first(self.inner_scores, self.inner, leaving, leaving)  # from the end, so places hold
+        sort_largest_first(self.inner_scores, self.inner, leaving, leaving)  # so that places stay valid
         for i in range(leaving):
             self.model.remove(self.inner[i])
         for i in range(entering):

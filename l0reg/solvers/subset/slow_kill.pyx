@@ -1,4 +1,7 @@
-"""The steps of slow kill (She, Shen and Barbu).
+"""The steps of slow kill (She, Shen and Barbu, "Slow kill for big data learning").
+
+A step keeps the largest entries of b - gradient / rho and shrinks them. A line search finds a rho at which the
+quadratic surrogate majorises the loss.
 
 Their loss is a sum and ours a mean, so `rho` and the shrinkage here are theirs over N. The shrinkage follows
 their equation 43 and the line search equation 41: the appendix misplaces a root in one, and drops rho from the other.
@@ -86,7 +89,7 @@ cdef class SlowKillSteps:
         return early if self.crowded else min(early, self.shrinkage / rho)
 
     cdef int keep_largest(self, double* coef) except -1 nogil:
-        """By their mean squared coefficient, so that width alone wins nothing."""
+        """By their mean squared coefficient, so that a term is not favoured for its width."""
         cdef int count = self.columns.n_terms, m = self.loss.m, t
         cdef double* scores = self.score_store.doubles(count)
         cdef int* labels = self.label_store.ints(count)
@@ -94,8 +97,9 @@ cdef class SlowKillSteps:
         cdef bint plain = self.columns.all_single and m == 1
         for t in range(count):
             labels[t], scores[t] = t, slopes[t] * slopes[t]
-        for t in range(0 if plain else count):
-            scores[t] = squared_norm(self.columns, coef, m, t) / (self.columns.start[t + 1] - self.columns.start[t])
+        if not plain:
+            for t in range(count):
+                scores[t] = squared_norm(self.columns, coef, m, t) / (self.columns.start[t + 1] - self.columns.start[t])
         move_largest_first(scores, labels, count, self.n_kept)
         for t in range(self.n_kept, count):
             if plain:
