@@ -9,7 +9,7 @@ from family_cases import CASES, draw
 from scipy.special import expit, logsumexp
 
 from l0reg import l0fit
-from l0reg.inference.posterior import pace
+from l0reg.inference.posterior import sampling
 
 STRENGTHS = 12.0 * 2 ** np.arange(16)
 LOG_STRENGTH = -np.log1p(STRENGTHS / 48) / 2
@@ -217,7 +217,7 @@ def family_evidence(problem, Z, ridge):
 )
 def test_every_family_equals_enumeration_with_wide_terms(case, weights, local, monkeypatch):
     if local:  # as if the approximation were poor
-        monkeypatch.setattr(pace, "_REJECTED", 1e-4)
+        monkeypatch.setattr(sampling, "_TARGET_REJECTION", 1e-4)
     rng, n, groups, subsets = (
         np.random.default_rng(4),
         70,

@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 import l0reg
 from l0reg import DataWarning, l0fit
 from l0reg.datasets import load_leukemia
-from l0reg.inference.posterior import survey
+from l0reg.inference.posterior import pool, sampling
 
 
 def near_copies(seed, copies, family, n=200, others=100, noise=0.03):
@@ -78,10 +78,10 @@ def test_hundreds_of_exact_copies_are_one_set_and_are_saved(tmp_path):
 
 def test_a_pool_grows_for_the_rivals_of_a_term_and_says_if_it_cannot(monkeypatch):
     X, y = near_copies(1, 600, "binomial", others=1500)
-    monkeypatch.setattr(survey, "_USUAL_COLUMNS", 300)
+    monkeypatch.setattr(sampling, "_USUAL_COLUMNS", 300)
     (terms,) = l0fit(X, y, "binomial").posterior().credible_sets()["terms"]
     assert chance_of_being_the_cause(X[:, :600], y, "binomial")[positions(terms)].sum() > 0.88
-    monkeypatch.setattr(survey, "_MOST_COLUMNS", 300)
+    monkeypatch.setattr(pool, "_MAX_COLUMNS", 300)
     with pytest.warns(DataWarning, match=r"room for 300 terms, and others deserve about [345]\d%"):
         assert "room for 300" in str(l0fit(X, y, "binomial").posterior().summary())
 

@@ -1,4 +1,4 @@
-"""The posterior's coefficients in the data's units, and predictions averaged over them."""
+"""Bayesian model averaging: the posterior's coefficients in the data's units, and means over their draws."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,16 +12,20 @@ from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.pieces import cuts
 from l0reg.families.base import Family
-from l0reg.inference.posterior.sampling import Draws, Sampler, coefficient_sums
+from l0reg.families.cox import Cox
+from l0reg.inference.posterior.sampling import Sampler
 from l0reg.utils.arrays import Floats, Ints
 
-# So many sweeps get so many pairs each of opposite draws of their coefficients' error.
+# So many sweeps get so many antithetic pairs each of draws of their coefficients.
 _SWEEPS_KEPT, _PAIRS = 125, 4
 # Each of those draws gives so many new responses.
 _RESPONSES_PER_DRAW = 4
 _VALUES_AT_ONCE = 2**20
 # With this share of its entries, a matrix multiplies faster as a dense one.
 _DENSE = 0.1
+# Pairs of draws that get their own baseline hazard. Many rows or events leave little doubt, and get fewer.
+_MIN_BASELINE_PAIRS, _MAX_BASELINE_PAIRS = 2, 125
+_MAX_HAZARDS, _MAX_ETAS = 2**15, 2**21
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Coefficients:
     intercept: Floats
 
     def mixed(self, other: "Coefficients", weight: float) -> "Coefficients":
-        """With `weight` on `other`."""
+        """(1 - weight) times this, plus `weight` times the `other`."""
         columns = np.union1d(self.columns, other.columns)
         coef = np.zeros((len(self.coef), len(columns)))
         coef[:, np.searchsorted(columns, self.columns)] = (1 - weight) * self.coef
@@ -62,7 +66,10 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Scatter:
-    """Draws of the coefficients. Only their differences from their own mean are used."""
+    """Draws of the coefficients, in antithetic pairs.
+
+    The methods centre them on a given linear predictor `eta`, and scale their deviations by `spread`.
+    """
 
     columns: Ints  # ascending
     coef: Any  # sparse, (draws m) x len(columns)
@@ -70,7 +77,7 @@ class Scatter:
     profiles: Floats  # draws x cut points
     dispersions: Floats  # draws, or draws x m for several responses
 
-    def _moves(self, eta: Floats, design: Design, places: Ints) -> Iterator[tuple[Floats, Floats]]:
+    def _deviations(self, eta: Floats, design: Design, places: Ints) -> Iterator[tuple[Floats, Floats]]:
         """For some rows at a time: `eta`, and how far each draw lies from the draws' mean (draws x m x rows).
 
         `places` are those of `columns` in `design`.
@@ -78,31 +85,30 @@ class Scatter:
         x = design.columns(places) if len(places) and eta.size else np.zeros((len(places), eta.shape[1]))
         coef = self.coef.toarray() if self.coef.nnz > _DENSE * np.prod(self.coef.shape) else self.coef
         for rows in cuts(0, eta.shape[1], _VALUES_AT_ONCE // self.intercepts.size + 1):
-            moves = (coef @ x[:, rows]).reshape(*self.intercepts.shape, -1)
-            moves += self.intercepts[..., None]
-            moves -= moves.mean(axis=0)
-            yield eta[:, rows], moves
+            deviations = (coef @ x[:, rows]).reshape(*self.intercepts.shape, -1)
+            deviations += self.intercepts[..., None]
+            deviations -= deviations.mean(axis=0)
+            yield eta[:, rows], deviations
 
-    def _means(self, family: Family, eta: Floats, moves: Floats, spread: float) -> Floats:
-        """Each draw's, `spread` times as far from `eta` as it was drawn. `moves` is overwritten."""
-        moves *= spread
-        moves += eta
+    def _means(self, family: Family, eta: Floats, deviations: Floats, spread: float) -> Floats:
+        """Each draw's mean response, at eta + spread deviations. `deviations` is overwritten."""
+        deviations *= spread
+        deviations += eta
         if family.has_profile:
-            return np.array(
-                [own.mean(drawn) for own, drawn in zip(self._families(family, spread), moves, strict=True)]
-            )
-        means = family.mean(moves.swapaxes(0, 1).reshape(len(eta), -1))
-        return means.reshape(len(moves), eta.shape[1], *means.shape[1:])
+            draws = zip(self._families(family, spread), deviations, strict=True)
+            return np.array([own.mean(drawn) for own, drawn in draws])
+        means = family.mean(deviations.swapaxes(0, 1).reshape(len(eta), -1))
+        return means.reshape(len(deviations), eta.shape[1], *means.shape[1:])
 
     def _families(self, family: Family, spread: float) -> list[Family]:
         profiles = np.sort(_profile(family) + spread * (self.profiles - self.profiles.mean(axis=0)))
         return [family.with_profile(profile) if family.has_profile else family for profile in profiles]
 
     def mean(self, family: Family, eta: Floats, design: Design, places: Ints, spread: float) -> Floats:
-        """NaN where an exponential lets one draw outweigh all the others, so that their mean is chance."""
+        """The mean response. It is NaN where an exponential link lets one draw outweigh all the others."""
         parts = []
-        for some, moves in self._moves(eta, design, places):
-            means = self._means(family, some, moves, spread)
+        for some, deviations in self._deviations(eta, design, places):
+            means = self._means(family, some, deviations, spread)
             with np.errstate(over="ignore"):
                 parts.append(means.mean(axis=0))
             if family.exponential_mean:
@@ -118,34 +124,55 @@ class Scatter:
 
     def linear(self, eta: Floats, design: Design, places: Ints, spread: float) -> Floats:
         """Each draw's linear predictor: draws x m x n."""
-        return np.concatenate(
-            [some + spread * moves for some, moves in self._moves(eta, design, places)], axis=2
-        )
+        parts = [some + spread * deviations for some, deviations in self._deviations(eta, design, places)]
+        return np.concatenate(parts, axis=2)
 
     def interval(
         self, family: Family, eta: Floats, design: Design, places: Ints, alpha: float, kind: str
     ) -> Floats:
         """The two ends, each shaped as the mean. They are values that were drawn, so counts stay whole."""
         rng, parts = np.random.default_rng(0), []
-        for some, moves in self._moves(eta, design, places):
+        for some, deviations in self._deviations(eta, design, places):
             known = np.isfinite(some).all(axis=0)
-            some, moves = np.where(known, some, 0), np.where(known, moves, 0)
+            some, deviations = np.where(known, some, 0), np.where(known, deviations, 0)
             if kind == "mean":
-                values = self._means(family, some, moves, 1)
+                values = self._means(family, some, deviations, 1)
             else:
-                draws = zip(
-                    self._families(family, 1),
-                    np.tile(some + moves, _RESPONSES_PER_DRAW),
-                    self.dispersions,
-                    strict=True,
-                )
+                etas = np.tile(some + deviations, _RESPONSES_PER_DRAW)
+                draws = zip(self._families(family, 1), etas, self.dispersions, strict=True)
                 values = np.array([own.sample(rng, drawn, dispersion) for own, drawn, dispersion in draws])
                 values = values.reshape(len(values) * _RESPONSES_PER_DRAW, some.shape[1], *values.shape[2:])
-            parts.append(
-                np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf").astype(float)
-            )
+            ends = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+            parts.append(ends.astype(float))
             parts[-1][:, ~known] = np.nan
         return np.concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """`Cox.baseline` and `Cox.follow_up`, with a row of log hazards for each of `Scatter.thinned`'s draws."""
+
+    steps: tuple[Floats, ...]  # those of the first draw
+    log_hazards: Floats
+    follow_up: tuple[float, ...]
+
+    def survival(self, family: Cox, etas: Floats, times: Floats, strata: Floats) -> Floats:
+        """The mean of the draws' curves (rows x times), given each draw's linear predictor."""
+        steps, total = family.steps_at(times, self.steps, strata), np.zeros((len(strata), len(times)))
+        for eta, log_hazard in zip(etas, self.log_hazards, strict=True):
+            total += np.exp(-family.hazard_at(eta, steps, log_hazard, strata))
+        return total / len(etas)
+
+
+def draw_baselines(problem: Problem, family: Cox, eta: Floats, scatter: Scatter, spread: float) -> Baselines:
+    """`eta` is the posterior's mean on the problem's rows."""
+    y, weights = problem.y, problem.weights
+    eta = np.where(weights > 0, eta, 0)
+    affordable = min(_MAX_HAZARDS // len(family.baseline(y, weights, eta)[0]), _MAX_ETAS // len(y))
+    thinned = scatter.thinned(min(max(affordable, _MIN_BASELINE_PAIRS), _MAX_BASELINE_PAIRS))
+    etas = thinned.linear(eta, problem.design, scatter.columns, spread)
+    each = [family.baseline(y, weights, drawn) for drawn in etas]
+    return Baselines(each[0], np.array([baseline[1] for baseline in each]), family.follow_up(y, weights))
 
 
 def _profile(family: Family) -> Floats:
@@ -160,42 +187,35 @@ def _in_data_units(sampler: Sampler, places: Ints, coef: Floats) -> tuple[Ints, 
     return columns, slopes, intercepts.reshape(coef.shape[:-1]) + workspace.shift
 
 
-def _places(draws: list[Draws]) -> Ints:
-    return np.array(sorted({place for own in draws for subset in own.subsets for place in subset}), np.intp)
-
-
-def posterior_mean(sampler: Sampler, draws: list[Draws]) -> Coefficients:
-    places = _places(draws)
-    mean = coefficient_sums(draws) / sum(len(own.subsets) for own in draws)
+def posterior_mean(sampler: Sampler) -> Coefficients:
+    places, mean = np.flatnonzero(sampler.times_drawn), sampler.coef_sums / len(sampler.subsets)
     found = _in_data_units(sampler, places, mean[sampler.pool.columns_of(places)].T)
     return Coefficients(sampler.problem.family, *found).profiled(sampler.problem)
 
 
-def draw_scatter(sampler: Sampler, draws: list[Draws], mean: Coefficients) -> Scatter:
+def draw_scatter(sampler: Sampler, mean: Coefficients) -> Scatter:
     """From the normal approximation to the coefficients of each of some evenly spaced sweeps."""
     from scipy import sparse
 
-    pool, chain, problem, places = sampler.pool, sampler.chains[0], sampler.problem, _places(draws)
-    sweeps = [sweep for own in draws for sweep in zip(own.rungs, own.subsets, strict=True)]
+    chain, problem, noise = sampler.chains[0], sampler.problem, sampler.noise
+    sweeps = list(zip(sampler.ridge_indices, sampler.subsets, strict=True))
     kept = Counter(sweeps[i * len(sweeps) // _SWEEPS_KEPT] for i in range(_SWEEPS_KEPT))
-    layout, rng, noise = pool.columns_of(places), np.random.default_rng(sampler.seed), sampler.noise
-    coef = np.zeros((_SWEEPS_KEPT * _PAIRS, 2, len(noise), len(layout)))
-    scales: list[float] = []
-    for (rung, subset), count in sorted(kept.items()):
-        chain.move_to(subset, rung)
-        own, mode, errors, dispersions = chain.scatter(rng, count * _PAIRS)
-        pairs = coef[len(scales) : len(scales) + len(errors)]
-        pairs[..., np.searchsorted(layout, own)] = mode + np.stack([errors, -errors], axis=1)
-        scales += dispersions.tolist()
-    columns, slopes, intercepts = _in_data_units(
-        sampler, places, coef.reshape(2 * len(coef), *coef.shape[2:])
-    )
+    places, rng = np.flatnonzero(sampler.times_drawn), np.random.default_rng(sampler.seed)
+    layout, n_draws = sampler.pool.columns_of(places), 2 * _PAIRS * _SWEEPS_KEPT
+    coef, scales, done = np.zeros((n_draws, len(noise), len(layout))), np.empty(n_draws), 0
+    for (ridge_index, subset), count in sorted(kept.items()):
+        chain.move_to(subset, ridge_index)
+        rows = slice(done, done + 2 * _PAIRS * count)
+        columns, drawn, scales[rows] = chain.draw_coefficients(rng, _PAIRS * count)
+        coef[rows, :, np.searchsorted(layout, columns)] = drawn
+        done = rows.stop
+    columns, slopes, intercepts = _in_data_units(sampler, places, coef)
     if not (problem.family.has_intercept or problem.family.has_profile):
         # Only contrasts of rows are known, so the draws agree on the mean row, and not on a row of zeros.
         intercepts = -(slopes @ problem.moments()[0][columns]).reshape(intercepts.shape)
-    slopes = sparse.csr_array(slopes * np.tile(noise, 2 * len(coef))[:, None])
+    slopes = sparse.csr_array(slopes * np.tile(noise, n_draws)[:, None])
     profiles = _draw_profiles(problem, mean, slopes, rng) if problem.family.has_profile else intercepts[:, :0]
-    dispersions = np.outer(np.repeat(scales, 2) * problem.family.deviance_unit, noise**2)
+    dispersions = np.outer(scales * problem.family.deviance_unit, noise**2)
     return Scatter(columns, slopes, intercepts * noise, profiles, dispersions.squeeze())
 
 
@@ -205,6 +225,6 @@ def _draw_profiles(problem: Problem, mean: Coefficients, slopes: Any, rng: np.ra
     x = problem.design.columns(mean.columns)
     centre, k = x @ weights / weights.sum(), len(x)
     information = family.joint_information(y, weights, mean.linear(problem), x - centre[:, None])
-    covariance, moves = np.linalg.pinv(information[k:, k:], hermitian=True), slopes.toarray() - mean.coef
-    best = _profile(family) + (moves @ centre)[:, None] - moves @ information[:k, k:] @ covariance
+    covariance, deviations = np.linalg.pinv(information[k:, k:], hermitian=True), slopes.toarray() - mean.coef
+    best = _profile(family) + (deviations @ centre)[:, None] - deviations @ information[:k, k:] @ covariance
     return best + rng.multivariate_normal(np.zeros(len(covariance)), covariance, len(best))

@@ -1,1 +1,1 @@
-"""A Markov chain over subsets, on the search's working set and exchange table."""
+"""The kernel of the posterior: a Markov chain over subsets, on the subset search's tableau."""

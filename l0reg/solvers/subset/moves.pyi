@@ -1,8 +1,6 @@
 from l0reg.solvers.state.active import Active
 from l0reg.utils.arrays import Floats
 
-class Moves: ...
-
 def priced_moves(model: Active, prices: Floats, count: int) -> list[tuple[float, int, int]]: ...
 def outside_merits(
     model: Active, products: list[Floats], squares: Floats, bounds: Floats | None = None
