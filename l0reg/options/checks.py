@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 
-def check_integer(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: Any, least: int, max_power_of_ten: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if max_power_of_ten is not None and int(value) > 10**max_power_of_ten:
+        raise ValueError(f"{name} must be at most 10**{max_power_of_ten}, not {value}.")
     return int(value)
 
 
@@ -45,13 +47,3 @@ def check_choice(name: str, value: Any, choices: Collection[str], context: str =
     hint = f" Did you mean {near[0]!r}?" if near else ""
     error = ValueError if isinstance(value, str) else TypeError
     raise error(f"{name}={value!r} is not one of {', '.join(map(repr, choices))}{context}.{hint}")
-
-
-def one_or_many(name: str, value: Any) -> list[Any]:
-    """A scalar or a flat sequence, as a list that is not empty."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    values = [value] if isinstance(value, str | bytes) or not isinstance(value, Collection) else list(value)
-    if not values:
-        raise ValueError(f"{name} is empty: give at least one value.")
-    return values

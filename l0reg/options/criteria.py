@@ -6,7 +6,6 @@ from typing import Any
 
 from l0reg.options.checks import check_choice, check_integer, check_number
 
-INFORMATION_CRITERIA = ("auto", "hbic", "pic", "ebic", "bic", "aic")
 METRICS = ("deviance", "mse", "mae", "misclassification", "auc", "concordance")
 
 
@@ -64,8 +63,8 @@ class EBIC:
 
     def __post_init__(self) -> None:
         check_number("gamma", self.gamma)
-        if self.candidates is not None and check_integer("candidates", self.candidates, 1) > 10**15:
-            raise ValueError(f"candidates must be at most 10**15, not {self.candidates}.")
+        if self.candidates is not None:
+            check_integer("candidates", self.candidates, 1, max_power_of_ten=15)
 
 
 @dataclass(frozen=True)

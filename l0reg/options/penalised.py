@@ -1,12 +1,9 @@
 """The penalties that `alpha` multiplies, and their solvers."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from l0reg.options.checks import check_choice, check_flag, check_integer, check_number
 from l0reg.options.subset import Auto
-
-PATHS = ("decreasing", "increasing", "adaptive")
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,7 @@ class L0:
 
 
 class _Shrinking:
-    @property
-    def shrinks(self) -> bool:
-        """Whether the penalty moves the coefficients that it selects."""
-        return True
+    shrinks = True  # see `L0.shrinks`
 
 
 @dataclass(frozen=True)
@@ -220,23 +214,22 @@ class AG:
         _check_stopping(self.tol, self.max_iter)
 
 
-def _check_search(exchanges: Any, path: Any) -> None:
+def _check_search(exchanges: bool, path: str | None) -> None:
     check_flag("exchanges", exchanges)
     if path is not None:
-        check_choice("path", path, PATHS)
+        check_choice("path", path, ("decreasing", "increasing", "adaptive"))
 
 
-def _check_stopping(tol: Any, max_iter: Any) -> None:
+def _check_stopping(tol: float, max_iter: int) -> None:
     check_number("tol", tol, high=1, strict=True)
-    if check_integer("max_iter", max_iter, 1) > 10**9:
-        raise ValueError(f"max_iter must be at most 10**9, not {max_iter}.")
+    check_integer("max_iter", max_iter, 1, max_power_of_ten=9)
 
 
 AlphaPenalty = L0 | Lasso | MCP | SCAD
 PenalisedSolver = Auto | CD | NSPG | AG
 
 SPECTRAL_VARIANTS = {"primal": "nspg", "hybrid": "nspgh", "diagonal": "vmnspg"}
-PENALTIES: dict[str, AlphaPenalty] = {"l0": L0(), "mcp": MCP(), "scad": SCAD(), "lasso": Lasso()}
+PENALTIES = {"subset": None, "l0": L0(), "mcp": MCP(), "scad": SCAD(), "lasso": Lasso()}
 L0_SOLVERS: dict[str, PenalisedSolver] = {
     "auto": Auto(),
     "cd": CD(),
@@ -244,17 +237,3 @@ L0_SOLVERS: dict[str, PenalisedSolver] = {
     "nspg+cd": NSPG(cd=True),
 }
 SHRINKING_SOLVERS: dict[str, PenalisedSolver] = {"auto": Auto(), "ag": AG(), "ista": AG("none"), "cd": CD()}
-
-
-def resolve_penalised(penalty: Any, solver: Any) -> tuple[AlphaPenalty, PenalisedSolver]:
-    """The objects for any penalty but "subset", and for a solver that suits it."""
-    if not isinstance(penalty, AlphaPenalty):
-        names = ("subset", *PENALTIES)
-        penalty = PENALTIES[check_choice("penalty", penalty, names, ", or an L0(), MCP() or SCAD()")]
-    name = next(name for name, default in PENALTIES.items() if isinstance(penalty, type(default)))
-    solvers = L0_SOLVERS if name == "l0" else SHRINKING_SOLVERS
-    if not isinstance(solver, tuple(type(default) for default in solvers.values())):
-        solver = solvers[check_choice("solver", solver, solvers, f" for penalty={name!r}")]
-    if isinstance(solver, CD) and name != "l0" and (solver.exchanges or solver.path):
-        raise ValueError(f"CD's exchanges and path are for penalty='l0', not penalty={name!r}.")
-    return penalty, solver

@@ -1,20 +1,29 @@
 """A call's options, checked against each other and in one form."""
 
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from l0reg.options.checks import check_choice, check_flag, check_integer, check_number, one_or_many
-from l0reg.options.criteria import CV, EBIC, INFORMATION_CRITERIA, PIC, Criterion, Holdout
-from l0reg.options.penalised import CD, L0, NSPG, AlphaPenalty, PenalisedSolver, resolve_penalised
+from l0reg.options.checks import check_choice, check_flag, check_integer, check_number
+from l0reg.options.criteria import CV, EBIC, PIC, Criterion, Holdout
+from l0reg.options.penalised import (
+    CD,
+    L0,
+    L0_SOLVERS,
+    PENALTIES,
+    SHRINKING_SOLVERS,
+    AlphaPenalty,
+    PenalisedSolver,
+)
 from l0reg.options.shapes import Shapes
-from l0reg.options.subset import SDARL, SUBSET_SOLVERS, Auto, SlowKill, SubsetSolver, Thorough
+from l0reg.options.subset import SUBSET_SOLVERS, SubsetSolver, Traits
 
 
 @dataclass(frozen=True)
 class Settings:
-    """None stands for "automatic", and for `penalty` it stands for the size limit."""
+    """None stands for "automatic"; a `penalty` of None is "subset", the limit on the number of terms."""
 
     penalty: AlphaPenalty | None
     solver: SubsetSolver | PenalisedSolver
@@ -32,10 +41,14 @@ class Settings:
     shapes: Shapes | None = None
 
     @property
+    def traits(self) -> Traits:
+        """What the solver can do in a search for subsets. A solver for alphas has none of the abilities."""
+        return self.solver._traits if isinstance(self.solver, SubsetSolver) else Traits()
+
+    @property
     def selects_subsets(self) -> bool:
         """Whether only the choice of terms is searched, by methods that no column's scale affects."""
-        plain = self.penalty is None or self.penalty == L0()
-        return plain and not isinstance(self.solver, SDARL | SlowKill | CD | NSPG)
+        return self.penalty in (None, L0()) and self.traits.scale_invariant
 
     @property
     def holds_out(self) -> bool:
@@ -56,16 +69,13 @@ def resolve_settings(
     progress: Any,
 ) -> Settings:
     """Check the options of `l0glm` and `l0fit` that do not depend on the data."""
-    if isinstance(penalty, str) and penalty == "subset":
-        if alpha is not None:
-            raise ValueError("alpha is not used by penalty='subset': give size, or a penalty such as 'l0'.")
-        penalty = None
-        if not isinstance(solver, SubsetSolver):
-            solver = SUBSET_SOLVERS[check_choice("solver", solver, SUBSET_SOLVERS, " for penalty='subset'")]
-    else:
-        penalty, solver = resolve_penalised(penalty, solver)
-        if size is not None:
-            raise ValueError("size is used only by penalty='subset': give alpha or max_size instead.")
+    if not isinstance(penalty, AlphaPenalty):
+        penalty = PENALTIES[check_choice("penalty", penalty, PENALTIES, ", or an L0(), MCP() or SCAD()")]
+    if penalty is None and alpha is not None:
+        raise ValueError("alpha is not used by penalty='subset': give size, or a penalty such as 'l0'.")
+    solver = _solver_for(penalty, solver)
+    if penalty is not None and size is not None:
+        raise ValueError("size is used only by penalty='subset': give alpha or max_size instead.")
     if max_size is not None and (size is not None or alpha is not None):
         given = "size" if size is not None else "alpha"
         raise ValueError(f"max_size is for an automatic path, so it cannot be given with {given}.")
@@ -74,12 +84,10 @@ def resolve_settings(
     return Settings(
         penalty,
         solver,
-        None
-        if size is None
-        else tuple(sorted({check_integer("size", k, 0) for k in one_or_many("size", size)})),
-        None if alpha is None else _numbers("alpha", alpha)[::-1],
+        None if size is None else _ascending("size", size, check_integer),
+        None if alpha is None else _ascending("alpha", alpha, check_number)[::-1],
         None if max_size is None else check_integer("max_size", max_size, 0),
-        None if isinstance(ridge, str) and ridge == "auto" else _numbers("ridge", ridge),
+        None if isinstance(ridge, str) and ridge == "auto" else _ascending("ridge", ridge, check_number),
         _criterion(criterion),
         check_flag("standardize", standardize),
         n_jobs,
@@ -100,12 +108,12 @@ def check_penalty_options(settings: Settings, penalty_factor: Any, hierarchy: An
 
 
 def with_shapes(settings: Settings, shapes: Any, **on_terms: Any) -> Settings:
-    """`on_terms` are the options that name terms, which pieces are not until the search has made them."""
+    """Add `shapes`, and refuse the options `on_terms`, since the search has yet to make any terms."""
     if not isinstance(shapes, Shapes | bool | np.bool_):
         raise TypeError(f"shapes must be True, False or a Shapes, not {shapes!r}.")
     if not shapes:
         return settings
-    if settings.penalty is not None or not isinstance(settings.solver, Auto | Thorough):
+    if settings.penalty is not None or not settings.traits.implicit_columns:
         raise ValueError("shapes works only with penalty='subset', and solver='auto' or 'thorough'.")
     if given := [name for name, value in on_terms.items() if value is not None]:
         hint = " Shapes(monotone=) fixes the direction of an effect." * ("bounds" in given)
@@ -113,16 +121,33 @@ def with_shapes(settings: Settings, shapes: Any, **on_terms: Any) -> Settings:
     return replace(settings, shapes=shapes if isinstance(shapes, Shapes) else Shapes())
 
 
-def _numbers(name: str, value: Any) -> tuple[float, ...]:
-    return tuple(sorted({check_number(name, number) for number in one_or_many(name, value)}))
+def _solver_for(penalty: AlphaPenalty | None, solver: Any) -> SubsetSolver | PenalisedSolver:
+    """The option object for a solver's name, or the given object if it suits the penalty."""
+    name = next(name for name, default in PENALTIES.items() if isinstance(penalty, type(default)))
+    solvers: Mapping[str, SubsetSolver | PenalisedSolver]
+    solvers = SUBSET_SOLVERS if name == "subset" else L0_SOLVERS if name == "l0" else SHRINKING_SOLVERS
+    if not isinstance(solver, tuple(type(default) for default in solvers.values())):
+        return solvers[check_choice("solver", solver, solvers, f" for penalty={name!r}")]
+    if isinstance(solver, CD) and name != "l0" and (solver.exchanges or solver.path):
+        raise ValueError(f"CD's exchanges and path are for penalty='l0', not penalty={name!r}.")
+    return solver
+
+
+def _ascending(name: str, value: Any, check: Callable[[str, Any, int], float]) -> tuple[Any, ...]:
+    """The distinct values of a scalar or a flat sequence. `check` sees that each is at least 0."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    values = [value] if isinstance(value, str | bytes) or not isinstance(value, Collection) else list(value)
+    if not values:
+        raise ValueError(f"{name} is empty: give at least one value.")
+    return tuple(sorted({check(name, one, 0) for one in values}))
 
 
 def _criterion(criterion: Any) -> Criterion:
     if isinstance(criterion, EBIC | PIC | CV | Holdout):
         return criterion
-    name = check_choice(
-        "criterion", criterion, (*INFORMATION_CRITERIA, "cv"), ", or a CV, EBIC, PIC or Holdout"
-    )
+    names = ("auto", "hbic", "pic", "ebic", "bic", "aic", "cv")
+    name = check_choice("criterion", criterion, names, ", or a CV, EBIC, PIC or Holdout")
     return CV() if name == "cv" else PIC() if name == "pic" else name
 
 

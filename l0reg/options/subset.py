@@ -1,12 +1,45 @@
-"""The solvers for a limit on the number of terms."""
+"""The option classes of the solvers for a limit on the number of terms, and what each solver can do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from l0reg.options.checks import check_choice, check_flag, check_integer, check_number
 
 
 @dataclass(frozen=True)
-class Auto:
+class Traits:
+    """All that the package needs to know of a solver, so that nothing else tests which one it is."""
+
+    #: Its name in the summary, and its name over several sizes if that differs.
+    name: str = ""
+    path_name: str = ""
+    #: The terms that it selects do not depend on the columns' scales.
+    scale_invariant: bool = False
+    #: It keeps to bounds and to a hierarchy.
+    honours_constraints: bool = False
+    #: It can search columns that are never all formed: wide factors' dummies, and the pieces of `shapes`.
+    implicit_columns: bool = False
+    #: One size takes so few passes over the design that a Gram matrix may not pay.
+    few_passes: bool = False
+    #: Whether branch and bound follows the search: only where it is cheap, or until `time_limit`.
+    proofs: Literal["quick", "exact"] | None = None
+    time_limit: float = 0.0
+    #: The effort of a long second stage of restarts, or 0 for none.
+    effort: float = 0.0
+    #: A cheaper solver that stands in for it on resamples, whose proofs nobody would read.
+    on_resamples: "SubsetSolver | None" = None
+
+
+class SubsetSolver:
+    """The base of the option classes. `_traits` is private because their public members are frozen."""
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(type(self).__name__)
+
+
+@dataclass(frozen=True)
+class Auto(SubsetSolver):
     """The default search under a size limit: ``solver="auto"``.
 
     It adds a term at a time, and exchanges terms, with every coefficient re-optimised, until no exchange
@@ -23,9 +56,20 @@ class Auto:
     def __post_init__(self) -> None:
         check_flag("prove", self.prove)
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            "auto",
+            scale_invariant=True,
+            honours_constraints=True,
+            implicit_columns=True,
+            proofs="quick" if self.prove else None,
+            on_resamples=Auto(prove=False),
+        )
+
 
 @dataclass(frozen=True)
-class Thorough:
+class Thorough(SubsetSolver):
     """The default search, and then a much longer one: ``solver="thorough"``.
 
     It has the default's restarts, with hundreds of times their budget. Some start from the best of all
@@ -48,9 +92,13 @@ class Thorough:
     def __post_init__(self) -> None:
         check_number("effort", self.effort, high=1e9, strict=True)
 
+    @property
+    def _traits(self) -> Traits:
+        return replace(Auto()._traits, name="thorough", effort=self.effort, on_resamples=None)
+
 
 @dataclass(frozen=True)
-class SDARL:
+class SDARL(SubsetSolver):
     """Support detection and root finding with a line search: ``solver="sdarl"``.
 
     With F the mean loss and d = -grad F, it refits on the active set A and moves to the largest
@@ -91,9 +139,17 @@ class SDARL:
         check_integer("max_iter", self.max_iter, 1)
         check_number("tau", self.tau, low=1e-12, high=1e12)
 
+    @property
+    def _traits(self) -> Traits:
+        return (
+            Traits("SDARL", "ASDARL", few_passes=True)
+            if self.line_search
+            else Traits("SDAR", few_passes=True)
+        )
+
 
 @dataclass(frozen=True)
-class SlowKill:
+class SlowKill(SubsetSolver):
     """Slow kill: ``solver="slowkill"``, or ``"iht"`` for constant cooling.
 
     From b = 0, step t moves to ``b - gradient / rho``, keeps the q_t largest terms and divides them
@@ -131,9 +187,13 @@ class SlowKill:
         check_number("shrinkage", self.shrinkage)
         check_flag("squeeze", self.squeeze)
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits("IHT" if self.cooling == "constant" else "slow kill")
+
 
 @dataclass(frozen=True)
-class Exact:
+class Exact(SubsetSolver):
     """Branch and bound from the default search's answer: ``solver="exact"``.
 
     No subset of a set of terms has a lower objective than the whole set, and a ridge bounds what any
@@ -156,9 +216,14 @@ class Exact:
     def __post_init__(self) -> None:
         check_number("time_limit", self.time_limit)
 
+    @property
+    def _traits(self) -> Traits:
+        return replace(
+            Auto()._traits, name="exact", implicit_columns=False, proofs="exact", time_limit=self.time_limit
+        )
 
-SubsetSolver = Auto | Thorough | SDARL | SlowKill | Exact
 
+#: What ``solver=`` may name. `SEARCHES` in search/subset/path.py gives each class its search.
 SUBSET_SOLVERS: dict[str, SubsetSolver] = {
     "auto": Auto(),
     "thorough": Thorough(),

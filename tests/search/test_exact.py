@@ -176,7 +176,7 @@ def test_a_pair_among_more_columns_than_rows():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_one_term_is_proved_without_holding_the_design(family, monkeypatch):
     data = simulate(50, 200, 1, family, positions=[170], coef=4.0)
-    monkeypatch.setattr(proofs, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(proofs, "MAX_ENTRIES", 0)
     monkeypatch.setattr(workspace, "_FEWEST_ENTRIES", 0)
     fit, (search,) = fit_from(FirstTerms, data.X, data.y, family, size=1)
     assert (fit.selected, fit.optimal) == (["x170"], True)
@@ -185,7 +185,7 @@ def test_one_term_is_proved_without_holding_the_design(family, monkeypatch):
 
 def test_a_problem_too_large_for_any_bound_returns_its_gap(monkeypatch):
     data = simulate(50, 200, 1)
-    monkeypatch.setattr(proofs, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(proofs, "MAX_ENTRIES", 0)
     with pytest.warns(ConvergenceWarning, match="too many columns"):
         fit = l0fit(data.X, data.y, size=2, solver="exact")
     assert (fit.optimal, fit.gap) == (False, 1)
@@ -205,7 +205,7 @@ def test_a_hopeless_search_returns_the_best_so_far(family, seconds):
 def test_a_path_does_not_rise_after_one_size_is_improved(monkeypatch):
     data = simulate(100, 8, 2, positions=[6, 7])
     monkeypatch.setattr(subset, "_search", lambda workspace, ridges, *_: FirstTerms(workspace, ridges))
-    monkeypatch.setattr(exact.proofs.QuickProofs, "reach", lambda self, sizes: self.inner.reach(sizes))
+    monkeypatch.setattr(proofs.ProvingSearch, "prove_path", lambda *_: None)
     fit = l0fit(data.X, data.y, size=[2, 3, 4], criterion="bic")
     assert (fit.selected, fit.optimal) == (["x6", "x7"], True)
     assert fit.path["objective"].is_monotonic_decreasing

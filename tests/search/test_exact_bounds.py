@@ -16,7 +16,7 @@ from l0reg import ConvergenceWarning, Exact, l0fit
 from l0reg.datasets import simulate
 from l0reg.search.subset import exact, proofs
 from l0reg.solvers.exact.best_first import BestFirstTree, Hessians
-from l0reg.solvers.exact.convexity import moduli_of_loss, tangent
+from l0reg.solvers.exact.convexity import bounds_by_gradient, moduli_of_loss, tangent
 
 pytestmark = pytest.mark.filterwarnings(
     "error::l0reg.ConvergenceWarning", "ignore::l0reg.TuningWarning", "ignore::l0reg.SeparationWarning"
@@ -33,7 +33,7 @@ def check_every_stop(X, y, family, **options):
     for (path, size), least in search.best.items():
         most = least * (1 + 1e-9) + 1e-13
         if path.ridge:
-            assert proofs.bounds_by_gradient(workspace, [tangent(workspace, path.fits[size])])[size] <= most
+            assert bounds_by_gradient(workspace, [tangent(workspace, path.fits[size])])[size] <= most
         if path.ridge or moduli.any():
             tree, count = BestFirstTree(workspace, path.fits[size], moduli, []), count + 1
             while not tree.finished:
@@ -152,7 +152,7 @@ def test_a_gap_cut_short_covers_the_best_subset(ridge, seconds):
 def test_an_enumeration_cut_short_is_bounded_by_the_full_model(family, monkeypatch):
     data = simulate(300, 60, 20, family, coef=0.05)
     enumerate_subsets = proofs.enumerate_subsets
-    monkeypatch.setattr(proofs, "enumerate_subsets", lambda *a: enumerate_subsets(*a[:4], 1e7, a[5]))
+    monkeypatch.setattr(proofs, "enumerate_subsets", lambda *a: enumerate_subsets(*a[:3], 1e7, a[4]))
     monkeypatch.setattr(exact.ExactSearch, "_tree", lambda *_: None)
     with pytest.warns(ConvergenceWarning, match="`gap` says"):
         fit, _ = fit_from(FirstTerms, data.X, data.y, family, size=15)

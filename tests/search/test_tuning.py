@@ -154,7 +154,7 @@ def test_a_hold_out_set_scores_each_model_by_its_predictions():
 def test_folds_that_share_their_passes_give_the_same_path_on_any_threads(options, monkeypatch):
     data = simulate(120, 2500, 4, correlation=0.5)
     alone = l0fit(data.X, data.y, criterion="cv", n_jobs=1, **options)
-    monkeypatch.setattr(tuner, "_SHARED_PASSES", 1)
+    monkeypatch.setattr(tuner, "_MIN_LOCKSTEP_ENTRIES", 1)
     one, three = (l0fit(data.X, data.y, criterion="cv", n_jobs=n, **options) for n in (1, 3))
     assert one.path.equals(three.path)
     assert one.selected == alone.selected

@@ -1,9 +1,10 @@
-"""The best fit so far at each size, for one workspace and each of some ridges."""
+"""What every subset search shares: its goal, its best fit of each size, and the methods that callers use."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
@@ -12,17 +13,19 @@ from l0reg.solvers.subset.driver import Driver
 
 @dataclass(frozen=True)
 class Goal:
-    """What a search may want to know of the call, beyond its own options."""
+    """What a search may need to know of the call, beyond its own options."""
 
     #: The caller named the sizes, so each matters, and not only the one that a criterion prefers.
-    named: bool = True
-    #: Held-out rows choose among several ridges.
+    sizes_named: bool = True
+    #: Held-out rows choose among several ridges, so the aim is prediction and not the least objective.
     for_prediction: bool = False
+    #: An information criterion chooses from an automatic path, so models that it cannot choose do not matter.
+    open_ended: bool = False
     sample_size: float = math.inf
 
 
 class SizePath:
-    """One ridge's fits, by size, and the driver that improves them."""
+    """The best fit so far of each size under one ridge, and the compiled driver that improves them."""
 
     def __init__(self, workspace: Workspace, ridge: float) -> None:
         self.workspace, self.ridge = workspace, ridge
@@ -32,6 +35,10 @@ class SizePath:
     @property
     def top(self) -> int:
         return max(self.fits)
+
+    def size_within(self, limit: int) -> int:
+        """The largest size on the path that does not exceed `limit`."""
+        return limit if limit in self.fits else max(size for size in self.fits if size < limit)
 
     def unproved(self, sizes: Iterable[int]) -> list[int]:
         return [size for size in sizes if size in self.fits and not self.fits[size].optimal]
@@ -46,10 +53,6 @@ class SizePath:
                 kept.append(fit)
         return kept
 
-    def changed_since(self, before: dict[int, Fit]) -> bool:
-        """Whether any fit is new since `before`, a copy of `fits`."""
-        return any(fit is not before.get(size) for size, fit in self.fits.items())
-
     def trim(self) -> None:
         """Under bounds the best of all models may have few terms. Forget the larger ones, which are worse."""
         if self.workspace.working.bounded:
@@ -59,21 +62,23 @@ class SizePath:
 
 
 class SubsetSearch(ABC):
-    """A solver at work on one workspace. It can be asked for more sizes after a look at those so far."""
+    """A solver at work on one workspace, with a path for each ridge. A new solver need only `reach`."""
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], goal: Goal | None = None) -> None:
-        self.workspace, self.goal = workspace, goal or Goal()
+    def __init__(
+        self, workspace: Workspace, ridges: Sequence[float], options: Any = None, goal: Goal | None = None
+    ) -> None:
+        self.workspace, self.options, self.goal = workspace, options, goal or Goal()
         self.paths = [SizePath(workspace, ridge) for ridge in ridges]
-        #: The paths that go beyond forward steps.
-        self.exchanging = self.paths
+        #: The paths on which terms may be exchanged. With tuned ridges all but the least are confined to
+        #: forward selection, which on real data predicts better than a deeper search.
+        self.exchange_paths = self.paths[:1] if self.goal.for_prediction else self.paths
 
     @abstractmethod
     def reach(self, sizes: Sequence[int]) -> None:
         """Fit these ascending sizes, which lie above any asked for before, as far as the terms last."""
 
-    def settle(self, path: SizePath, size: int) -> bool:
-        """Spend more effort around the model that the criterion prefers. Returns whether any fit changed."""
-        return False
+    def settle(self, path: SizePath, size: int) -> None:  # noqa: B027
+        """Spend more effort around the model that the criterion prefers."""
 
     def deepen(self, path: SizePath, sizes: Sequence[int], effort: float, deadline: float = math.inf) -> None:
         """Search these sizes with `Thorough`'s `effort`, until about `deadline` (`time.monotonic`)."""

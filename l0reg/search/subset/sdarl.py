@@ -1,89 +1,73 @@
-"""SDARL over the whole design, of which its kernel sees only the terms that could enter."""
+"""SDARL over the whole design. Its kernel sees only the terms that could enter at the next step.
+
+See Li, Jiao, Lu and Kang, "A data-driven line search rule for support recovery in high-dimensional data
+analysis". Each size starts from the one before, which they call ASDARL.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from l0reg.options.subset import SDARL
-from l0reg.search.subset.base import Goal, SubsetSearch
+from l0reg.search.subset.base import SubsetSearch
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.workspace import Workspace
 from l0reg.solvers.subset.sdarl import Sdarl
 from l0reg.utils import progress
 from l0reg.utils.arrays import Floats
 
 # Below this many entries, copying every column costs less than going back for a few.
-SMALL_DESIGN = 2**15
+_SMALL_DESIGN_ENTRIES = 2**15
 
 
 class SdarlSearch(SubsetSearch):
-    """ASDARL: each size starts from the one before."""
+    options: SDARL
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SDARL, goal: Goal) -> None:
-        super().__init__(workspace, ridges, goal)
-        self.options = options
-        self._scores: dict[float, np.ndarray | None] = {}
-
-    @staticmethod
-    def name(options: SDARL, n_sizes: int) -> str:
-        return ("ASDARL" if n_sizes > 1 else "SDARL") if options.line_search else "SDAR"
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # By ridge, the `term_scores` of its last fit. They spare the next size a pass.
+        self._scores: dict[float, Floats] = {}
 
     def reach(self, sizes: Sequence[int]) -> None:
         for size in filter(None, sizes):
             for path in self.paths:
-                start, scores = path.fits[path.top], self._scores.get(path.ridge)
-                fit, self._scores[path.ridge] = _sdarl(
-                    self.workspace, start, size, path.ridge, self.options, scores
-                )
-                path.offer([fit])
+                path.offer([self._fit(path.fits[path.top], size)])
             progress.advance()
 
+    def _fit(self, start: Fit, size: int) -> Fit:
+        """The fit of `size` terms, from a `start` that has no more."""
+        workspace, options, ridge = self.workspace, self.options, start.ridge
+        if workspace.admit_all(_SMALL_DESIGN_ENTRIES):
+            kernel = self._kernel(start)
+            kernel.start(size)
+            n_steps = kernel.run(options.max_iter)
+            fit = kernel.model.snapshot(n_steps + 1)
+        else:  # each step needs a pass over the design
+            self._admit_strongest(start, size, self._scores.get(ridge, workspace.null_scores), -1.0)
+            kernel = self._kernel(start)
+            kernel.start(size)
+            for n_steps in range(options.max_iter + 1):
+                fit = kernel.model.snapshot(n_steps + 1)
+                scores = self._scores[ridge] = workspace.term_scores([kernel.model.derivatives()[0]])[0]
+                # A term with gradient d can enter only if (tau d)^2 exceeds the least squared coefficient.
+                weakest = (workspace.term_squares(fit) / workspace.widths[fit.terms]).min(initial=np.inf)
+                if self._admit_strongest(fit, size, scores, weakest / options.tau**2):
+                    kernel = self._kernel(fit)
+                if n_steps == options.max_iter or not kernel.run(1):
+                    break
+        fit.converged &= n_steps < options.max_iter
+        return fit
 
-def _sdarl(
-    workspace: Workspace, start: Fit, size: int, ridge: float, options: SDARL, scores: Floats | None
-) -> tuple[Fit, Floats | None]:
-    """The fit of `size` terms from a `start` with no more, and its `term_scores` if they were needed.
+    def _kernel(self, fit: Fit) -> Sdarl:
+        options = self.options
+        return Sdarl(self.workspace.active(fit), options.line_search, options.nu, options.sigma, options.tau)
 
-    `scores` are those of `start`, if known.
-    """
-
-    def kernel(fit: Fit) -> Sdarl:
-        return Sdarl(
-            workspace.active(fit, ridge), options.line_search, options.nu, options.sigma, options.tau
-        )
-
-    if workspace.admit_all(SMALL_DESIGN):
-        steps = kernel(start)
-        steps.start(size)
-        taken = steps.run(options.max_iter)
-        fit, scores = steps.model.snapshot(taken + 1), None
-    else:
-        _admit_strongest(workspace, start, size, workspace.null_scores if scores is None else scores, -1.0)
-        steps, taken = kernel(start), 0
-        steps.start(size)
+    def _admit_strongest(self, fit: Fit, count: int, scores: Floats, above: float) -> int:
+        """Admit the `count` best terms outside `fit` that score `above`. Returns how many were new."""
+        workspace, scores, admitted = self.workspace, scores.copy(), 0
+        scores[fit.terms] = -1
         while True:
-            fit = steps.model.snapshot(taken + 1)
-            scores = workspace.term_scores([steps.model.derivatives()[0]])[0]
-            if _admit_strongest(workspace, fit, size, scores, _weakest(workspace, fit) / options.tau**2):
-                steps = kernel(fit)
-            if taken == options.max_iter or not steps.run(1):
-                break
-            taken += 1
-    fit.converged &= taken < options.max_iter
-    return fit, scores
-
-
-def _weakest(workspace: Workspace, fit: Fit) -> float:
-    """The least mean squared coefficient of a term: no outsider with a lower score can replace it."""
-    return float((workspace.term_squares(fit) / workspace.widths[fit.terms]).min(initial=np.inf))
-
-
-def _admit_strongest(workspace: Workspace, fit: Fit, count: int, scores: Floats, above: float) -> int:
-    scores = scores.copy()
-    scores[fit.terms] = -1
-    admitted = 0
-    while True:
-        strongest = workspace.largest(scores, count, above)
-        admitted += workspace.admit(strongest, [fit])
-        if workspace.usable[strongest].all():  # otherwise a twin took up a place
-            return admitted
+            strongest = workspace.largest(scores, count, above)
+            admitted += workspace.admit(strongest, [fit])
+            if workspace.usable[strongest].all():  # otherwise a duplicate of some term took up a place
+                return admitted

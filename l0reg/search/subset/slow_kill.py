@@ -1,4 +1,7 @@
-"""Slow kill's cooling schedules, and the squeezing between its steps."""
+"""Slow kill's cooling schedules, and the squeezing between its compiled steps.
+
+See She, Shen and Barbu, "Slow kill for big data learning", whose names these are.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from l0reg.options.subset import SlowKill
-from l0reg.search.subset.base import Goal, SubsetSearch
+from l0reg.search.subset.base import SubsetSearch
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.norm import largest_eigenvalue
-from l0reg.solvers.state.operator import Operator, Streamed, WorkingSet
+from l0reg.solvers.state.operator import Streamed, WorkingSet
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.solvers.subset.slow_kill import SlowKillSteps
 from l0reg.utils import progress
@@ -19,14 +22,8 @@ from l0reg.utils.arrays import Ints
 class SlowKillSearch(SubsetSearch):
     """Each size starts from zero. The ridges differ only in the refit."""
 
-    def __init__(self, workspace: Workspace, ridges: Sequence[float], options: SlowKill, goal: Goal) -> None:
-        super().__init__(workspace, ridges, goal)
-        self.options = options
-        self._rho = 0.0
-
-    @staticmethod
-    def name(options: SlowKill, _: int) -> str:
-        return "IHT" if options.cooling == "constant" else "slow kill"
+    options: SlowKill
+    _rho = 0.0  # `first_rho`, once it has been needed
 
     def reach(self, sizes: Sequence[int]) -> None:
         workspace = self.workspace
@@ -34,12 +31,12 @@ class SlowKillSearch(SubsetSearch):
             if (size := min(size, workspace.n_usable)) <= self.paths[0].top:
                 return
             self._rho = self._rho or first_rho(workspace)
-            terms = slow_kill(workspace, size, self.options, self._rho)
+            terms = self._survivors(size)
             workspace.admit(terms)
-            # A twin, or a gradient of exactly zero, leaves a place for the next strongest term.
+            # A duplicate, or a gradient of exactly zero, leaves a place for the next strongest term.
             while len(terms := terms[workspace.usable[terms]]) < min(size, workspace.n_usable):
-                fit = Active(workspace, 0.0).with_terms(terms).fitted()
-                scores = workspace.term_scores([fit.derivatives()[0]])[0]
+                model = Active(workspace, 0.0).with_terms(terms).fitted()
+                scores = workspace.term_scores([model.derivatives()[0]])[0]
                 scores[terms] = -1
                 terms = np.concatenate([terms, workspace.largest(scores, size - len(terms))])
                 workspace.admit(terms)
@@ -48,9 +45,36 @@ class SlowKillSearch(SubsetSearch):
                 path.offer([model.snapshot(self.options.steps)])
             progress.advance()
 
+    def _survivors(self, size: int) -> Ints:
+        """The terms that are left after the final step."""
+        workspace, options, terms = self.workspace, self.options, np.flatnonzero(self.workspace.usable)
+        p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
+        counts = cooling(p, size, options.steps, options.cooling)
+        sparsity = min(size, n * workspace.lipschitz**2 / math.log(math.e * p))
+        steps = SlowKillSteps(workspace.loss, size, self._rho, options.shrinkage / n, sparsity, size >= n / 2)
+        # Squeezing discards the zero columns each time that the count passes p / 2^j.
+        halvings = np.floor(np.log2(p / counts)).astype(int) if squeeze else np.zeros_like(counts)
+        ends = [*(np.flatnonzero(np.diff(halvings, prepend=0)[:-1] > 0) + 1), len(counts)]
+        if ends[0] == 1:  # from zero, the first step keeps the largest gradients whatever its length
+            terms = workspace.largest(workspace.null_scores, counts[0])
+        columns = workspace.operator(terms)
+        coef = np.zeros((workspace.loss.m, columns.n_columns))
+        coef[:, : columns.n_free] = workspace.null.coef
+        for start, end in zip([0, *ends], ends, strict=False):
+            if start:
+                nonzero = columns.support(coef)
+                coef = coef.take(columns.columns_of(nonzero), axis=1)
+                if not isinstance(columns, WorkingSet):  # streamed columns may now fit in memory
+                    columns = workspace.operator(columns.terms[nonzero])
+                elif len(nonzero) < columns.n_terms:
+                    columns.retain(nonzero)
+            if columns.n_terms:
+                steps.run(columns, coef, counts[start:end])
+        return columns.terms[columns.support(coef)]
+
 
 def cooling(p: int, size: int, steps: int, kind: str) -> Ints:
-    """How many of p terms each step keeps. The last keeps `size`."""
+    """How many of p terms each step keeps. The last keeps `size`. `SlowKill` gives the formulas."""
     t = np.arange(steps + 1)
     if kind == "constant" or p <= size:
         return np.full(steps + 1, size)
@@ -64,39 +88,10 @@ def cooling(p: int, size: int, steps: int, kind: str) -> Ints:
 
 
 def first_rho(workspace: Workspace) -> float:
-    """L |Z|^2 / N. The line search mends an error in it, so a large design gets a rough value."""
+    """The first inverse step length, L |Z|^2 / N, for the loss's Lipschitz constant L and the columns Z.
+
+    The line search mends an error in it, so a large design gets only a few Lanczos steps.
+    """
     everything = Streamed(workspace.scaling, workspace.free, np.flatnonzero(workspace.usable))
     steps = 12 if everything.n * everything.n_columns < 2**22 else 3
     return workspace.lipschitz * largest_eigenvalue(everything, workspace.share, steps)
-
-
-def slow_kill(workspace: Workspace, size: int, options: SlowKill, rho: float) -> Ints:
-    """The terms left after the final step. `rho` is where its search starts."""
-    terms = np.flatnonzero(workspace.usable)
-    p, n, squeeze = len(terms), workspace.total, options.squeeze and options.cooling != "constant"
-    counts = cooling(p, size, options.steps, options.cooling)
-    sparsity = min(size, n * workspace.lipschitz**2 / math.log(math.e * p))
-    steps = SlowKillSteps(workspace.loss, size, rho, options.shrinkage / n, sparsity, size >= n / 2)
-    levels = np.floor(np.log2(p / counts)).astype(int) if squeeze else np.zeros_like(counts)
-    ends = [*(np.flatnonzero(np.diff(levels, prepend=0)[:-1] > 0) + 1), len(counts)]
-    if ends[0] == 1:  # from zero, the first step keeps the largest gradients whatever its length
-        terms = workspace.largest(workspace.null_scores, counts[0])
-    columns = workspace.operator(terms)
-    coef = np.zeros((workspace.loss.m, columns.n_columns))
-    coef[:, : columns.n_free] = workspace.null.coef
-    for start, end in zip([0, *ends], ends, strict=False):
-        if start:
-            columns, coef = _squeezed(workspace, columns, coef)
-        if columns.n_terms:
-            steps.run(columns, coef, counts[start:end])
-    return columns.terms[columns.support(coef)]
-
-
-def _squeezed(workspace: Workspace, columns: Operator, coef: np.ndarray) -> tuple[Operator, np.ndarray]:
-    places = columns.support(coef)
-    coef = coef.take(columns.columns_of(places), axis=1)
-    if not isinstance(columns, WorkingSet):
-        return workspace.operator(columns.terms[places]), coef
-    if len(places) < columns.n_terms:
-        columns.retain(places)
-    return columns, coef

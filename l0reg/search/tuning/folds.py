@@ -1,4 +1,4 @@
-"""Folds and halves: the same rows with other weights.
+"""Folds and halves for cross-validation and sample splitting. Each is the same problem with other weights.
 
 A whole-number weight stands for so many rows, which are dealt out as they would be if they were written
 one under another. So are the successes and failures in a row of trials.
@@ -18,24 +18,18 @@ from l0reg.utils.arrays import Floats, Ints
 Fold = tuple[Problem, Problem]  # the training part and the held-out part
 
 # NumPy draws without replacement only from fewer items than this.
-_LARGEST_URN = 10**9
-# Folds are dealt again until there are so many held-out predictions, or folds, unless the design is larger.
-_ENOUGH_PREDICTIONS = 400
-_ENOUGH_FOLDS = 15
-_MOST_ENTRIES_REPEATED = 2**21
+_MAX_HYPERGEOMETRIC_TOTAL = 10**9
+# Automatic repeats aim at this many held-out predictions, within limits on the folds and the entries.
+_WANTED_PREDICTIONS, _MAX_REPEATED_FOLDS, _MAX_REPEATED_ENTRIES = 400, 15, 2**21
 
 
 def automatic_repeats(problem: Problem, folds: Any) -> int:
-    """With few rows and more terms, one deal of the folds is so noisy that a poor model often wins."""
-    if not isinstance(folds, Integral):
+    """With few rows and more terms, one set of random folds is so noisy that a poor model often wins."""
+    if not isinstance(folds, Integral) or math.prod(problem.design.shape) > _MAX_REPEATED_ENTRIES:
         return 1
-    units = n_units(problem)
-    if (
-        not int(folds) < units < len(problem.terms)
-        or math.prod(problem.design.shape) > _MOST_ENTRIES_REPEATED
-    ):
+    if not int(folds) < (units := n_units(problem)) < len(problem.terms):
         return 1
-    return max(min(math.ceil(_ENOUGH_PREDICTIONS / units), _ENOUGH_FOLDS // int(folds)), 1)
+    return max(min(math.ceil(_WANTED_PREDICTIONS / units), _MAX_REPEATED_FOLDS // int(folds)), 1)
 
 
 def make_folds(problem: Problem, folds: Any, seed: int, repeats: int = 1) -> list[Fold]:
@@ -46,7 +40,10 @@ def make_folds(problem: Problem, folds: Any, seed: int, repeats: int = 1) -> lis
         rng = np.random.default_rng(seed)
         pairs = [pair for _ in range(repeats) for pair in random_folds(problem, int(folds), rng)]
     else:
-        pairs = _labelled_folds(problem, _codes(folds))
+        labels = pd.factorize(np.asarray(folds))[0]
+        if (labels < 0).any():
+            raise ValueError("folds has a missing label; every row needs one.")
+        pairs = _labelled_folds(problem, labels)
     for train, _ in pairs:
         _check_trainable(problem, train)
     return pairs
@@ -89,7 +86,7 @@ def class_sizes(problem: Problem) -> Floats:
 
 
 def groups_of(problem: Problem) -> Ints | None:
-    """Rows with one code go to the same side."""
+    """A code for each row, if rows with one code must stay together in a fold."""
     for groups in (problem.row_groups, problem.clusters):
         if groups is not None:
             return groups
@@ -104,7 +101,7 @@ def _members(groups: Ints | None, n: int) -> tuple[Ints, Ints]:
 
 
 def _divisible_counts(problem: Problem) -> Floats | None:
-    """The family's `counts`, unless every row must go whole to one side."""
+    """Rows x outcomes: the observations in each cell. None if every row must go whole to one fold."""
     family, y, weights = problem.family, problem.y, problem.weights
     if problem.clusters is not None or family.matched_sets(y, weights) is not None:
         return None
@@ -117,6 +114,7 @@ def _divisible_counts(problem: Problem) -> Floats | None:
 
 
 def _cell_classes(problem: Problem, counts: Floats) -> Ints:
+    """The class by which each cell of `counts` is stratified."""
     if counts.shape[1] > 1:
         return np.broadcast_to(np.arange(counts.shape[1]), counts.shape)
     classes = problem.family.fold_classes(problem.y)
@@ -125,18 +123,18 @@ def _cell_classes(problem: Problem, counts: Floats) -> Ints:
 
 def _deal_counts(counts: Ints, classes: Ints, n_folds: int, rng: np.random.Generator) -> Floats:
     """n_folds x len(counts): what dealing the shuffled observations in turn, class by class, would give."""
-    dealt, before = np.zeros((n_folds, len(counts))), 0
+    dealt, n_dealt = np.zeros((n_folds, len(counts))), 0
     for label in np.unique(classes[counts > 0]):
         cells = np.flatnonzero((classes == label) & (counts > 0))
         left, total = counts[cells], int(counts[cells].sum())
         for fold in range(n_folds):
-            if total < _LARGEST_URN:
-                size = total // n_folds + ((fold - before) % n_folds < total % n_folds)
+            if total < _MAX_HYPERGEOMETRIC_TOTAL:
+                size = total // n_folds + ((fold - n_dealt) % n_folds < total % n_folds)
                 drawn = rng.multivariate_hypergeometric(left, size)
             else:  # among so many, independent draws balance the folds as well
                 drawn = rng.binomial(left, 1 / (n_folds - fold))
             dealt[fold, cells], left = drawn, left - drawn
-        before += total
+        n_dealt += total
     return dealt
 
 
@@ -169,14 +167,8 @@ def _labelled_folds(problem: Problem, labels: Ints) -> list[Fold]:
     return [_weighted(problem, labels != name, labels == name) for name in names]
 
 
-def _codes(labels: Any) -> Ints:
-    codes = pd.factorize(np.asarray(labels))[0]
-    if (codes < 0).any():
-        raise ValueError("folds has a missing label; every row needs one.")
-    return codes
-
-
 def _split_by(splitter: Any, problem: Problem) -> list[Fold]:
+    """The splitter sees one row of each group."""
     first, member = _members(groups_of(problem), len(problem.weights))
     classes = problem.family.fold_classes(problem.y)
     try:
@@ -205,9 +197,10 @@ def _check_trainable(problem: Problem, train: Problem) -> None:
     if not family.separable:
         return
     present = np.count_nonzero(family.class_totals(train.y, train.weights))
-    if present < (
+    needed = (
         np.count_nonzero(family.class_totals(problem.y, problem.weights)) if family.needs_every_class else 2
-    ):
+    )
+    if present < needed:
         raise ValueError(
             "One of the folds holds out every row of a class, so the rest cannot learn it. Cross-validation "
             "needs at least two rows of each class, in different folds."

@@ -1,4 +1,9 @@
-"""Information criteria. docs/methods.md has the formulas."""
+"""Information criteria: a misfit, plus a charge for each coefficient, plus a charge for the search.
+
+For n rows and k of p terms, the charges for a coefficient and for the search are: AIC, 2 and none; BIC, log n
+and none; HBIC, log(log n) log p and none; EBIC, log n and 2 gamma log C(p, k); PIC, A and A k log(e p / k).
+The default is EBIC with a corrected misfit. docs/methods.md gives the sources.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,16 +14,9 @@ from l0reg.core.problem import Problem
 from l0reg.options.criteria import EBIC, PIC
 from l0reg.utils.arrays import Floats, Ints
 
-# PIC's published weights, for least squares and for other losses.
-_PIC_WEIGHT, _PIC_WEIGHT_OTHERWISE = 2.0, 2.4
-# Under shapes, the k-th piece is charged this over k besides. Once a few are in, more are likely.
-_FOR_FIRST_PIECE = 16.0
-# Beyond so many rows a doubtful piece adds next to nothing to a prediction, and more is asked of each.
-_AMPLE_ROWS = 5000
-
 
 def perfect_share(problem: Problem) -> float:
-    """A deviance this far below the null model's is rounding error, which no larger model may win by."""
+    """A deviance this far below the null model's is rounding error. No larger model may win by that."""
     return 1e-24 if problem.family.least_squares else 1e-14
 
 
@@ -29,14 +27,17 @@ def log_subsets(p: float, size: int) -> float:
 
 
 def entry_charge(n_variables: int, n: float, k: int) -> float:
-    """What the default criterion asks of the k-th piece of a model with shapes, beside its own charge."""
-    return (
-        2 * math.log((n_variables + k - 1) / k) + _FOR_FIRST_PIECE / k + 2 * math.log(max(n / _AMPLE_ROWS, 1))
-    )
+    """What the default criterion asks of the k-th piece of a model with shapes, beside its own charge.
+
+    The first part is the step in EBIC's charge if variables can be chosen again. The second fades, since
+    once a few pieces are in, more are likely. The third is for many rows, where a doubtful piece adds
+    next to nothing to a prediction.
+    """
+    return 2 * math.log((n_variables + k - 1) / k) + 16 / k + 2 * math.log(max(n / 5000, 1))
 
 
 class InformationCriterion:
-    """The misfit, plus `per_coefficient` for each coefficient, plus a charge for the search."""
+    """Called with a model, it gives the criterion. `n_kept` counts the columns that every model has."""
 
     def __init__(
         self,
@@ -60,11 +61,11 @@ class InformationCriterion:
         if isinstance(kind, PIC) and kind.form == "fractional" and not family.least_squares:
             raise ValueError(f"PIC(form='fractional') is for the gaussian family, not {family.name}.")
         self.floor = max(perfect_share(problem) * null_deviance, 1e-300)
-        #: If not 0, the misfit counts only the rows that a model's columns leave of so many. Otherwise a
-        #: model that nearly interpolates would win by its tiny residuals.
-        self.spare_rows = 0.0
+        #: If not 0, the null model's residual degrees of freedom. The misfit n log(RSS) then becomes
+        #: (residual_df - df) log(RSS / null RSS), so that a model cannot win by nearly interpolating.
+        self.residual_df = 0.0
         if kind == "auto" and family.misfit_is_log_scale:
-            self.spare_rows = max(self.n - n_kept - 1, 1e-9)
+            self.residual_df = max(self.n - n_kept - 1, 1e-9)
             self._null_misfit = self._misfit(null_deviance, null_eta() if family.has_nuisance else None)
 
     @property
@@ -81,18 +82,17 @@ class InformationCriterion:
     def per_coefficient(self) -> float:
         log_n = math.log(max(self.n, 1))
         if isinstance(self.kind, PIC):
-            usual = _PIC_WEIGHT if self.problem.family.least_squares else _PIC_WEIGHT_OTHERWISE
-            return self.kind.weight or usual
+            return self.kind.weight or (2.0 if self.problem.family.least_squares else 2.4)  # as published
         if self.kind == "hbic":
             return math.log(max(log_n, 1.01)) * max(math.log(self.p), 1)
         return 2.0 if self.kind == "aic" else log_n
 
     def __call__(self, deviance: float, terms: Ints, df: int, eta: Floats | None) -> float:
-        """For `terms` of `df` columns in all."""
+        """For `terms` of `df` columns in all. `eta` is needed only if the family has a nuisance parameter."""
         size, screening, p = len(terms), self.problem.screening, self.p
         misfit, charge = self._misfit(deviance, eta), self.m * df * self.per_coefficient
-        if self.spare_rows:
-            misfit = (misfit - self._null_misfit) * max(self.spare_rows - df, 0) / self.n
+        if self.residual_df:
+            misfit = (misfit - self._null_misfit) * max(self.residual_df - df, 0) / self.n
         if screening:
             charge += float(screening.charges[terms].sum())
             if self.kind == "auto":

@@ -1,7 +1,7 @@
-"""Lower bounds from strong convexity.
+"""Lower bounds on the objective of every subset, from strong convexity.
 
 Minimised over the free columns, the objective F lies above a quadratic that touches it at any point b and
-is a sum over terms: ``F(b + d) >= F(b) + sum(G_t . d_t + modulus_t |d_t|^2 / 2)``, G being the gradient.
+is a sum over terms t: ``F(b + d) >= F(b) + sum(G_t . d_t + modulus_t |d_t|^2 / 2)``, G being the gradient.
 The best subset for that quadratic is found by sorting. See Liu, Rosen, Zhong and Rudin, "OKRidge".
 """
 
@@ -12,26 +12,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigvalsh, orth
 
+from l0reg.solvers.exact.enumeration import Scores
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.operator import Operator
+from l0reg.solvers.state.operator import Operator, Streamed
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 
 #: The share of a sum that is allowed for its rounding error.
 ROUNDING = 1e-13
-# Newton's method on the free columns ends at this decrement, as a share of the objective.
-_FREE_TOLERANCE = 1e-28
-# Rounding can stall it earlier. If it stalls above this share, no bound is given.
-_FREE_STALL = 1e-12
-_MOST_FREE_STEPS = 30
-# The gradient left in the free columns is charged for a move of this many times the residual's length.
-_FREE_REACH = 1e3
-# The eigenvalue costs the cube of the columns, and needs them all in memory.
-_MOST_EIGEN_COLUMNS = 2500
-_MOST_EIGEN_ENTRIES = 2**26
-# Far above the rounding error in an eigenvalue of a correlation matrix of that order.
+# Newton's method on the free columns ends at this decrement, as a share of the objective. Rounding can stall
+# it earlier; if that happens above the second share, no bound is given.
+_NEWTON_TOLERANCE, _STALL_TOLERANCE, _MAX_NEWTON_STEPS = 1e-28, 1e-12, 30
+# The gradient that is left in the free columns is charged for a move of this many residual lengths.
+_MAX_FREE_MOVE = 1e3
+# This many gradients share one pass over the design.
+_GRADIENTS_PER_PASS = 16
+# The least eigenvalue costs the cube of the columns, and needs them all in memory.
+_MAX_EIGEN_COLUMNS, _MAX_EIGEN_ENTRIES = 2500, 2**26
+# It is lowered by this margin, which is far above its rounding error at that order.
 _EIGEN_MARGIN = 1e-8
-# The most values that are copied at once.
+# The Gram matrix is summed over blocks of rows with this many entries, to avoid a copy of all the columns.
 _BLOCK_ENTRIES = 2**21
 
 
@@ -52,27 +52,43 @@ class Minorant:
         parts[subset] = self.inside[subset]
         return float(self.level + parts.sum() - ROUNDING * np.abs(parts).sum())
 
-    def least(self, size: int) -> float:
-        """No subset of this size has a lower objective."""
-        return self.on(np.argpartition(-self.gains, size - 1)[:size])
-
 
 @dataclass(frozen=True)
 class Tangent:
-    """The objective, less a margin, and the loss's gradient in eta, at `point` with its best free part."""
+    """F(b) at `point`, less a margin for rounding, and the loss's gradient in eta there."""
 
     point: Fit
     level: float
     gradient: Floats
 
 
+def bounds_by_gradient(
+    workspace: Workspace, tangents: Sequence[Tangent], columns: Operator | None = None
+) -> dict[int, float]:
+    """For each tangent's size, the lower bound that its ridge implies: among `columns`, or all terms."""
+    if columns is None:
+        usable = np.flatnonzero(workspace.usable)
+        columns = (
+            workspace.working if workspace.complete else Streamed(workspace.scaling, workspace.free, usable)
+        )
+    scores, widths, bounds = Scores(workspace), workspace.widths[columns.terms], {}
+    for first in range(0, len(tangents), _GRADIENTS_PER_PASS):
+        some = tangents[first : first + _GRADIENTS_PER_PASS]
+        for one, minorant in zip(some, minorants(workspace, columns, some, some[0].point.ridge), strict=True):
+            size = len(one.point.terms)
+            objective = minorant.on(np.argpartition(-minorant.gains, size - 1)[:size])
+            fewest_columns = size if columns.all_single else np.partition(widths, size - 1)[:size].sum()
+            bounds[size] = scores.of(max(objective, 0), size, fewest_columns)
+    return bounds
+
+
 def tangent(workspace: Workspace, point: Fit) -> Tangent:
-    """`point` may have any coefficients. Bounds on the kept ones are ignored, which only lowers the level."""
+    """Minimise over the free coefficients of any `point`. Ignoring their bounds only lowers the level."""
     model, loss, free = workspace.active(point), workspace.loss, workspace.free
     point, eta = model.snapshot(), model.linear_predictor()
     penalty = point.ridge / 2 * float(np.square(point.coef[:, len(free) :]).sum())
     last = math.inf
-    for _ in range(_MOST_FREE_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         value, gradient, _ = loss.derivatives_at(eta)
         objective = value + penalty
         if not (math.isfinite(objective) and np.isfinite(gradient).all()):
@@ -80,13 +96,13 @@ def tangent(workspace: Workspace, point: Fit) -> Tangent:
         slope = (gradient @ free.T).ravel()
         step = solve_semidefinite(loss.hessian_at(eta, free), slope)
         decrement = float(slope @ step)
-        if decrement <= _FREE_TOLERANCE * objective or last / 2 < decrement <= _FREE_STALL * objective:
-            margin = _FREE_REACH * math.sqrt(abs(decrement)) * math.sqrt(objective)
+        if decrement <= _NEWTON_TOLERANCE * objective or last / 2 < decrement <= _STALL_TOLERANCE * objective:
+            margin = _MAX_FREE_MOVE * math.sqrt(abs(decrement)) * math.sqrt(objective)
             # Each eta is rounded, which matters where the signal dwarfs the residual.
             margin += ROUNDING * objective + 4 * np.finfo(float).eps * np.abs(eta * gradient).sum()
             return Tangent(point, objective - margin, gradient)
         last, move = decrement, step.reshape(loss.m, -1) @ free
-        while loss.value_at(eta - move) > value + math.sqrt(_FREE_STALL) * objective and move.any():
+        while loss.value_at(eta - move) > value + math.sqrt(_STALL_TOLERANCE) * objective and move.any():
             move /= 4
         eta = eta - move
     return Tangent(point, -math.inf, np.zeros_like(eta))
@@ -95,7 +111,7 @@ def tangent(workspace: Workspace, point: Fit) -> Tangent:
 def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
     """Eigenvalues that are lost in rounding are raised to its level, so a flat direction gets a long step."""
     if not (len(matrix) and np.isfinite(matrix).all()):
-        return np.zeros_like(right) if not len(matrix) else right / ROUNDING
+        return right / ROUNDING
     values, vectors = np.linalg.eigh(matrix)
     return vectors / np.maximum(values, ROUNDING * values[-1] + 1e-100) @ (vectors.T @ right)
 
@@ -103,7 +119,7 @@ def solve_semidefinite(matrix: Floats, right: Floats) -> Floats:
 def minorants(
     workspace: Workspace, columns: Operator, tangents: Sequence[Tangent], moduli: Floats | float
 ) -> list[Minorant]:
-    """Over the terms of `columns`, which must include those of each point. One product serves them all."""
+    """Each tangent's quadratic in the terms of `columns`, which must include those of its point."""
     terms, m, n_free = columns.terms, workspace.loss.m, len(workspace.free)
     widths, order = np.diff(columns.starts), np.argsort(terms, kind="stable")
     modulus = np.repeat(np.broadcast_to(moduli, len(terms)), widths)
@@ -115,7 +131,7 @@ def minorants(
         coef[:, columns.columns_of(places)] = one.point.coef
         coef, gradient = coef[:, n_free:], gradient[:, n_free:] + one.point.ridge * coef[:, n_free:]
         with np.errstate(over="ignore", invalid="ignore"):
-            move = -gradient / modulus
+            move = -gradient / modulus  # the best d for a term in the subset; outside it, d is -b
             if workspace.limits is not None:
                 low, high = workspace.limits.of_columns(terms, widths)[:, n_free:]
                 move = np.clip(move, low - coef, high - coef)
@@ -128,41 +144,33 @@ def minorants(
 
 
 def moduli_of_loss(workspace: Workspace, terms: Ints, protected: Iterable[Fit]) -> Floats:
-    """For each term of the problem, what least squares adds to the ridge while only `terms` may be used.
+    """For each term of the problem, the loss's own modulus of strong convexity while only `terms` are used.
 
-    It is the least eigenvalue of their correlations, given the free columns, in each term's own scale.
+    For least squares it is the least eigenvalue of their correlations given the free columns, in each
+    term's own scale. It is 0 for other losses, and where the eigenvalue would be zero or too costly.
     """
     moduli, loss = np.zeros(len(workspace.usable)), workspace.loss
-    most = min(_MOST_EIGEN_COLUMNS, _MOST_EIGEN_ENTRIES // loss.n)
+    most = min(_MAX_EIGEN_COLUMNS, _MAX_EIGEN_ENTRIES // loss.n)
     rows = np.count_nonzero(workspace.share) - len(workspace.free)
     if not loss.quadratic or workspace.widths[terms].sum() > min(most, rows):
         return moduli
-    workspace.admit(terms, protected)  # this strikes off twins, which would make the eigenvalue zero
+    workspace.admit(terms, protected)  # this rules out duplicates, which would make the eigenvalue zero
     terms, working, n_free = terms[workspace.usable[terms]], workspace.working, len(workspace.free)
-    weights = loss.derivatives_at(np.zeros((loss.m, loss.n)))[2]
-    root = np.sqrt(weights)
+    root = np.sqrt(loss.derivatives_at(np.zeros((loss.m, loss.n)))[2])
     basis = orth((workspace.free * root).T, 0).T if n_free else workspace.free
     columns = working.columns_of(working.places(terms))[n_free:]
-    gram, along = (
-        weighted_gram(working.columns, columns, weights),
-        (working.columns @ (basis * root).T)[columns],
-    )
+    gram, step = np.zeros((len(columns), len(columns))), max(_BLOCK_ENTRIES // max(len(columns), 1), 1)
+    for first in range(0, loss.n, step):
+        block = working.columns[columns, first : first + step]
+        block *= root[first : first + step]
+        gram += block @ block.T
+    along_free = (working.columns @ (basis * root).T)[columns]
+    gram -= along_free @ along_free.T
     mean_square = workspace.scaling.mean_square
     scale = np.ones(len(terms)) if mean_square is None else mean_square[terms]
     unit = np.repeat(scale**-0.5, workspace.widths[terms])
-    gram -= along @ along.T
     gram *= unit
     gram *= unit[:, None]
     least = eigvalsh(gram, subset_by_index=(0, 0), overwrite_a=True, check_finite=False)[0]
     moduli[terms] = max(least - _EIGEN_MARGIN, 0) * scale
     return moduli
-
-
-def weighted_gram(columns: Floats, chosen: Ints, weights: Floats) -> Floats:
-    """``(columns[chosen] * weights) @ columns[chosen].T``, without a copy of all those columns."""
-    gram, step = np.zeros((len(chosen), len(chosen))), max(_BLOCK_ENTRIES // max(len(chosen), 1), 1)
-    for first in range(0, len(weights), step):
-        block = columns[chosen, first : first + step]
-        block *= np.sqrt(weights[first : first + step])
-        gram += block @ block.T
-    return gram

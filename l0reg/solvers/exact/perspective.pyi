@@ -5,5 +5,5 @@ class Perspective:
     @property
     def shares(self) -> Floats: ...
     def minimise(
-        self, hessian: Floats, slope: Floats, start: Floats, tolerance: float, most_steps: int
+        self, hessian: Floats, slope: Floats, start: Floats, tolerance: float, max_steps: int
     ) -> Floats: ...

@@ -1,8 +1,8 @@
 """The perspective relaxation of a size limit, for a quadratic loss on a few terms.
 
-Each term has a share z in [0, 1] of a place in the model, and pays |x|^2 / (2 z) for its coefficients x. The
-least total over the shares is half the squared k-support norm (Argyriou, Foygel and Srebro, "Sparse prediction
-with the k-support norm"), which accelerated proximal gradient steps can handle.
+Each term's indicator is relaxed to a share z in [0, 1], and the term pays |x|^2 / (2 z) for its coefficients x. The
+least total over shares that sum to k is half the squared k-support norm (Argyriou, Foygel and Srebro, "Sparse
+prediction with the k-support norm"). The solver is FISTA, with backtracking and restarts of the momentum.
 """
 
 cimport cython
@@ -14,7 +14,7 @@ from l0reg.kernels.rows cimport add_scaled
 import numpy as np
 
 # The shares are a piecewise linear function of one multiplier, so few steps find it.
-cdef int MOST_MULTIPLIER_STEPS = 100
+cdef int MAX_MULTIPLIER_STEPS = 100
 cdef double SHARES_TOLERANCE = 1e-12
 # A step that proves too long is shortened by this factor.
 cdef double BACKTRACK = 0.6
@@ -24,8 +24,8 @@ cdef double BACKTRACK = 0.6
 cdef class Perspective:
     """Term t owns the coefficients from ``starts[t]`` to ``starts[t + 1]``.
 
-    `forced` terms have a share of 1, and the others divide `places`. `low` and `high` are zero where a
-    coefficient has a known sign, and otherwise infinite.
+    `forced` terms have a share of 1, and the other shares sum to at most `places`. `low` and `high` are zero
+    where a coefficient has a known sign, and otherwise infinite.
     """
 
     cdef const Py_ssize_t[::1] starts
@@ -33,7 +33,7 @@ cdef class Perspective:
     cdef const double[::1] low, high
     cdef double[::1] norms, share
     cdef int n_terms, places
-    # A share is ``multiplier * norm - step``, clipped.
+    # In the proximal map, a share is ``multiplier * norm - step``, clipped to [0, 1].
     cdef double multiplier, due
 
     def __init__(self, starts, forced, int places, low, high):
@@ -45,43 +45,43 @@ cdef class Perspective:
     def shares(self):
         return np.asarray(self.share)
 
-    def minimise(self, const double[:, ::1] hessian, slope, start, double tolerance, int most_steps):
+    def minimise(self, const double[:, ::1] hessian, slope, start, double tolerance, int max_steps):
         """From `start`, where the quadratic has this `slope`, until the duality gap is within `tolerance`."""
         cdef int order = len(start), j
         rows = np.array([start, slope] * 3, float)
         cdef double[:, ::1] view = rows
         cdef double* x = &view[0, 0]
         cdef double* gradient = &view[1, 0]
-        cdef double* ahead = &view[2, 0]
-        cdef double* ahead_gradient = &view[3, 0]
+        cdef double* extrapolated = &view[2, 0]
+        cdef double* extrapolated_gradient = &view[3, 0]
         cdef double* new = &view[4, 0]
-        cdef double* change = &view[5, 0]
+        cdef double* change = &view[5, 0]  # in the gradient, from `extrapolated` to `new`
         cdef double step = 1 / max(np.asarray(hessian).diagonal().max(), 1e-3), momentum
-        cdef double move, length, curvature, uphill, run = 0
+        cdef double move, length, curvature, uphill, n_downhill = 0
         with nogil:
-            for _ in range(most_steps):
+            for _ in range(max_steps):
                 for j in range(order):
-                    new[j] = min(max(ahead[j] - step * ahead_gradient[j], self.low[j]), self.high[j])
+                    new[j] = min(max(extrapolated[j] - step * extrapolated_gradient[j], self.low[j]), self.high[j])
                     change[j] = 0
                 self.shrink(new, step)
                 for j in range(order):
-                    if new[j] != ahead[j]:
-                        add_scaled(order, change, new[j] - ahead[j], &hessian[j, 0], change)
+                    if new[j] != extrapolated[j]:
+                        add_scaled(order, change, new[j] - extrapolated[j], &hessian[j, 0], change)
                 length = curvature = uphill = 0
                 for j in range(order):
-                    move = new[j] - ahead[j]
+                    move = new[j] - extrapolated[j]
                     length += move * move
                     curvature += move * change[j]
                     uphill -= move * (new[j] - x[j])
                 if step * curvature > length:
                     step *= BACKTRACK
                     continue
-                run = 0 if uphill > 0 else run + 1
-                momentum = run / (run + 3)
+                n_downhill = 0 if uphill > 0 else n_downhill + 1
+                momentum = n_downhill / (n_downhill + 3)
                 for j in range(order):
-                    change[j] += ahead_gradient[j]
-                    ahead[j] = new[j] + momentum * (new[j] - x[j])
-                    ahead_gradient[j] = change[j] + momentum * (change[j] - gradient[j])
+                    change[j] += extrapolated_gradient[j]
+                    extrapolated[j] = new[j] + momentum * (new[j] - x[j])
+                    extrapolated_gradient[j] = change[j] + momentum * (change[j] - gradient[j])
                     x[j], gradient[j] = new[j], change[j]
                 if not self.gap(x, gradient) > tolerance:
                     break
@@ -89,7 +89,7 @@ cdef class Perspective:
         return rows[0]
 
     cdef void shrink(self, double* x, double step) noexcept nogil:
-        """The proximal map."""
+        """The proximal map: each term is multiplied by z / (z + step), with the best shares z."""
         cdef int t, j, used = 0
         for t in range(self.n_terms):
             self.norms[t] = 0
@@ -107,12 +107,12 @@ cdef class Perspective:
                 x[j] *= self.share[t] / (self.share[t] + step)
 
     cdef void divide_places(self, double step) noexcept nogil:
-        """Newton's method on the multiplier, kept within a bracket."""
+        """Finds the multiplier at which the shares sum to `places`, by Newton's method within a bracket."""
         cdef double below = 0, above = INFINITY, excess, slope, guess
         cdef int t
         if not self.multiplier < INFINITY:
             self.multiplier = 1
-        for _ in range(MOST_MULTIPLIER_STEPS):
+        for _ in range(MAX_MULTIPLIER_STEPS):
             excess, slope = -self.places, 0
             for t in range(self.n_terms):
                 if not self.forced[t]:
@@ -132,15 +132,16 @@ cdef class Perspective:
 
     cdef double gap(self, const double* x, const double* gradient) noexcept nogil:
         """The duality gap, as a sum of parts that are never negative."""
-        cdef double threshold = 1 / (self.multiplier * self.multiplier), total = 0, pull, square, share
+        cdef double threshold = 1 / (self.multiplier * self.multiplier), total = 0, descent, error, square, share
         cdef int t, j
         for t in range(self.n_terms):
             square, share = 0, self.share[t]
             for j in range(self.starts[t], self.starts[t + 1]):
-                pull = min(max(-gradient[j], self.low[j]), self.high[j])
-                square += pull * pull
+                descent = min(max(-gradient[j], self.low[j]), self.high[j])
+                square += descent * descent
                 if share:
-                    total += (x[j] - share * pull) * (x[j] - share * pull) / share + 2 * x[j] * (pull + gradient[j])
+                    error = x[j] - share * descent
+                    total += error * error / share + 2 * x[j] * (descent + gradient[j])
             total += (1 - share) * (square - threshold) if square > threshold else (
                 0 if self.forced[t] else share * (threshold - square)
             )

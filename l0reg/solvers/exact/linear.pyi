@@ -1,3 +1,0 @@
-from l0reg.solvers.exact.bounds import Bounds
-
-class LinearBounds(Bounds): ...
