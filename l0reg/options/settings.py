@@ -39,6 +39,8 @@ class Settings:
     #: The path is a screen for terms, so models that the criterion cannot choose matter too.
     screens: bool = False
     shapes: Shapes | None = None
+    #: When `select` began, by `time.monotonic`. All its rounds and folds share one time limit from then.
+    started: float = 0.0
 
     @property
     def traits(self) -> Traits:

@@ -1,6 +1,7 @@
 """From a problem and its settings to a path, a choice, and the model to report."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import overload
@@ -16,7 +17,6 @@ from l0reg.families.nuisance import alternate
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
-from l0reg.search.subset.exact import one_time_limit
 from l0reg.search.subset.path import trace_sizes
 from l0reg.search.tuning.tuner import Traced, Tuner
 from l0reg.solvers.state.fit import Fit
@@ -34,8 +34,8 @@ _MAX_ALIAS_COLUMNS, _MAX_ALIAS_ROWS = 50, 2000
 
 def select(problem: Problem, settings: Settings) -> Selection:
     """Search, and choose. A dispersion or scale in the loss is learned from the chosen model, in rounds."""
-    with one_time_limit():
-        return (_select_in_rounds if problem.family.has_nuisance else _select_once)(problem, settings)
+    settings = replace(settings, started=time.monotonic())
+    return (_select_in_rounds if problem.family.has_nuisance else _select_once)(problem, settings)
 
 
 def _select_in_rounds(problem: Problem, settings: Settings) -> Selection:

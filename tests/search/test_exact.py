@@ -211,13 +211,18 @@ def test_a_path_does_not_rise_after_one_size_is_improved(monkeypatch):
     assert fit.path["objective"].is_monotonic_decreasing
 
 
-def test_searches_inside_one_limit_share_it(monkeypatch):
-    data = simulate(50, 8, 2)
-    monkeypatch.setattr(time, "monotonic", lambda: 1.0)
-    with exact.one_time_limit():
-        monkeypatch.setattr(time, "monotonic", lambda: 100.0)
-        with pytest.warns(ConvergenceWarning, match="ran out of time"):
-            assert not l0fit(data.X, data.y, size=3, solver="exact").optimal
+def test_the_rounds_of_one_call_share_its_time_limit(monkeypatch):
+    data, clock, reach = simulate(50, 8, 2), [1.0], exact.ExactSearch.reach
+
+    def reach_and_spend_the_time(search, sizes):
+        reach(search, sizes)
+        clock[0] += 100
+
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(exact.ExactSearch, "reach", reach_and_spend_the_time)
+    counts = np.random.default_rng(0).negative_binomial(1, 1 / (1 + np.exp(1 + data.X[:, 0])))
+    with pytest.warns(ConvergenceWarning, match="ran out of time"):
+        assert not l0fit(data.X, counts, "negbin", size=3, solver="exact").optimal
     assert l0fit(data.X, data.y, size=3, solver="exact").optimal
 
 

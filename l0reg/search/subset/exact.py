@@ -7,9 +7,7 @@ attempt with them and a long one.
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -32,25 +30,13 @@ _SHORT_NODES = 32
 _MAX_ENUMERATED = 1000
 _WORK_PER_SECOND = 1e9
 
-_call_started: ContextVar[float | None] = ContextVar("call_started", default=None)
-
-
-@contextmanager
-def one_time_limit() -> Iterator[None]:
-    """The searches made inside share the time limit of `Exact`, counted from the outermost entry."""
-    token = _call_started.set(_call_started.get() or time.monotonic())
-    try:
-        yield
-    finally:
-        _call_started.reset(token)
-
 
 class ExactSearch(proofs.ProvingSearch):
     """Bounds every size that `inner` reaches, until each is proved or the time is up."""
 
-    def __init__(self, inner: SubsetSearch, n_searches: int, time_limit: float) -> None:
+    def __init__(self, inner: SubsetSearch, n_searches: int, time_limit: float, started: float) -> None:
         super().__init__(inner, n_searches)
-        self.time_limit, self.started = time_limit, _call_started.get() or time.monotonic()
+        self.time_limit, self.started = time_limit, started
         # The best bound for each size is kept here, since it outlives the fit that it was found for.
         self._bounds: dict[SizePath, dict[int, float]] = {path: {} for path in self.paths}
         self._moduli: Floats | None = None

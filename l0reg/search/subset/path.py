@@ -106,7 +106,8 @@ class SizeTracer:
         # A proof needs every candidate as dense columns.
         proofs = None if tuner.factors or tuner.problem.screening else self.traits.proofs
         if proofs == "exact":
-            searches = [ExactSearch(search, len(searches), self.traits.time_limit) for search in searches]
+            time_limit, started = self.traits.time_limit, settings.started
+            searches = [ExactSearch(search, len(searches), time_limit, started) for search in searches]
         elif proofs:
             searches = [ProvingSearch(search, len(searches)) for search in searches]
         self.searches = searches

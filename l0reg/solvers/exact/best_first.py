@@ -70,12 +70,12 @@ class Hessians:
 
 
 def relax(
-    hessians: Hessians, point: Fit, moduli: Floats, forced: Bools, places: int, tolerance: float
+    hessians: Hessians, point: Fit, moduli: Floats, forced: Bools, k: int, tolerance: float
 ) -> tuple[Fit, Floats, float]:
     """Solve the relaxation by proximal Newton steps, on the terms of `point`, which must be admitted.
 
     It replaces each term's modulus |b|^2 / 2 in the objective by modulus |b|^2 / (2 z), where the shares z
-    are 1 for `forced` terms and otherwise sum to `places`. Returns the new point, the shares, and an upper
+    are 1 for `forced` terms and otherwise sum to k. Returns the new point, the shares, and an upper
     bound on the relaxation's least value.
     """
     workspace = hessians.workspace
@@ -88,7 +88,7 @@ def relax(
     signs = np.tile([[-np.inf], [np.inf]], len(scale))
     if workspace.limits is not None:  # only the bounds at zero are kept, which relaxes the problem further
         signs[np.repeat(workspace.limits.bounds[:, point.terms], widths, axis=1) == 0] = 0
-    solver = Perspective(starts, forced, places, *signs)
+    solver = Perspective(starts, forced, k, *signs)
     steps = int(np.clip(_INNER_WORK / len(scale) ** 2, _MIN_INNER_STEPS, _MAX_INNER_STEPS))
 
     def predictor(coef: Floats) -> Floats:
@@ -104,20 +104,18 @@ def relax(
         hessian = hessian[np.ix_(by_term, by_term)] if m > 1 else hessian
         # The free coefficients are eliminated, which leaves the Schur complement.
         cross = hessian[:free, free:]
-        response = solve_semidefinite(hessian[:free, :free], np.column_stack([slope[:free], cross]))
-        reduced = (hessian[free:, free:] - cross.T @ response[:, 1:]) / scale / scale[:, None]
+        solved = solve_semidefinite(hessian[:free, :free], np.column_stack([slope[:free], cross]))
+        reduced = (hessian[free:, free:] - cross.T @ solved[:, 1:]) / scale / scale[:, None]
         reduced[np.diag_indices_from(reduced)] += ridge / scale**2 - 1
-        x = coef[free:] * scale
-        reduced_slope = (slope[free:] - cross.T @ response[:, 0] + ridge * coef[free:]) / scale - x
+        x = coef[free:] * scale  # the perspective takes over |x|^2 / 2, so the quadratic goes without it
+        reduced_slope = (slope[free:] - cross.T @ solved[:, 0] + ridge * coef[free:]) / scale - x
         move = (solver.minimise(reduced, reduced_slope, x, tolerance, steps) - x) / scale
-        move = np.concatenate([-response[:, 0] - response[:, 1:] @ move, move])
+        move = np.concatenate([-solved[:, 0] - solved[:, 1:] @ move, move])
         curvature, shift, fraction = move @ hessian @ move, predictor(move), 1.0
         for _ in range(_MAX_HALVINGS):
             value = loss.value_at(eta + fraction * shift)
-            if (
-                value - before <= fraction * (slope @ move + _ARMIJO * curvature) + tolerance
-                or loss.quadratic
-            ):
+            allowed = fraction * (slope @ move + _ARMIJO * curvature) + tolerance
+            if value - before <= allowed or loss.quadratic:
                 break
             fraction /= 2
         else:
@@ -166,7 +164,7 @@ class BestFirstTree:
         return not self._open or len(self._open) * (len(self.terms) + _NODE_BYTES) > _MAX_BYTES
 
     def search(self, deadline: float, max_nodes: float = math.inf) -> None:
-        """Go on until the clock reads `deadline`, or so many nodes have been seen in all."""
+        """Go on until the clock reads `deadline`, or `max_nodes` have been seen in all."""
         while not self.finished and self.n_nodes < max_nodes and time.monotonic() < deadline:
             node = heapq.heappop(self._open)
             place = self._tighten(node, deadline)

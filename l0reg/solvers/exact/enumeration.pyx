@@ -747,7 +747,7 @@ cdef class NewtonBounds(Bounds):
         cdef double subsets = 0, ways = 1, leaf_columns
         if node.fitted_end == node.end:  # this union has been fitted
             return False
-        # It is if the union is itself wanted, or if twice the estimated rise since the last fit would close a size.
+        # Fit a union that is itself wanted, or whose estimated rise since the last fit, if doubled, closes a size.
         if node.high == node.end or (node.slot >= 0 and 2 * node.estimate - node.fitted_objective >= node.min_target):
             return True
         if columns >= n and places < 3:

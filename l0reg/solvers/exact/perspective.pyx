@@ -24,7 +24,7 @@ cdef double BACKTRACK = 0.6
 cdef class Perspective:
     """Term t owns the coefficients from ``starts[t]`` to ``starts[t + 1]``.
 
-    `forced` terms have a share of 1, and the other shares sum to at most `places`. `low` and `high` are zero
+    `forced` terms have a share of 1, and the other shares sum to at most `k`. `low` and `high` are zero
     where a coefficient has a known sign, and otherwise infinite.
     """
 
@@ -32,12 +32,12 @@ cdef class Perspective:
     cdef const unsigned char[::1] forced
     cdef const double[::1] low, high
     cdef double[::1] norms, share
-    cdef int n_terms, places
+    cdef int n_terms, k
     # In the proximal map, a share is ``multiplier * norm - step``, clipped to [0, 1].
     cdef double multiplier, due
 
-    def __init__(self, starts, forced, int places, low, high):
-        self.starts, self.forced, self.places = starts, forced.view(np.uint8), places
+    def __init__(self, starts, forced, int k, low, high):
+        self.starts, self.forced, self.k = starts, forced.view(np.uint8), k
         self.n_terms, self.low, self.high = len(forced), low, high
         self.norms, self.share, self.multiplier = np.zeros(self.n_terms), np.ones(self.n_terms), 1
 
@@ -98,28 +98,28 @@ cdef class Perspective:
             self.norms[t] = sqrt(self.norms[t])
             self.share[t] = self.forced[t] or self.norms[t] > 0
             used += self.norms[t] > 0 and not self.forced[t]
-        if used > self.places:
-            self.divide_places(step)
+        if used > self.k:
+            self.find_shares(step)
         else:
             self.multiplier = INFINITY
         for t in range(self.n_terms):
             for j in range(self.starts[t], self.starts[t + 1]):
                 x[j] *= self.share[t] / (self.share[t] + step)
 
-    cdef void divide_places(self, double step) noexcept nogil:
-        """Finds the multiplier at which the shares sum to `places`, by Newton's method within a bracket."""
+    cdef void find_shares(self, double step) noexcept nogil:
+        """Finds the multiplier at which the shares sum to `k`, by Newton's method within a bracket."""
         cdef double below = 0, above = INFINITY, excess, slope, guess
         cdef int t
         if not self.multiplier < INFINITY:
             self.multiplier = 1
         for _ in range(MAX_MULTIPLIER_STEPS):
-            excess, slope = -self.places, 0
+            excess, slope = -self.k, 0
             for t in range(self.n_terms):
                 if not self.forced[t]:
                     self.share[t] = min(max(self.multiplier * self.norms[t] - step, 0), 1)
                     excess += self.share[t]
                     slope += self.norms[t] if 0 < self.share[t] < 1 else 0
-            if fabs(excess) <= SHARES_TOLERANCE * self.places:
+            if fabs(excess) <= SHARES_TOLERANCE * self.k:
                 return
             if excess > 0:
                 above = self.multiplier
