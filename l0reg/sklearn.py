@@ -18,8 +18,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families import Family, resolve_family
-from l0reg.inputs.columnar import columnar_series, columnar_table
-from l0reg.inputs.every_column import factor_columns, with_formula
+from l0reg.inputs.tables import columnar_series
+from l0reg.inputs.tables import columnar_table
+from l0reg.inputs.tables import factor_columns
+from l0reg.inputs.arrays import with_formula
 from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.matrix import MatrixCoding
 from l0reg.inputs.names import PositionalNames, is_integer, listed

@@ -13,7 +13,8 @@ from scipy.linalg.lapack import dgeqrt
 
 from l0reg.design.base import Design
 from l0reg.design.factor import Factor
-from l0reg.design.tabulated import Gram, Tabulated
+from l0reg.design.factor import Gram
+from l0reg.design.factor import Tabulated
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.utils.arrays import Bools, Floats, Ints
 

@@ -13,7 +13,7 @@ import numpy as np
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
 from l0reg.estimation.covariance import kron, moved_by, standard_units, to_data_units
-from l0reg.families.recession import Recession
+from l0reg.families.base import Recession
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 # Constraints and directions are of unit size, so a margin below this counts as zero.

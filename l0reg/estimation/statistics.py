@@ -9,7 +9,7 @@ from l0reg.core.model import Model
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
-from l0reg.design.pieces import cuts
+from l0reg.design.base import cuts
 from l0reg.design.view import ColumnView
 from l0reg.estimation.covariance import MAX_COEFFICIENTS, Basis, Covariance, FactorBasis, blanked
 from l0reg.estimation.refit import minimise, restricted_to

@@ -24,14 +24,18 @@ from scipy.linalg import null_space
 from l0reg.core.problem import Problem
 from l0reg.design.factor import Factor, check_dense_block
 from l0reg.design.kinds import as_design
-from l0reg.design.tabulated import Gram
+from l0reg.design.factor import Gram
 from l0reg.estimation.covariance import Basis
-from l0reg.estimation.deletion import chi_square_tail, log_wilks, residual_squares, wilks_test
-from l0reg.estimation.factors import FactorBasis
-from l0reg.estimation.newton import damped_inverse, minimise
+from l0reg.estimation.hypotheses import chi_square_tail
+from l0reg.estimation.hypotheses import log_wilks
+from l0reg.estimation.hypotheses import residual_squares
+from l0reg.estimation.hypotheses import wilks_test
+from l0reg.estimation.covariance import FactorBasis
+from l0reg.estimation.refit import damped_inverse
+from l0reg.estimation.refit import minimise
 from l0reg.estimation.sandwich import unit_scores
 from l0reg.families.base import Family
-from l0reg.families.nuisance import alternate
+from l0reg.families.base import alternate
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.solvers.state.tabulated import Rows, TabulatedModel
 from l0reg.utils.arrays import Bools, Floats, Ints

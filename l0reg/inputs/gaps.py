@@ -13,7 +13,8 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
-from l0reg.design.pieces import SMALL, cuts
+from l0reg.design.base import SMALL
+from l0reg.design.base import cuts
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.coding import Dataset
 from l0reg.inputs.matrix import MatrixCoding, refuse_infinity

@@ -15,7 +15,7 @@ from pandas.api import types
 
 from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
-from l0reg.design.stacked import StackedDesign
+from l0reg.design.view import StackedDesign
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.names import listed, shown, suggestion
 from l0reg.utils.arrays import Bools, Ints

@@ -13,7 +13,7 @@ from l0reg.exceptions import DataWarning, warn
 from l0reg.families.response import decode_levels
 from l0reg.inference.posterior.evidence import LEVEL, PURITY, CredibleSet, Evidence
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS
-from l0reg.inputs.by_term import term_numbers
+from l0reg.inputs.terms import term_numbers
 from l0reg.options.checks import check_choice, check_integer, check_number
 from l0reg.results import plots, saving
 from l0reg.results.curves import Curves, require_cox, stratum_codes

@@ -6,7 +6,8 @@ from typing import Any
 
 from l0reg.families.cox import Cox
 from l0reg.inference.posterior.average import Scatter
-from l0reg.inference.posterior.baselines import Baselines, draw_baselines
+from l0reg.inference.posterior.average import Baselines
+from l0reg.inference.posterior.average import draw_baselines
 from l0reg.inference.posterior.evidence import Evidence
 from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.results.predictor import Predictor

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import Model
-from l0reg.design.pieces import cuts
+from l0reg.design.base import cuts
 from l0reg.estimation.hypotheses import collapsed_terms
 from l0reg.estimation.influence import few_rows_notes
 from l0reg.estimation.statistics import Statistics

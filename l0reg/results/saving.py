@@ -18,10 +18,14 @@ from l0reg._version import __version__
 from l0reg.estimation.statistics import Statistics
 from l0reg.families.registry import restore_family
 from l0reg.inference.posterior.average import Scatter
-from l0reg.inference.posterior.baselines import Baselines
+from l0reg.inference.posterior.average import Baselines
 from l0reg.inference.posterior.evidence import Evidence
 from l0reg.inputs.coding import Coding
-from l0reg.inputs.labels import expect, from_json, names_from_json, names_to_json, to_json
+from l0reg.inputs.names import expect
+from l0reg.inputs.names import from_json
+from l0reg.inputs.names import names_from_json
+from l0reg.inputs.names import names_to_json
+from l0reg.inputs.names import to_json
 from l0reg.results.posterior_record import Average, Facts, PosteriorRecord
 from l0reg.results.predictor import Predictor
 from l0reg.results.record import Record, Search

@@ -13,7 +13,7 @@ from l0reg.core.model import Model, Selection
 from l0reg.core.problem import Problem
 from l0reg.exceptions import L0Warning, TuningWarning, muted_warnings, warn
 from l0reg.families.base import Family
-from l0reg.families.nuisance import alternate
+from l0reg.families.base import alternate
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto

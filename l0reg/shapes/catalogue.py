@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from l0reg.core.problem import Problem
-from l0reg.design.pieces import cuts
+from l0reg.design.base import cuts
 from l0reg.design.shaped import NO_LEVEL, Form, Part, Piece, ShapedDesign, Values
 from l0reg.estimation.influence import observations
 from l0reg.formula.shaped import Domain

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from l0reg.design.bins import bin_sums
+from l0reg.design.compressed import bin_sums
 from l0reg.design.shaped import Form, Part, Values
 from l0reg.formula.shaped import Domain
 from l0reg.options.shapes import Shapes

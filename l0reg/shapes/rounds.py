@@ -15,7 +15,7 @@ from l0reg.core.model import Model
 from l0reg.core.problem import Problem, Screening, Terms
 from l0reg.design.kinds import as_design
 from l0reg.design.shaped import Piece, can_be_squared
-from l0reg.design.stacked import StackedDesign
+from l0reg.design.view import StackedDesign
 from l0reg.design.view import ColumnView
 from l0reg.exceptions import muted_warnings
 from l0reg.families.gaussian import Gaussian

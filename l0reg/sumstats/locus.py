@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg.lapack import dpotrf
 
-from l0reg.design.pieces import SCRATCH, cuts
-from l0reg.inputs.by_term import term_numbers
+from l0reg.design.base import SCRATCH
+from l0reg.design.base import cuts
+from l0reg.inputs.terms import term_numbers
 from l0reg.inputs.matrix import read_matrix
 from l0reg.inputs.names import listed, shown
 from l0reg.options.checks import check_number

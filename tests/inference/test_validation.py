@@ -16,7 +16,7 @@ from sklearn import metrics
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 from l0reg import CV, EBIC, DataWarning, Holdout, l0fit, l0glm
-from l0reg.families.concordance import concordance
+from l0reg.families.survival import concordance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::l0reg.L0Warning")
 

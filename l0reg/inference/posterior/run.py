@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from l0reg.estimation.clusters import design_effect
+from l0reg.estimation.diagnostics import design_effect
 from l0reg.estimation.training import Training
 from l0reg.exceptions import ConvergenceWarning, DataWarning, muted_warnings, warn
 from l0reg.inference.posterior.average import Coefficients, Scatter, draw_scatter, posterior_mean
@@ -15,7 +15,7 @@ from l0reg.inference.posterior.evidence import LEVEL, PURITY, gather_evidence
 from l0reg.inference.posterior.pool import MAX_NEGLECTED, log_bayes_factors
 from l0reg.inference.posterior.prior import PriorSettings
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS, Sampler
-from l0reg.inputs.by_term import term_numbers
+from l0reg.inputs.terms import term_numbers
 from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_integer, check_number
 from l0reg.utils import progress

@@ -17,7 +17,7 @@ from l0reg.core.problem import Problem
 from l0reg.inference.posterior.pool import MAX_NEGLECTED, WIDE, Pool, ScoreScreen, State, mean_expansion
 from l0reg.inference.posterior.prior import Prior, PriorSettings
 from l0reg.solvers.sampler.chain import Chain
-from l0reg.solvers.state.bulk import heavy_tailed
+from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils import progress

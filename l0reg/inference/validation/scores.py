@@ -17,7 +17,8 @@ from l0reg.design.kinds import as_design
 from l0reg.estimation.refit import eta_on, fit_unpenalised
 from l0reg.estimation.sandwich import row_copies, unit_scores
 from l0reg.families.cox import Cox
-from l0reg.families.two_classes import TwoClasses, area_under_curve
+from l0reg.families.classes import TwoClasses
+from l0reg.families.classes import area_under_curve
 from l0reg.inference.term_tests import critical_value
 from l0reg.inference.validation.predictions import Predicted
 from l0reg.search.tuning.folds import groups_of

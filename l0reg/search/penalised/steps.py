@@ -13,7 +13,7 @@ import numpy as np
 
 from l0reg.search.penalised.l0 import L0Search
 from l0reg.search.penalised.rows import AlphaTracer, Row
-from l0reg.search.stopping import far_past
+from l0reg.search.tuning.tuner import far_past
 
 # The published path starts this far above the first entry, and steps to this share of the next one.
 _START_MARGIN = 1.01

@@ -12,7 +12,7 @@ import numpy as np
 
 from l0reg.core.problem import Problem, Terms
 from l0reg.design.dense import DenseDesign
-from l0reg.design.tabulated import Tabulated
+from l0reg.design.factor import Tabulated
 from l0reg.families.gaussian import Gaussian
 from l0reg.search.subset.auto import AutoSearch
 from l0reg.search.subset.base import SizePath, SubsetSearch

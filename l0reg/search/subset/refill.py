@@ -11,7 +11,7 @@ from l0reg.kernels.rows import small_grams
 from l0reg.search.subset.base import SizePath
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.parents import parents_among
+from l0reg.solvers.state.workspace import parents_among
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.solvers.subset.moves import outside_merits
 from l0reg.utils.arrays import Floats, Ints, distinct, ranges

@@ -16,7 +16,7 @@ from l0reg.options.criteria import CV, Holdout
 from l0reg.options.settings import Settings
 from l0reg.search.tuning.folds import Fold, automatic_repeats, make_folds, n_units
 from l0reg.search.tuning.information import InformationCriterion, perfect_share
-from l0reg.solvers.state.bulk import heavy_tailed
+from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.compression import needs_few_products, worth_compressing
 from l0reg.solvers.state.factors import wide_factors
 from l0reg.solvers.state.factory import workspace_for

@@ -24,7 +24,7 @@ from l0reg.solvers.state.operator cimport WorkingSet
 import numpy as np
 from scipy.linalg import lapack
 
-from l0reg.solvers.state.parents import parents_among
+from l0reg.solvers.state.workspace import parents_among
 
 # A subset must lower the score by this share to count as better.
 cdef double MIN_GAIN = 1e-10

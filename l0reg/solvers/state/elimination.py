@@ -14,7 +14,8 @@ from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from l0reg.design.factor import Factor
-from l0reg.design.tabulated import Gram, Tabulated
+from l0reg.design.factor import Gram
+from l0reg.design.factor import Tabulated
 from l0reg.utils.arrays import Floats
 
 #: Added to the diagonal, this holds a coefficient where it is.

@@ -7,7 +7,7 @@ import numpy as np
 
 from l0reg.core.problem import Problem, Terms
 from l0reg.design.factor import MANY_COLUMNS, Factor
-from l0reg.design.tabulated import Tabulated
+from l0reg.design.factor import Tabulated
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.scaling import Bulk

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from l0reg.design.factor import Factor
-from l0reg.design.tabulated import Gram, Tabulated
+from l0reg.design.factor import Gram
+from l0reg.design.factor import Tabulated
 from l0reg.families.base import Family
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.solvers.state.workspace import rounding

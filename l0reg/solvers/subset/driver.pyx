@@ -23,7 +23,7 @@ from l0reg.solvers.subset.tableau cimport Tableau
 
 import numpy as np
 
-from l0reg.solvers.state.parents import parents_among
+from l0reg.solvers.state.workspace import parents_among
 
 cdef enum:
     MAX_RANKED = 32

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.design.compressed import bin_sums  # noqa: F401

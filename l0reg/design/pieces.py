@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.design.base import SCRATCH, SMALL, cuts  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.design.view import StackedDesign  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.estimation.diagnostics import design_effect  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.estimation.covariance import FactorBasis  # noqa: F401

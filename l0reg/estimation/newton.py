@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.estimation.refit import damped_inverse, minimise  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.families.survival import concordance  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.families.base import alternate  # noqa: F401

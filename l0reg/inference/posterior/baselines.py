@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.inference.posterior.average import Baselines, draw_baselines  # noqa: F401

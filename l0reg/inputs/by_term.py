@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.inputs.terms import term_numbers  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.inputs.rows import Grouping  # noqa: F401

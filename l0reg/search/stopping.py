@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.search.tuning.tuner import far_past, has_turned, well_past  # noqa: F401

@@ -1,2 +1,0 @@
-# SHIM
-from l0reg.solvers.state.scaling import heavy_tailed  # noqa: F401
