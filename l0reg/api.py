@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,7 @@ from l0reg.exceptions import collected_warnings
 from l0reg.families import resolve_family
 from l0reg.inputs.arrays import dataset_from_arrays, non_finite_error
 from l0reg.inputs.coding import Dataset, row_values
-from l0reg.inputs.holdout import HeldOut, held_out_rows
+from l0reg.inputs.holdout import held_out_rows
 from l0reg.options.criteria import CV, Criterion, Holdout
 from l0reg.options.penalised import AlphaPenalty, PenalisedSolver
 from l0reg.options.settings import Settings, check_penalty_options, resolve_settings, with_shapes

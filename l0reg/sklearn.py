@@ -18,19 +18,17 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from l0reg.api import l0fit, l0glm
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families import Family, resolve_family
-from l0reg.inputs.tables import columnar_series
-from l0reg.inputs.tables import columnar_table
-from l0reg.inputs.tables import factor_columns
 from l0reg.inputs.arrays import with_formula
 from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.matrix import MatrixCoding
-from l0reg.inputs.names import PositionalNames, is_integer, listed
+from l0reg.inputs.names import PositionalNames, is_integer
 from l0reg.inputs.rows import aligned, as_response, read_grouping
-from l0reg.inputs.tables import Kind, kinds_of, sparse_table
+from l0reg.inputs.tables import Kind, columnar_series, columnar_table, factor_columns, kinds_of, sparse_table
 from l0reg.options.checks import check_choice, check_flag
 from l0reg.options.criteria import Holdout
 from l0reg.results.predictor import names_index
 from l0reg.utils.arrays import Bools, Floats
+from l0reg.utils.labels import quoted
 
 __all__ = ["L0Classifier", "L0Regressor"]
 
@@ -149,7 +147,7 @@ class _L0Estimator(SelectorMixin, BaseEstimator):
             table = table.astype(dict.fromkeys(table.columns[as_text], float))
         if not self._models_gaps and (gaps := table.isna().any()).any():
             raise ValueError(
-                f"Input X contains NaN, in the column {listed(gaps.index[gaps].tolist())}. {_IF_GAPS}"
+                f"Input X contains NaN, in the column {quoted(gaps.index[gaps].tolist())}. {_IF_GAPS}"
             )
         return table
 

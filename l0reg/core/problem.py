@@ -72,7 +72,7 @@ class Problem:
     weights: Floats  # frequencies; a zero leaves the row out
     offset: Floats | None  # n, or m x n
     intercept: bool  # False for a family without one
-    row_groups: Ints | None = None  # rows with one code share a fold or a resample
+    row_groups: Ints | None = None  # rows with one code share a fold or a resample, as those of a cluster do
     #: A code from 0 for each row's subject, if standard errors are the cluster sandwich.
     clusters: Ints | None = None
     #: 2 x p: the least and the greatest coefficient of each design column, in the data's units.
@@ -90,6 +90,11 @@ class Problem:
     def centred(self) -> bool:
         """Whether columns may be centred: an intercept absorbs their means, or the loss ignores a shift."""
         return self.intercept or not self.family.has_intercept
+
+    @property
+    def has_matched_sets(self) -> bool:
+        """Whether the `row_groups` are strata, so many and so small that a fold must keep each whole."""
+        return self.row_groups is not None and self.clusters is None and bool(self.family.stratum_labels)
 
     @property
     def constraints(self) -> list[str]:

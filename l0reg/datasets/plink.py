@@ -12,8 +12,8 @@ import pandas as pd
 from l0reg.datasets.text import numbered_lines
 from l0reg.design.bed import BedDesign, BedFile
 from l0reg.inputs.genotypes import Genotypes
-from l0reg.inputs.names import listed, shown
 from l0reg.options.checks import check_number
+from l0reg.utils.labels import quoted, shown
 
 _MAGIC_BYTES = b"\x6c\x1b\x01"
 _BIM_COLUMNS = ["chromosome", "id", "centimorgans", "position", "allele1", "allele2"]
@@ -176,10 +176,10 @@ def _variants(path: Path, chromosome: Any, low: float, high: float) -> tuple[pd.
             rows.append((code, name, _number(distance, "distance", path, number), int(base_pair), *alleles))
             places.append(count - 1)
     if not rows:
-        where = f" in that region. Its chromosomes are {listed(list(wanted), 30)}" if count else ""
+        where = f" in that region. Its chromosomes are {quoted(list(wanted), 30)}" if count else ""
         raise ValueError(f"{path} has no variants{where}.")
     if chromosome is None and len(wanted) > 1 and (low, high) != (-np.inf, np.inf):
-        raise ValueError(f"start and stop need a chromosome, since {path} has {listed(list(wanted))}.")
+        raise ValueError(f"start and stop need a chromosome, since {path} has {quoted(list(wanted))}.")
     table = pd.DataFrame(rows, columns=_BIM_COLUMNS)
     names = table["id"].copy()
     absent, repeated = names.isin(_NO_ID), names.duplicated(keep=False)

@@ -12,9 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
 from l0reg.design.base import Design
-from l0reg.design.factor import Factor
-from l0reg.design.factor import Gram
-from l0reg.design.factor import Tabulated
+from l0reg.design.factor import Factor, Gram, Tabulated
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.utils.arrays import Bools, Floats, Ints
 
@@ -184,7 +182,7 @@ class FactorBasis:
     def _inverse(self, hessian: Elimination, coding: Floats) -> tuple[Floats, Floats]:
         """The inverse as C C' + D: C (columns x m x any), and D's blocks for the widest factor's levels."""
         rest, first = len(hessian.lower), self.columns.width - len(self.others)
-        shared = hessian.colour(np.eye(len(hessian.cross) + rest, rest, -len(hessian.cross)))
+        shared = hessian.back_solve(np.eye(len(hessian.cross) + rest, rest, -len(hessian.cross)))
         shared = coding @ shared.reshape(self.columns.width, len(coding), rest)
         shared[first:] *= self.unit[:, None, None]
         if self.centred:

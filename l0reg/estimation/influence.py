@@ -20,10 +20,9 @@ from l0reg.estimation.refit import eta_on, fit_unpenalised, restricted_to
 from l0reg.estimation.sandwich import inflation
 from l0reg.estimation.training import Training
 from l0reg.exceptions import muted_warnings
-from l0reg.inputs.names import listed as quoted
 from l0reg.solvers.state.factors import wide_factors
 from l0reg.utils.arrays import Floats, Ints
-from l0reg.utils.labels import listed
+from l0reg.utils.labels import listed, quoted
 
 _FEW_ROWS = 2
 _SIGNIFICANCE = 0.05

@@ -15,19 +15,17 @@ from l0reg.design.dense import DenseDesign
 from l0reg.design.view import ColumnView
 from l0reg.estimation.separation import Separation, find_separation
 from l0reg.exceptions import ConvergenceWarning, SeparationWarning, warn
-from l0reg.families.base import Family
+from l0reg.families.base import Family, alternate
 from l0reg.families.gaussian import Gaussian
 from l0reg.families.loss import Loss
-from l0reg.families.base import alternate
 from l0reg.options.penalised import L0, MCP, SCAD
 from l0reg.options.settings import Settings
-from l0reg.search.tuning.tuner import guard_ridge
-from l0reg.search.tuning.tuner import least_tuned_ridge
-from l0reg.solvers.state.scaling import heavy_tailed
+from l0reg.search.tuning.tuner import guard_ridge, least_tuned_ridge
 from l0reg.solvers.state.compression import compress
 from l0reg.solvers.state.factors import wide_factors
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.fit import Fit
+from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import listed

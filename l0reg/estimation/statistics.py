@@ -7,9 +7,8 @@ import numpy as np
 
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
-from l0reg.design.base import Design
+from l0reg.design.base import Design, cuts
 from l0reg.design.kinds import as_design
-from l0reg.design.base import cuts
 from l0reg.design.view import ColumnView
 from l0reg.estimation.covariance import MAX_COEFFICIENTS, Basis, Covariance, FactorBasis, blanked
 from l0reg.estimation.refit import minimise, restricted_to
@@ -204,7 +203,9 @@ def _covariance(
     basis = _dense_basis(problem, working, True)
     z, coding = basis.vectors, family.as_params(np.eye(family.n_predictors))
     assert z is not None
-    information = (family.joint_information if sandwich is None else family.score_slope)(y, weights, eta, z)
+    information = (family.joint_information if sandwich is None else family.sandwich_information)(
+        y, weights, eta, z
+    )
     if not np.isfinite(information).all():
         raise FloatingPointError
     if sandwich is None:

@@ -163,7 +163,7 @@ class Family(ABC):
         return 1.0
 
     @property
-    def newton_reach(self) -> float:
+    def curvature_radius(self) -> float:
         """How far eta may move while the curvature stays within a factor of e; 0 if nothing is known.
 
         With it, one Newton step bounds the least loss of a subset.
@@ -233,11 +233,7 @@ class Family(ABC):
         classes = self.fold_classes(y)
         return weights.sum(keepdims=True) if classes is None else np.bincount(classes, weights).astype(float)
 
-    def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
-        """A code for each row, if the rows form small matched sets that a fold must keep whole."""
-        return None
-
-    def as_seen(self, y: Floats) -> Floats:
+    def nearest_fitted_class(self, y: Floats) -> Floats:
         """A held-out response as it is scored, if the fit's rows may have lacked its class."""
         return y
 
@@ -367,7 +363,7 @@ class Family(ABC):
         of_eta = -weights.sum() * self.loss(y, weights, eta).derivatives_at(np.zeros(eta.shape))[1]
         return (of_eta[:, None] * z).reshape(-1, len(weights))
 
-    def score_slope(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+    def sandwich_information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         """The information that goes with `scores` in a sandwich estimate of the covariance."""
         return self.joint_information(y, weights, eta, z)
 

@@ -78,7 +78,7 @@ class Binomial(TwoClasses):
         return self.form != "classes" and not self.has_dispersion
 
     @property
-    def newton_reach(self) -> float:
+    def curvature_radius(self) -> float:
         return 1.0 if self.link == "logit" else 0.0
 
     @property

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from l0reg.families.base import Family, Recession
-from l0reg.families.response import decode_levels, factorise, listed, only_part, subject
+from l0reg.families.response import decode_levels, factorise, only_part, subject
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import quoted
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Classes(Family):
     def _check_levels(self, part: pd.Series, weights: Floats) -> None:
         if len(self.levels) < 2:
             raise ValueError(
-                f"{subject(part)} has only one class ({listed(self.levels)}); a fit needs at least two."
+                f"{subject(part)} has only one class ({quoted(self.levels)}); a fit needs at least two."
             )
 
     def read(self, response: Any) -> Floats:
@@ -54,7 +55,7 @@ class Classes(Family):
             if level not in known:
                 raise ValueError(
                     f"{subject(part)} holds {level!r}, which is not a class of the training rows "
-                    f"({listed(self.levels)})."
+                    f"({quoted(self.levels)})."
                 )
         return np.array([known[level] for level in found], dtype=float)[codes]
 
@@ -76,7 +77,7 @@ class TwoClasses(Classes):
         super()._check_levels(part, weights)
         if len(self.levels) > 2:
             raise ValueError(
-                f"{subject(part)} has {len(self.levels)} classes ({listed(self.levels)}), but the "
+                f"{subject(part)} has {len(self.levels)} classes ({quoted(self.levels)}), but the "
                 f"{self.name} family takes two. For more classes use family='multinomial', or 'ordinal' if "
                 "they have an order."
             )
@@ -123,7 +124,7 @@ class ManyClasses(Classes):
         super()._check_levels(part, weights)
         if len(self.levels) > min(max(10, weights.sum() / 2), 1000):
             raise ValueError(
-                f"{subject(part)} has {len(self.levels)} different values ({listed(self.levels)}), too many "
+                f"{subject(part)} has {len(self.levels)} different values ({quoted(self.levels)}), too many "
                 f"to be the classes of the {self.name} family."
             )
 

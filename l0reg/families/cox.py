@@ -17,9 +17,6 @@ from l0reg.families.response import as_numbers, parts_of, require, subject, wher
 from l0reg.families.survival import PartialLikelihoodLoss, concordance, risk_ranges
 from l0reg.utils.arrays import Bools, Floats, Ints, ranges
 
-# From this many strata, each of at most so many rows on average, the strata are matched sets.
-_MIN_MATCHED_SETS = 20
-_MAX_MATCHED_SET_SIZE = 20
 # `events` leaves out this many times at each end, which likely hold every fold's first and last event.
 _OUTER_EVENTS = 5
 # Beyond this, exp() overflows or loses its digits.
@@ -43,7 +40,7 @@ class Cox(Family):
     has_intercept = False
     has_diagonal_information = False
     metrics = ("concordance",)
-    newton_reach = 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
+    curvature_radius = 0.5  # under a log-sum-exp, two rows' scores may move 1 apart
     ratio_name = "hazard ratio"
 
     event_code: int = 1  # 2 where the status is coded 1 and 2, as R's Surv allows
@@ -134,11 +131,6 @@ class Cox(Family):
 
     def fold_classes(self, y: Floats) -> Ints:
         return y[:, 1].astype(np.intp)
-
-    def matched_sets(self, y: Floats, weights: Floats) -> Ints | None:
-        count = len(self.strata)
-        matched = count >= _MIN_MATCHED_SETS and weights.sum() <= _MAX_MATCHED_SET_SIZE * count
-        return self.stratum_codes(y) if matched else None
 
     def centre_columns(self, y: Floats, weights: Floats, block: Floats) -> None:
         if not self.strata:

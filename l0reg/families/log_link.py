@@ -28,7 +28,7 @@ class LogLink(Family):
     takes_negatives = False
     takes_log_offset = True
     exponential_mean = True
-    newton_reach = 1.0  # no row's third derivative exceeds its second
+    curvature_radius = 1.0  # no row's third derivative exceeds its second
 
     @property
     def ratio_name(self) -> str:

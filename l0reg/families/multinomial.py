@@ -42,7 +42,7 @@ class Multinomial(ManyClasses):
         return self.levels
 
     @property
-    def newton_reach(self) -> float:
+    def curvature_radius(self) -> float:
         # Under a log-sum-exp, two classes' scores may move 1 apart.
         return 1 / math.sqrt(2 * max(self.n_predictors, 2))
 

@@ -85,7 +85,7 @@ class NegativeBinomial(FixedNegativeBinomial):
         # Measured from the saturated Poisson model, so that fits with different thetas compare.
         return super().held_out_deviance(y, train, test, eta) + self._saturated_gap(y, test)
 
-    def score_slope(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
+    def sandwich_information(self, y: Floats, weights: Floats, eta: Floats, z: Floats) -> Floats:
         """The expected information with theta taken as known, as in R's sandwich."""
         return diagonal_hessian(z, self.working_weights(y, weights, eta), 1)
 

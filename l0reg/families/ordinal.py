@@ -12,8 +12,9 @@ from l0reg.families.base import Family, Recession
 from l0reg.families.classes import ManyClasses
 from l0reg.families.cumulative_logit import CumulativeLogitLoss
 from l0reg.families.refits import repeated_rows
-from l0reg.families.response import listed, only_part, subject
+from l0reg.families.response import only_part, subject
 from l0reg.utils.arrays import Floats
+from l0reg.utils.labels import quoted
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Ordinal(ManyClasses):
         ordered = isinstance(part.dtype, pd.CategoricalDtype) and part.dtype.ordered
         if not ordered and not all(isinstance(level, int | float) for level in family.levels):
             raise ValueError(
-                f"{subject(part)} has the classes {listed(family.levels)}, in no stated order. The ordinal "
+                f"{subject(part)} has the classes {quoted(family.levels)}, in no stated order. The ordinal "
                 "family needs numbers, or pd.Categorical(values, categories=[lowest, ...], ordered=True)."
             )
         family = family if ordered else replace(family, levels=tuple(sorted(family.levels)))
@@ -64,14 +65,14 @@ class Ordinal(ManyClasses):
     def _edges(self) -> Floats:
         return np.array([-np.inf, *self.cuts, np.inf])
 
-    def as_seen(self, y: Floats) -> Floats:
+    def nearest_fitted_class(self, y: Floats) -> Floats:
         """A class that the fit never saw is scored as a neighbour that it did see."""
         seen = np.flatnonzero(self._edges[1:] > self._edges[:-1])
         return seen[np.minimum(np.searchsorted(seen, y), len(seen) - 1)].astype(float)
 
     def held_out_deviance(self, y: Floats, train: Floats, test: Floats, eta: Floats) -> Floats:
         rows = np.flatnonzero(test)
-        classes = self.as_seen(y[rows])
+        classes = self.nearest_fitted_class(y[rows])
         return np.array([self.unit_deviances(classes, test, fit) for fit in eta[:, :, rows]]) @ test[rows]
 
     def recession(self, y: Floats, weights: Floats) -> Recession:

@@ -30,10 +30,6 @@ def subject(part: pd.Series) -> str:
     return "The response" if part.name is None else f"The response {part.name!r}"
 
 
-def listed(levels: Any) -> str:
-    return ", ".join(repr(level) for level in levels[:5]) + (", ..." if len(levels) > 5 else "")
-
-
 def require(part: pd.Series, values: Floats, valid: Bools, need: str) -> None:
     if not valid.all():
         first = int(np.argmin(valid))

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
 
-from l0reg.inputs.names import shown
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
 from l0reg.utils.arrays import Floats
+from l0reg.utils.labels import shown
 
 _MAX_DF = 1000
 _MAX_DEGREE = 30

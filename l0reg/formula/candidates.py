@@ -22,10 +22,10 @@ from l0reg.formula.scope import Source
 from l0reg.formula.variables import Variable, learn_variable
 from l0reg.inputs.coding import Dataset, PlainVariable
 from l0reg.inputs.gaps import gap_name
-from l0reg.inputs.names import listed
 from l0reg.inputs.tables import Kind, kinds_of, missing_in
 from l0reg.inputs.terms import Layout, parents_of
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import quoted
 
 # Even a shallow copy of a table takes a noticeable time if it stores more columns than this apart.
 _MAX_COPIED_COLUMNS = 500
@@ -195,6 +195,6 @@ def _column_names(labels: list[Any], widths: Ints, coded: Coded) -> list[Any]:
         if len(set(group)) < len(group):
             twice = [name for name, count in Counter(group).items() if count > 1]
             raise ValueError(
-                f"The formula makes two terms or columns named {listed(twice)}. Rename a column or level."
+                f"The formula makes two terms or columns named {quoted(twice)}. Rename a column or level."
             )
     return names

@@ -19,7 +19,7 @@ from l0reg.inputs.coding import ANY_UNKNOWN, Coding
 from l0reg.inputs.complex import ComplexCoding
 from l0reg.inputs.gaps import MISSING_LEVEL, FilledCoding, filled
 from l0reg.inputs.matrix import MatrixCoding, refuse_infinity
-from l0reg.inputs.names import expect, from_json, listed, names_from_json, names_to_json, shown, to_json
+from l0reg.inputs.names import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.rows import (
     Grouping,
     checked_weights,
@@ -32,6 +32,7 @@ from l0reg.inputs.rows import (
 )
 from l0reg.inputs.tables import Kind, kinds_of, missing_in, numeric_blocks, positions_in, require_table
 from l0reg.utils.arrays import Bools, Floats, Ints
+from l0reg.utils.labels import quoted, shown
 
 PLAIN = -1  # the owner of a column that is the table's column of that name
 UNSAVED = -2  # the owner of a column that a saved model does not use, and so has no recipe for
@@ -177,7 +178,7 @@ class FormulaCoding(Coding):
             needed.append(given := self.offset_argument)
         if lacking := [label for label in needed if label not in table.columns]:
             raise ValueError(
-                f"The model's offset needs the column {listed(lacking)}, which the new data lacks."
+                f"The model's offset needs the column {quoted(lacking)}, which the new data lacks."
             )
         total = sum((variable.read(table)[:, 0] for variable in in_formula), np.zeros(len(table)))
         if given is None:

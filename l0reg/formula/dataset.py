@@ -18,7 +18,6 @@ from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import FormulaTypeError, split_formula, text_of
 from l0reg.formula.variables import as_numbers, ordered_levels
 from l0reg.inputs.coding import Dataset
-from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
     checked_offset,
     checked_weights,
@@ -32,6 +31,7 @@ from l0reg.inputs.rows import (
 )
 from l0reg.inputs.tables import Kind, kind_of, require_table
 from l0reg.utils.arrays import Floats
+from l0reg.utils.labels import shown
 
 
 def dataset_from_formula(

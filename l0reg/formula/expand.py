@@ -13,7 +13,7 @@ from l0reg.families.base import Family
 from l0reg.formula.products import MAX_DEGREE, MAX_VALUES
 from l0reg.formula.scope import Scope, Source
 from l0reg.formula.syntax import Code, Node, Product, Token, call_of, split, text_of, tokenize
-from l0reg.inputs.names import listed, shown
+from l0reg.utils.labels import quoted, shown
 
 MAX_TERMS = 1_000_000  # made by the operators of one formula
 _SURVIVAL_ARGUMENTS = ("time", "time2", "event", "type")
@@ -201,7 +201,7 @@ class RightSide:
             advice = "Write - a - b to remove several." if labels[0].startswith("c(") else ""
             warn(
                 DataWarning,
-                f"The formula subtracts {listed(labels)}, which is not among the terms before it, so that "
+                f"The formula subtracts {quoted(labels)}, which is not among the terms before it, so that "
                 f"removes nothing. {advice}".strip(),
             )
 

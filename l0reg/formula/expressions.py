@@ -14,10 +14,10 @@ from l0reg.formula.learn import Learner, UnknownNameError
 from l0reg.formula.recipes import Column, Constant, Outside, Recipe, Rows, calls_in, run, walk
 from l0reg.formula.scope import Source
 from l0reg.formula.syntax import FormulaTypeError
-from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import plain, unmasked
 from l0reg.inputs.tables import Kind, kind_of, missing_in
 from l0reg.utils.arrays import Bools, Floats
+from l0reg.utils.labels import quoted, shown
 
 IF_UNKNOWN = "unknown='average' gives such rows the term's mean contribution."
 
@@ -106,7 +106,7 @@ class Expression:
 
 def _refuse_unseen(values: Any, levels: list[Any]) -> None:
     if unseen := values_outside(values, levels):
-        raise ValueError(f"it has the level {listed(unseen)}, which the training rows did not. {IF_UNKNOWN}")
+        raise ValueError(f"it has the level {quoted(unseen)}, which the training rows did not. {IF_UNKNOWN}")
 
 
 class Evaluated(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.inputs.names import listed, shown
+from l0reg.utils.labels import quoted, shown
 
 
 def as_text(value: Any) -> Any:
@@ -72,7 +72,7 @@ def _factor(x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = F
         if len(labels) == 1 < len(levels):
             labels = [f"{labels[0]}{k + 1}" for k in range(len(levels))]
         if len(labels) != len(levels):
-            raise ValueError(f"it has {len(labels)} labels for the {len(levels)} levels {listed(levels, 10)}")
+            raise ValueError(f"it has {len(labels)} labels for the {len(levels)} levels {quoted(levels, 10)}")
         x = replace(x, levels=levels, labels=labels)
     return replace(x, ordered=x.ordered or bool(ordered))
 
@@ -97,7 +97,7 @@ def _relevel(x: Any, ref: Any) -> AsFactor:
     elif named:
         first = named[0]
     else:
-        raise ValueError(f"the reference is not one of its levels, {listed(levels, 10)}")
+        raise ValueError(f"the reference is not one of its levels, {quoted(levels, 10)}")
     return replace(x, levels=[first, *(level for level in levels if level != first)], ordered=False)
 
 

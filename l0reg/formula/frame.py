@@ -16,7 +16,6 @@ from l0reg.formula.variables import Variable
 from l0reg.inputs.arrays import infinity_error
 from l0reg.inputs.gaps import MISSING_LEVEL, filled, medians
 from l0reg.inputs.matrix import ONLY_DENSE
-from l0reg.inputs.names import listed, shown
 from l0reg.inputs.rows import Grouping, group_rows, plain
 from l0reg.inputs.tables import (
     FACTOR_KINDS,
@@ -28,6 +27,7 @@ from l0reg.inputs.tables import (
     numeric_blocks,
 )
 from l0reg.utils.arrays import Bools, Floats, Ints
+from l0reg.utils.labels import quoted, shown
 
 MIN_ROWS = 3
 #: A message names this many columns, or the greater number if most rows are lost.
@@ -104,7 +104,7 @@ class CompleteCases:
         columns = [label for label in self._worst_first()[:MANY_NAMED] if label in self.table.columns]
         if factors := [label for label in columns if kind_of(self.table[label]) in FACTOR_KINDS]:
             advice += (
-                f" If 'None' or 'NA' is a level of {listed(factors)}, read_csv took it for missing: read the "
+                f" If 'None' or 'NA' is a level of {quoted(factors)}, read_csv took it for missing: read the "
                 "file with keep_default_na=False and na_values=['']."
             )
         return advice

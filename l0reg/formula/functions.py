@@ -262,4 +262,4 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 VECTORS: dict[str, Callable[..., Any]] = {"c": _concatenate, "seq": _seq, RANGE: _seq}
 
 #: Every name that a formula can call without the caller's help.
-OURS = {*NAMED, "ifelse", *LEARNERS, *SUMMARIES, *FACTORS, *VECTORS}
+BUILTIN_NAMES = {*NAMED, "ifelse", *LEARNERS, *SUMMARIES, *FACTORS, *VECTORS}

@@ -18,10 +18,10 @@ from formulaic.transforms import TRANSFORMS
 from l0reg.formula.bases import LEARNERS, numbers
 from l0reg.formula.factors import FACTORS, AsFactor, as_factor, values_outside
 from l0reg.formula.functions import (
+    BUILTIN_NAMES,
     FUNCTIONS,
     NAMED,
     NUMPY_EQUIVALENTS,
-    OURS,
     SUMMARIES,
     THREE_VALUED,
     VECTORS,
@@ -29,9 +29,9 @@ from l0reg.formula.functions import (
 from l0reg.formula.misread import refuse_numbers_as_text, unknown_column, unknown_function
 from l0reg.formula.recipes import MAX_DEPTH, Call, Column, Constant, Outside, Recipe, Rows
 from l0reg.formula.scope import PLACEHOLDER, Scope
-from l0reg.inputs.names import listed
 from l0reg.inputs.tables import FACTOR_KINDS, Kind, kind_of
 from l0reg.utils.arrays import Bools
+from l0reg.utils.labels import quoted
 
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%"},
@@ -143,11 +143,11 @@ class Learner:
                 return self._call(Outside(f".{name}", getattr, False), [*steps(target), _constant(name)])
             case ast.Call(function, args, keywords) if all(keyword.arg for keyword in keywords):
                 name = function.id if isinstance(function, ast.Name) else ""
-                if name and not (name in OURS or self._outside_function(name)):
+                if name and not (name in BUILTIN_NAMES or self._outside_function(name)):
                     raise UnknownNameError(unknown_function(name))
                 named = {str(keyword.arg): steps(keyword.value)[0] for keyword in keywords}
                 # `seq` came after the first release, so a function of the caller's keeps that name.
-                if name in OURS and not (name == "seq" and self._outside_function(name)):
+                if name in BUILTIN_NAMES and not (name == "seq" and self._outside_function(name)):
                     return self._call_builtin(name, steps(*args), named)
                 return self._call_outside(function, steps(*args), named, depth + 1)
         raise ValueError("it uses syntax that formulas lack; move it into a function of your own")
@@ -210,7 +210,7 @@ class Learner:
     def _recoded(self, recipe: Recipe, factor: AsFactor, labels: list[Any]) -> Step:
         levels = factor.all_levels()
         if unlisted := values_outside(factor.values, levels):
-            raise ValueError(f"it has the value {listed(unlisted)}, which its levels= lacks")
+            raise ValueError(f"it has the value {quoted(unlisted)}, which its levels= lacks")
         return self._call("recode", [(recipe, factor.values), _constant(levels), _constant(labels)])
 
     def _level_numbers(self, step: Step) -> Step:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
-from l0reg.formula.functions import OURS
-from l0reg.inputs.names import listed, shown, suggestion
+from l0reg.formula.functions import BUILTIN_NAMES
+from l0reg.inputs.names import suggestion
 from l0reg.inputs.tables import FEW_LEVELS, Kind, example_of, kinds_of
 from l0reg.utils.arrays import Bools
+from l0reg.utils.labels import quoted, shown
 
 # A number as people write it, with signs, separators or a currency; then one with a unit, such as "70 kg".
 _NUMBER = re.compile(r"[-+−–(<>≤≥'$€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥\s]*").fullmatch  # noqa: RUF001
@@ -67,7 +68,7 @@ def _is_unnamed(label: Any) -> bool:
 
 def unknown_column(name: str, table: pd.DataFrame) -> str:
     cause = _likely_cause(name, table) or suggestion(name, table.columns)
-    cause = cause or f" Its columns are {listed(table.columns.tolist()) or 'none'}."
+    cause = cause or f" Its columns are {quoted(table.columns.tolist()) or 'none'}."
     return f"The formula names {shown(name)}, which is not a column of the data.{cause}"
 
 
@@ -119,7 +120,7 @@ def review_candidates(labels: Sequence[Any], empty: list[Any], table: pd.DataFra
         cause = ""
         if table.columns[-1] in empty and not isinstance(table.index, pd.RangeIndex):
             cause = " If the file's lines end with a separator, the columns are shifted: use index_col=False."
-        warn(DataWarning, f"Column {listed(empty)} has no values, and is left out of the search.{cause}")
+        warn(DataWarning, f"Column {quoted(empty)} has no values, and is left out of the search.{cause}")
 
 
 def refuse_as_factor(label: Any, kind: Kind, levels: list[Any], counts: np.ndarray) -> None:
@@ -177,7 +178,7 @@ def refuse_numbers_as_text(label: Any, levels: list[Any], counts: np.ndarray) ->
     if few and not blank.any() and all(_INTEGER(text) or _BAND(text) for text in numbers):
         warn(
             DataWarning,
-            f"Column {shown(label)} is text ({listed(levels, FEW_LEVELS)}), so it is a factor. If it is a "
+            f"Column {shown(label)} is text ({quoted(levels, FEW_LEVELS)}), so it is a factor. If it is a "
             "quantity, convert it with pd.to_numeric; if not, make it categorical.",
         )
         return
@@ -225,6 +226,6 @@ def unknown_function(name: str) -> str:
     if name in _PLACES:
         return f"In a formula, {name}() can only be {_PLACES[name]}."
     # A name of a letter or two is near to too many others.
-    known = sorted(ours.replace("_", ".") for ours in (*OURS, *_PLACES) if ours[0] != "_")
+    known = sorted(ours.replace("_", ".") for ours in (*BUILTIN_NAMES, *_PLACES) if ours[0] != "_")
     near = suggestion(name, known) if len(name) > 2 else ""
     return f"The formula calls {shown(name)}, which is not a known function.{near}"

@@ -11,9 +11,10 @@ import numpy as np
 
 from l0reg.design.base import Design
 from l0reg.formula.variables import Variable
-from l0reg.inputs.names import expect, label_from_json, shown
+from l0reg.inputs.names import expect, label_from_json
 from l0reg.inputs.tables import side_by_side
 from l0reg.utils.arrays import Ints
+from l0reg.utils.labels import shown
 
 #: A term with more dummies than this is stored sparse.
 MAX_DENSE_DUMMIES = 64

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from l0reg.formula.functions import FUNCTIONS
-from l0reg.inputs.names import expect, from_json, label_from_json, shown, to_json
+from l0reg.inputs.names import expect, from_json, label_from_json, to_json
 from l0reg.inputs.rows import plain
 from l0reg.inputs.tables import Kind, column_values, kind_of, numbers_of
 from l0reg.utils.arrays import Bools
+from l0reg.utils.labels import shown
 
 MAX_DEPTH = 100
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.formula.functions import OURS
+from l0reg.formula.functions import BUILTIN_NAMES
 from l0reg.formula.misread import unknown_column
 from l0reg.formula.syntax import Token, after_bracket, bracketed, is_name, is_word, text_of
-from l0reg.inputs.names import shown
 from l0reg.inputs.rows import aligned
+from l0reg.utils.labels import shown
 
 #: Column j is this prefix and j in a parsed expression, so no name of the caller's is ever read as code.
 PLACEHOLDER = "_l0reg_column_"
@@ -33,7 +33,7 @@ def _sees_missing(words: list[str], tree: ast.AST) -> bool:
         return True
     called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
     return not _MAY_SKIP_MISSING.isdisjoint(words) and all(
-        isinstance(function, ast.Name) and function.id in OURS for function in called
+        isinstance(function, ast.Name) and function.id in BUILTIN_NAMES for function in called
     )
 
 

@@ -14,10 +14,10 @@ from l0reg.formula.recipes import Column
 from l0reg.formula.variables import Variable
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.gaps import MISSING_LEVEL, gap_name
-from l0reg.inputs.names import expect, from_json, names_from_json, names_to_json, shown, to_json
+from l0reg.inputs.names import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.inputs.tables import side_by_side
 from l0reg.utils.arrays import Floats, Ints
-from l0reg.utils.labels import unused_name
+from l0reg.utils.labels import shown, unused_name
 
 _WORDS = {Form.AT_LEAST: ">=", Form.BELOW: "<", Form.OVER: "over", Form.UNDER: "under"}
 

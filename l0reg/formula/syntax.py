@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from l0reg.inputs.names import shown
+from l0reg.utils.labels import shown
 
 MAX_NESTING = 50
 MAX_OPERATORS = 50  # in one product

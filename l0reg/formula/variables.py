@@ -15,9 +15,10 @@ from l0reg.formula.misread import date_error, refuse_as_factor
 from l0reg.formula.recipes import recipe_from_json, recipe_to_json
 from l0reg.formula.syntax import FormulaTypeError
 from l0reg.inputs.gaps import MISSING_LEVEL
-from l0reg.inputs.names import expect, from_json, label_from_json, listed, review_spellings, shown, to_json
+from l0reg.inputs.names import expect, from_json, label_from_json, review_spellings, to_json
 from l0reg.inputs.tables import Kind, example_of, kind_of, numbers_of
 from l0reg.utils.arrays import Bools, Floats, Ints
+from l0reg.utils.labels import quoted, shown
 
 MAX_CONTRAST_LEVELS = 1000  # other contrasts than treatment are dense
 
@@ -64,8 +65,8 @@ class Variable:
         unseen = [level for level in found if level not in known]
         if unseen and strict:
             raise ValueError(
-                f"{shown(self.label)} has the level {listed(unseen)}, which the training rows did not. "
-                f"Its levels are {listed(self.levels, 10)}. {IF_UNKNOWN}"
+                f"{shown(self.label)} has the level {quoted(unseen)}, which the training rows did not. "
+                f"Its levels are {quoted(self.levels, 10)}. {IF_UNKNOWN}"
             )
         return np.array([*(known.get(level, -1) for level in found), -1], np.intp)[codes]
 
@@ -151,7 +152,7 @@ def learn_variable(evaluated: Evaluated, counted: Bools) -> tuple[Variable, np.n
     request = request or AsFactor(values)
     levels, unused = ordered_levels(label, values, found, request)
     if unused:
-        warn(DataWarning, f"{shown(label)} has no rows at the level {listed(unused)}, which is dropped.")
+        warn(DataWarning, f"{shown(label)} has no rows at the level {quoted(unused)}, which is dropped.")
     review_spellings(label, levels)
     if len(known) < len(codes) and MISSING_LEVEL not in levels:
         levels.append(MISSING_LEVEL)
@@ -173,7 +174,7 @@ def ordered_levels(
     declared = replace(request, values=values if is_declared else pd.Series(found, dtype=object)).all_levels()
     seen = set(found)
     if unlisted := list(seen.difference(declared)):
-        raise ValueError(f"{shown(label)} has the value {listed(unlisted)}, which its levels= lacks.")
+        raise ValueError(f"{shown(label)} has the value {quoted(unlisted)}, which its levels= lacks.")
     return [level for level in declared if level in seen], [level for level in declared if level not in seen]
 
 

@@ -19,7 +19,6 @@ from l0reg.estimation.training import Training, find_position
 from l0reg.exceptions import muted_warnings
 from l0reg.options.checks import check_integer
 from l0reg.options.settings import Settings
-from l0reg.options.subset import Auto, Exact
 from l0reg.search.select import select
 from l0reg.search.tuning.folds import class_sizes, n_units, random_folds
 from l0reg.utils import progress
@@ -64,8 +63,8 @@ def shares_of(labels: Sequence[Any], selections: Sequence[Ints], name: str) -> p
 def _settings_for_halves(training: Training) -> tuple[Settings, int | None]:
     """What a half runs, and the size to take from its path. With no size, its criterion chooses again."""
     settings, selection, position = training.settings, training.selection, training.position
-    if settings.penalty is None and isinstance(settings.solver, Auto | Exact):
-        settings = replace(settings, solver=Auto(prove=False))  # nobody would read a half's proof
+    if cheaper := settings.traits.on_resamples:
+        settings = replace(settings, solver=cheaper)
     if not (settings.holds_out or training.from_at) and len(selection.sizes) > 1:
         return settings, None
     size = int(selection.sizes[position])

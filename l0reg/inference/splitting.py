@@ -31,8 +31,7 @@ from l0reg.options.subset import Auto
 from l0reg.search.select import select
 from l0reg.search.subset.proofs import FEW_COLUMNS, FEW_TERMS
 from l0reg.search.tuning.folds import n_units
-from l0reg.search.tuning.tuner import automatic_ridges
-from l0reg.search.tuning.tuner import Tuner
+from l0reg.search.tuning.tuner import Tuner, automatic_ridges
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.factors import FactorModel, FactorWorkspace, wide_factors
 from l0reg.solvers.state.factory import workspace_for

@@ -22,20 +22,13 @@ import scipy  # which loads scipy.special on first use
 from scipy.linalg import null_space
 
 from l0reg.core.problem import Problem
-from l0reg.design.factor import Factor, check_dense_block
+from l0reg.design.factor import Factor, Gram, check_dense_block
 from l0reg.design.kinds import as_design
-from l0reg.design.factor import Gram
-from l0reg.estimation.covariance import Basis
-from l0reg.estimation.hypotheses import chi_square_tail
-from l0reg.estimation.hypotheses import log_wilks
-from l0reg.estimation.hypotheses import residual_squares
-from l0reg.estimation.hypotheses import wilks_test
-from l0reg.estimation.covariance import FactorBasis
-from l0reg.estimation.refit import damped_inverse
-from l0reg.estimation.refit import minimise
+from l0reg.estimation.covariance import Basis, FactorBasis
+from l0reg.estimation.hypotheses import chi_square_tail, log_wilks, residual_squares, wilks_test
+from l0reg.estimation.refit import damped_inverse, minimise
 from l0reg.estimation.sandwich import unit_scores
-from l0reg.families.base import Family
-from l0reg.families.base import alternate
+from l0reg.families.base import Family, alternate
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.solvers.state.tabulated import Rows, TabulatedModel
 from l0reg.utils.arrays import Bools, Floats, Ints
@@ -255,7 +248,7 @@ class _Clustered:
         self.sandwich = None
         if model.is_finite:
             family, eta = model.family, offset + model.coef @ z
-            bread = np.linalg.pinv(family.score_slope(y, weights, eta, z), hermitian=True)
+            bread = np.linalg.pinv(family.sandwich_information(y, weights, eta, z), hermitian=True)
             root = bread[: self.coef.size] @ unit_scores(family, y, weights, eta, z, clusters, "HC3")
             self.sandwich = root @ root.T
         self.covariance = self.sandwich if len(self.coef) == 1 else None
@@ -316,7 +309,7 @@ class _WithFactors(_Refitted):
         # The term's column of I^-1 gives both its variance and its next Newton step.
         inverse = self.full.solve(self._full_information, columns[:, None].astype(float))
         can_diverge = family.has_likelihood and not family.least_squares
-        if can_diverge and abs(np.vdot(inverse, self.full.slope())) > _MAX_FINAL_COEFFICIENT_STEP:
+        if can_diverge and abs(np.vdot(inverse, self.full.coef_gradient())) > _MAX_FINAL_COEFFICIENT_STEP:
             return pvalue, math.nan, math.nan
         unit = basis.unit[basis.others == term].item()
         error = math.sqrt(self.dispersion * inverse[columns].item() / self.total)
@@ -334,6 +327,6 @@ class _WithFactors(_Refitted):
         rise = without.loss - self.full.loss
         if self._has_score_test and self._tail(rise, count) <= max_pvalue:
             null = self._model_at(without.coef, self.basis.held)
-            slope = null.slope()
+            slope = null.coef_gradient()
             rise = min(rise, float(np.vdot(slope, null.solve(self._information(null), slope))) / 2)
         return self._tail(rise, count)

@@ -17,7 +17,6 @@ from l0reg.inputs.complex import complex_problem
 from l0reg.inputs.gaps import FilledCoding, gapped_columns, medians, refilled
 from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.matrix import ONLY_DENSE, Matrix, MatrixCoding, read_matrix
-from l0reg.inputs.names import shown
 from l0reg.inputs.rows import (
     aligned,
     as_response,
@@ -34,7 +33,7 @@ from l0reg.inputs.rows import (
 )
 from l0reg.inputs.terms import Layout
 from l0reg.options.checks import check_choice, check_flag
-from l0reg.utils.labels import as_index
+from l0reg.utils.labels import as_index, shown
 
 
 def dataset_from_arrays(

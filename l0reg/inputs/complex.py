@@ -18,10 +18,11 @@ from l0reg.design.kinds import as_design
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding
 from l0reg.inputs.matrix import MatrixCoding, refuse_infinity
-from l0reg.inputs.names import expect, shown
+from l0reg.inputs.names import expect
 from l0reg.inputs.rows import checked_offset, response_name, row_numbers
 from l0reg.inputs.terms import Layout
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import shown
 
 
 class _PartNames(Sequence[str]):

@@ -11,16 +11,15 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.problem import Problem
-from l0reg.design.base import Design
+from l0reg.design.base import SMALL, Design, cuts
 from l0reg.design.kinds import as_design
-from l0reg.design.base import SMALL
-from l0reg.design.base import cuts
 from l0reg.exceptions import DataWarning, warn
 from l0reg.inputs.coding import Dataset
 from l0reg.inputs.matrix import MatrixCoding, refuse_infinity
-from l0reg.inputs.names import PositionalNames, expect, listed
+from l0reg.inputs.names import PositionalNames, expect
 from l0reg.inputs.tables import side_by_side
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import quoted
 
 MISSING_LEVEL = "(missing)"
 
@@ -60,7 +59,7 @@ def gapped_columns(block: np.ndarray, names: Sequence[Any], weights: Floats) -> 
     """The columns that get an ``is.na()`` term."""
     gaps = np.isnan(block)[weights > 0]
     if (empty := gaps.all(axis=0)).any():
-        labels = listed([names[j] for j in np.flatnonzero(empty).tolist()])
+        labels = quoted([names[j] for j in np.flatnonzero(empty).tolist()])
         warn(DataWarning, f"Column {labels} has no values, and is left out of the search.")
     taken = () if isinstance(names, PositionalNames) else set(names)
     found = np.flatnonzero(gaps.any(axis=0) & ~empty).tolist()

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from l0reg.design.bed import BedDesign
-from l0reg.inputs.names import listed
 from l0reg.inputs.rows import row_numbers
 from l0reg.inputs.tables import as_table
 from l0reg.utils.arrays import Ints
+from l0reg.utils.labels import quoted
 
 
 class Genotypes:
@@ -43,7 +43,7 @@ class Genotypes:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = _positions(rows, self.index), _positions(columns, self.columns)
         if len(again := (names := self.columns[columns])[names.duplicated()]):
-            raise ValueError(f"X cannot have the column {listed(again)} twice.")
+            raise ValueError(f"X cannot have the column {quoted(again)} twice.")
         design = replace(self.design.on_rows(rows), sources=self.design.sources[columns])
         return Genotypes(design, self.index[rows], self.alleles.iloc[columns])
 
@@ -62,12 +62,12 @@ class Genotypes:
         if (table := as_table(given, "covariates")) is None:
             raise TypeError(f"covariates must be a DataFrame, not {type(covariates).__name__}.")
         if len(taken := table.columns[table.columns.isin(self.columns)]):
-            raise ValueError(f"X already has the column {listed(taken)}.")
+            raise ValueError(f"X already has the column {quoted(taken)}.")
         index = self.index if isinstance(given, pd.DataFrame) else None
         values = row_numbers(table, len(self), index, "covariates").reshape(len(self), -1).T
         if len(gapped := table.columns[~np.isfinite(values).all(axis=1)]):
             raise ValueError(
-                f"The covariate {listed(gapped)} has missing or infinite values. Leave those samples out."
+                f"The covariate {quoted(gapped)} has missing or infinite values. Leave those samples out."
             )
         design = self.design
         sources = np.append(design.sources, ~np.arange(len(values)) - len(design.covariates))
@@ -88,5 +88,5 @@ def _positions(key: Any, labels: pd.Index) -> Ints:
             )
         return np.arange(len(labels))[wanted]
     if ((places := labels.get_indexer(wanted)) < 0).any():
-        raise ValueError(f"X has no {listed(wanted[places < 0])} there. X[:, names] selects variants.")
+        raise ValueError(f"X has no {quoted(wanted[places < 0])} there. X[:, names] selects variants.")
     return places

@@ -14,11 +14,9 @@ from l0reg.inputs.genotypes import Genotypes
 from l0reg.inputs.names import (
     PositionalNames,
     expect,
-    listed,
     names_from_json,
     names_to_json,
     position_named,
-    shown,
 )
 from l0reg.inputs.rows import offset_by_response, offset_numbers, unmasked
 from l0reg.inputs.tables import (
@@ -35,7 +33,7 @@ from l0reg.inputs.tables import (
     side_by_side,
 )
 from l0reg.utils.arrays import Floats, Ints
-from l0reg.utils.labels import as_index
+from l0reg.utils.labels import as_index, quoted, shown
 
 ONLY_DENSE = "missing='model' and shapes need dense, real data in memory"
 
@@ -188,7 +186,7 @@ class MatrixCoding(Coding):
         ours = self.alleles if columns is None else [self.alleles[j] for j in columns.tolist()]
         if unlike := [name for name, *pair in zip(theirs.index, theirs, ours, strict=True) if differ(*pair)]:
             raise ValueError(
-                f"{argument} counts another allele than X did for {listed(unlike)}. Write both files with "
+                f"{argument} counts another allele than X did for {quoted(unlike)}. Write both files with "
                 "the same first alleles, by plink's --a1-allele or --keep-allele-order."
             )
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from l0reg.exceptions import DataWarning, warn
 from l0reg.utils.arrays import Ints
+from l0reg.utils.labels import shown
 
 MAX_COLUMNS = 2**31 - 1
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
@@ -45,18 +46,6 @@ def position_named(name: Any) -> int | None:
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
-
-
-def shown(value: Any) -> str:
-    """A label or a value for a message: quoted if it is text, and never long."""
-    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
-    return text if len(text) <= 80 else f"{text[:60]}...{text[-12:]}"
-
-
-def listed(values: Sequence[Any], most: int = 5) -> str:
-    """The first few values as `shown` gives them, with text in quotes."""
-    text = ", ".join(shown(value) for value in values[:most])
-    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from l0reg.core.problem import Problem
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.base import Family
-from l0reg.inputs.names import review_spellings, shown, suggestion
+from l0reg.inputs.names import review_spellings, suggestion
 from l0reg.inputs.tables import (
     FACTOR_KINDS,
     Kind,
@@ -22,6 +22,7 @@ from l0reg.inputs.tables import (
     numbers_of,
 )
 from l0reg.utils.arrays import Floats, Ints
+from l0reg.utils.labels import shown
 
 # An offset with a wider range than this makes some rates a hundred times others. It may be an exposure whose
 # logarithm was forgotten, and is reported if its deviance is this many times that of the alternatives.

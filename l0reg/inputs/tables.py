@@ -17,8 +17,9 @@ from l0reg.design.base import Design
 from l0reg.design.kinds import as_design
 from l0reg.design.view import StackedDesign
 from l0reg.exceptions import DataWarning, warn
-from l0reg.inputs.names import listed, shown, suggestion
+from l0reg.inputs.names import suggestion
 from l0reg.utils.arrays import Bools, Ints
+from l0reg.utils.labels import quoted, shown
 
 
 class Kind(IntEnum):
@@ -78,7 +79,7 @@ def as_table(data: Any, argument: str) -> pd.DataFrame | None:
         return None
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()].unique().tolist()
-        raise ValueError(f"{argument} has more than one column named {listed(twice)}. Rename or drop one.")
+        raise ValueError(f"{argument} has more than one column named {quoted(twice)}. Rename or drop one.")
     return table
 
 
@@ -189,7 +190,7 @@ def positions_in(table: pd.DataFrame, labels: Sequence[Any], argument: str) -> I
         lacking = list({labels[k]: None for k in np.flatnonzero(positions < 0).tolist()})
         others = table.columns.delete(positions[positions >= 0])
         raise ValueError(
-            f"The model needs the column {listed(lacking)}, which {argument} lacks."
+            f"The model needs the column {quoted(lacking)}, which {argument} lacks."
             f"{suggestion(lacking[0], others)}"
         )
     return positions
@@ -255,7 +256,7 @@ def factor_columns(table: pd.DataFrame) -> Bools:
     if spelt:
         warn(
             DataWarning,
-            f"Column {listed(table.columns[spelt].tolist())} is text that spells numbers, and is taken as "
+            f"Column {quoted(table.columns[spelt].tolist())} is text that spells numbers, and is taken as "
             "those numbers. If it holds codes, make it categorical.",
         )
     factors = np.isin(kinds, FACTOR_KINDS)

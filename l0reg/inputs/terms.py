@@ -16,10 +16,10 @@ import pandas as pd
 
 from l0reg.core.problem import Problem, Terms
 from l0reg.exceptions import DataWarning, warn
-from l0reg.inputs.names import PositionalNames, is_integer, listed, position_named, shown, suggestion
+from l0reg.inputs.names import PositionalNames, is_integer, position_named, suggestion
 from l0reg.inputs.rows import row_numbers
 from l0reg.utils.arrays import Floats, Ints, ranges
-from l0reg.utils.labels import as_index
+from l0reg.utils.labels import as_index, quoted, shown
 
 
 class Layout:
@@ -197,7 +197,7 @@ def _column_bounds(bounds: Any, layout: Layout) -> Floats | None:
     elif np.isfinite(interval := _interval(bounds, "bounds")).any():
         limits[:, layout.firsts[spans == 1]] = interval[:, None]
         if wide := [layout.labels[term] for term in np.flatnonzero(spans > 1).tolist()]:
-            fact = f"bounds are for terms of one column and in no group, unlike {listed(wide)}"
+            fact = f"bounds are for terms of one column and in no group, unlike {quoted(wide)}"
             if not (spans == 1).any():
                 raise ValueError(f"{fact}. The model has no such term.")
             warn(DataWarning, f"{fact}: those are not bounded. Give bounds as a dict to name the terms.")
@@ -295,7 +295,7 @@ def parents_of(variables: Sequence[tuple[int, ...]], layout: Layout) -> dict[int
         if inner and layout.is_kept(term):
             raise ValueError(
                 f"keep has {shown(layout.labels[term])}, so with hierarchy=True it needs "
-                f"{listed([layout.labels[parent] for parent in inner])} too."
+                f"{quoted([layout.labels[parent] for parent in inner])} too."
             )
         if unit_of[term] >= 0 and (others := {unit_of[parent] for parent in inner} - {unit_of[term]}):
             parents.setdefault(unit_of[term], set()).update(others)
@@ -311,7 +311,7 @@ def _inherit(parents: dict[int, set[int]], layout: Layout) -> None:
     except CycleError as error:
         circle = [layout.unit_labels[unit] for unit in error.args[1][:-1]]
         raise ValueError(
-            f"With hierarchy=True, {listed(circle)} each need another to enter. Make them one group."
+            f"With hierarchy=True, {quoted(circle)} each need another to enter. Make them one group."
         ) from None
     for unit in order:
         if unit in parents:
@@ -334,15 +334,15 @@ def term_numbers(values: Any, labels: Sequence[Any], argument: str) -> Floats:
     if numbers.dtype.kind == "c":
         raise TypeError(f"{argument} must be real numbers.")
     if len(bad := np.flatnonzero(~np.isfinite(numbers))):
-        raise ValueError(f"{argument} is missing (NaN) or infinite for {listed(as_index(labels)[bad])}.")
+        raise ValueError(f"{argument} is missing (NaN) or infinite for {quoted(as_index(labels)[bad])}.")
     return numbers
 
 
 def _by_label(values: pd.Series, wanted: pd.Index, argument: str) -> pd.Series:
     values = values[values.index.isin(wanted)]
     if len(repeated := values.index[values.index.duplicated()]):
-        raise ValueError(f"{argument} has more than one value for {listed(repeated.unique())}.")
+        raise ValueError(f"{argument} has more than one value for {quoted(repeated.unique())}.")
     places = values.index.get_indexer(wanted)
     if (places < 0).any():
-        raise ValueError(f"{argument} has no value for {listed(wanted[places < 0])}.")
+        raise ValueError(f"{argument} has no value for {quoted(wanted[places < 0])}.")
     return values.iloc[places]

@@ -128,7 +128,7 @@ def _solver_for(penalty: AlphaPenalty | None, solver: Any) -> SubsetSolver | Pen
     name = next(name for name, default in PENALTIES.items() if isinstance(penalty, type(default)))
     solvers: Mapping[str, SubsetSolver | PenalisedSolver]
     solvers = SUBSET_SOLVERS if name == "subset" else L0_SOLVERS if name == "l0" else SHRINKING_SOLVERS
-    if not isinstance(solver, tuple(type(default) for default in solvers.values())):
+    if not any(isinstance(solver, type(default)) for default in solvers.values()):
         return solvers[check_choice("solver", solver, solvers, f" for penalty={name!r}")]
     if isinstance(solver, CD) and name != "l0" and (solver.exchanges or solver.path):
         raise ValueError(f"CD's exchanges and path are for penalty='l0', not penalty={name!r}.")

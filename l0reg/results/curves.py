@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from l0reg.design.base import SMALL
-from l0reg.design.base import cuts
+from l0reg.design.base import SMALL, cuts
 from l0reg.estimation.training import Training
 from l0reg.exceptions import DataWarning, warn
 from l0reg.families.cox import Cox

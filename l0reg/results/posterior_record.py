@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from l0reg.families.cox import Cox
-from l0reg.inference.posterior.average import Scatter
-from l0reg.inference.posterior.average import Baselines
-from l0reg.inference.posterior.average import draw_baselines
+from l0reg.inference.posterior.average import Baselines, Scatter, draw_baselines
 from l0reg.inference.posterior.evidence import Evidence
 from l0reg.inference.posterior.run import PosteriorRun
 from l0reg.results.predictor import Predictor

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from l0reg.core.model import linear_predictor
-from l0reg.design.base import Design
-from l0reg.design.base import SMALL
+from l0reg.design.base import SMALL, Design
 from l0reg.design.view import ColumnView
 from l0reg.families.base import Family
 from l0reg.inputs.coding import Coding

@@ -13,8 +13,8 @@ from l0reg.estimation.hypotheses import deletion_tests, proportionality_tests
 from l0reg.estimation.training import find_position
 from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.inference.posterior.run import PosteriorRun
-from l0reg.inference.splitting import split_inference
 from l0reg.inference.resampling import selection_shares
+from l0reg.inference.splitting import split_inference
 from l0reg.inference.validation.run import cross_validate, validate_on
 from l0reg.inputs.coding import Dataset
 from l0reg.options.checks import check_choice, check_flag

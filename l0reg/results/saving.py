@@ -17,15 +17,10 @@ from scipy import sparse
 from l0reg._version import __version__
 from l0reg.estimation.statistics import Statistics
 from l0reg.families.registry import restore_family
-from l0reg.inference.posterior.average import Scatter
-from l0reg.inference.posterior.average import Baselines
+from l0reg.inference.posterior.average import Baselines, Scatter
 from l0reg.inference.posterior.evidence import Evidence
 from l0reg.inputs.coding import Coding
-from l0reg.inputs.names import expect
-from l0reg.inputs.names import from_json
-from l0reg.inputs.names import names_from_json
-from l0reg.inputs.names import names_to_json
-from l0reg.inputs.names import to_json
+from l0reg.inputs.names import expect, from_json, names_from_json, names_to_json, to_json
 from l0reg.results.posterior_record import Average, Facts, PosteriorRecord
 from l0reg.results.predictor import Predictor
 from l0reg.results.record import Record, Search
@@ -147,7 +142,9 @@ def _typed(annotation: Any, data: Any) -> Any:
         return {name: _typed(parts[1], part) for name, part in expect(data, dict).items()}
     if annotation is Any:
         return from_json(data)
-    return expect(from_json(data), *((float, int) if annotation is float else (annotation,)))
+    if annotation is float:
+        return float(expect(from_json(data), float, int))
+    return expect(from_json(data), annotation)
 
 
 def _array(data: Any, *shape: int) -> Floats:
@@ -172,6 +169,7 @@ def _baseline(data: Any) -> tuple[Floats, ...]:
 
 def _restore_predictor(state: Any, coding: Coding) -> Predictor:
     family = restore_family({name: from_json(value) for name, value in state["family"].items()})
+    family.describe()  # an error if it has too few classes
     data, m = state["model"], family.n_predictors
     columns = _typed(list[int], data["columns"])
     if columns != sorted(set(columns)) or not all(0 <= j < len(coding.column_names) for j in columns):
@@ -292,10 +290,12 @@ def _restore_scatter(data: Any, predictor: Predictor) -> Scatter:
     if not (count and np.isin(columns, predictor.columns).all()):
         raise ValueError("its draws do not belong to its model")
     where = np.array([_positions(rows, count * m), _positions(places, len(columns))], np.intp)
+    if not np.isfinite(intercepts := _array(data["intercepts"], count, m)).all():
+        raise ValueError("a draw is not finite")
     return Scatter(
         columns,
         sparse.csr_array((_array(values, len(rows)), tuple(where)), shape=(count * m, len(columns))),
-        _array(data["intercepts"], count, m),
+        intercepts,
         _array(data["profiles"], count, len(predictor.family.profile)),
         _array(data["dispersions"], count, *([m] if np.ndim(data["dispersions"]) > 1 else [])),
     )

@@ -111,7 +111,7 @@ def _inference_note(rows: pd.DataFrame, search: Search) -> str:
 
 
 def _count(value: float) -> str:
-    return f"{value:.0f}" if value == round(value) and value < 1e15 else f"{value:.6g}"
+    return f"{value:.0f}" if abs(value) < 1e15 and value == round(value) else f"{value:.6g}"
 
 
 def _model_facts(predictor: Predictor, search: Search) -> dict[str, str]:

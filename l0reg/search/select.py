@@ -12,15 +12,13 @@ from scipy.linalg import qr
 from l0reg.core.model import Model, Selection
 from l0reg.core.problem import Problem
 from l0reg.exceptions import L0Warning, TuningWarning, muted_warnings, warn
-from l0reg.families.base import Family
-from l0reg.families.base import alternate
+from l0reg.families.base import Family, alternate
 from l0reg.options.criteria import PIC
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.search.subset.path import trace_sizes
 from l0reg.search.tuning.tuner import Traced, Tuner
-from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.workspace import Units
+from l0reg.solvers.state.fit import Fit, Units
 from l0reg.utils import progress
 from l0reg.utils.arrays import Floats, Ints, distinct
 

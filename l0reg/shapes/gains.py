@@ -17,8 +17,7 @@ import numpy as np
 
 from l0reg.core.model import Model
 from l0reg.core.problem import Problem
-from l0reg.design.base import SCRATCH
-from l0reg.design.base import cuts
+from l0reg.design.base import SCRATCH, cuts
 from l0reg.design.shaped import Piece, can_be_squared
 from l0reg.search.tuning.information import entry_charge, perfect_share
 from l0reg.shapes.charges import Charges

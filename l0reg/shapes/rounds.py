@@ -15,14 +15,13 @@ from l0reg.core.model import Model
 from l0reg.core.problem import Problem, Screening, Terms
 from l0reg.design.kinds import as_design
 from l0reg.design.shaped import Piece, can_be_squared
-from l0reg.design.view import StackedDesign
-from l0reg.design.view import ColumnView
+from l0reg.design.view import ColumnView, StackedDesign
 from l0reg.exceptions import muted_warnings
 from l0reg.families.gaussian import Gaussian
 from l0reg.formula.shaped import Domain, ShapedCoding
 from l0reg.inputs.arrays import column_error
 from l0reg.inputs.coding import Dataset, PlainVariable
-from l0reg.inputs.names import is_integer, shown, suggestion
+from l0reg.inputs.names import is_integer, suggestion
 from l0reg.options.settings import Settings
 from l0reg.options.subset import Auto
 from l0reg.search.select import select
@@ -35,6 +34,7 @@ from l0reg.solvers.state.factors import wide_factors
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.utils import progress
 from l0reg.utils.arrays import Floats
+from l0reg.utils.labels import shown
 
 _MAX_ROUNDS = 7
 # Pairs wait until this round, or until no single piece helps, so that they do not stand in for curves.

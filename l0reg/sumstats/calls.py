@@ -11,7 +11,7 @@ import pandas as pd
 from l0reg.api import fit_dataset, l0fit
 from l0reg.exceptions import DataWarning, collected_warnings, warn
 from l0reg.families import resolve_family
-from l0reg.inputs import dataset_from_arrays, held_out_rows
+from l0reg.inputs import dataset_from_arrays
 from l0reg.inputs.names import PositionalNames, suggestion
 from l0reg.options.checks import check_number
 from l0reg.options.settings import Settings, check_penalty_options, resolve_settings

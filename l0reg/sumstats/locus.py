@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg.lapack import dpotrf
 
-from l0reg.design.base import SCRATCH
-from l0reg.design.base import cuts
-from l0reg.inputs.terms import term_numbers
+from l0reg.design.base import SCRATCH, cuts
 from l0reg.inputs.matrix import read_matrix
-from l0reg.inputs.names import listed, shown
+from l0reg.inputs.terms import term_numbers
 from l0reg.options.checks import check_number
 from l0reg.utils.arrays import Floats
-from l0reg.utils.labels import as_index
+from l0reg.utils.labels import as_index, quoted, shown
 
 # Rounding can put an entry this far from its mirror image, from 1, or beyond 1.
 _ROUNDING = 0.0101
@@ -117,9 +115,9 @@ def _places(labels: pd.Index, wanted: pd.Index, one: str, other: str) -> Any:
     """Where each of the `wanted` labels is among `labels`. Errors call those `other` and `one`."""
     for own, name in ((labels, one), (wanted, other)):
         if not own.is_unique:
-            raise ValueError(f"Labels repeat in {name}: {listed(own[own.duplicated()].unique())}.")
+            raise ValueError(f"Labels repeat in {name}: {quoted(own[own.duplicated()].unique())}.")
     only = [
-        f"only in {name}: {listed(own[~own.isin(theirs)])}"
+        f"only in {name}: {quoted(own[~own.isin(theirs)])}"
         for own, theirs, name in ((wanted, labels, other), (labels, wanted, one))
         if not own.isin(theirs).all()
     ]
@@ -140,7 +138,7 @@ def _check_correlations(R: Floats, names: Sequence[Any]) -> None:
         counts = np.count_nonzero(~np.isfinite(R), axis=0)
         worst = as_index(names)[counts == counts.max()]
         raise ValueError(
-            f"R has missing (NaN) or infinite values for {listed(worst)}. A variant that does not vary in "
+            f"R has missing (NaN) or infinite values for {quoted(worst)}. A variant that does not vary in "
             "the panel has no correlations: drop it from z and R."
         )
     for j in np.flatnonzero(np.abs(R.diagonal() - 1) > _ROUNDING)[:1]:

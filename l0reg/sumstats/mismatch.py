@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg.lapack import dtrtri
 
-from l0reg.design.base import SCRATCH
-from l0reg.design.base import cuts
+from l0reg.design.base import SCRATCH, cuts
 from l0reg.sumstats.locus import Locus, factor_in_place
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.labels import as_index

@@ -3,6 +3,7 @@
 from collections.abc import Container, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -22,6 +23,19 @@ def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def shown(value: Any) -> str:
+    """A label or a value for a message: quoted if it is text, and never long."""
+    text = repr(value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value)
+    return text if len(text) <= 80 else f"{text[:60]}...{text[-12:]}"
+
+
+def quoted(values: Sequence[Any], most: int = 5) -> str:
+    """The first few values as `shown` gives them."""
+    text = ", ".join(shown(value) for value in values[:most])
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
 def listed(names: Sequence[Any], most: int = 10) -> str:
+    """The first few names, without quotes."""
     text = ", ".join(shortened(str(name), 60) for name in names[:most])
     return text if len(names) <= most else f"{text} and {len(names) - most} more"

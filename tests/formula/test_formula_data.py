@@ -12,8 +12,8 @@ from pandas.testing import assert_frame_equal
 
 from l0reg.design.dense import DenseDesign
 from l0reg.exceptions import DataWarning
-from l0reg.inputs.holdout import held_out_rows
 from l0reg.inputs import row_values
+from l0reg.inputs.holdout import held_out_rows
 
 DATA = table()
 

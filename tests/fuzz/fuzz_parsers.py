@@ -28,7 +28,7 @@ with atheris.instrument_imports(include=WATCHED):
 
     import l0reg
     from l0reg.datasets import read_libsvm, read_plink
-    from l0reg.formula.functions import OURS
+    from l0reg.formula.functions import BUILTIN_NAMES
     from l0reg.results.saving import checksum
 
 LIMITS = ["-timeout=20", "-rss_limit_mb=2000", "-max_len=200", "-len_control=0"]
@@ -38,7 +38,7 @@ SAVED = [json.loads(path.read_text()) for path in sorted(TESTS.glob("released/*/
 
 FORMULAS = ["y ~ " + line.split("\t")[0] for line in r_formulas.RECORD.read_text().splitlines()]
 FORMULAS += ["Surv(p, k > 2) ~ x + strata(g) + cluster(k)", "cbind(y, z) ~ . + offset(x)", "log(p) + y ~ {x}"]
-WORDS = [*DATA, *(name + "(" for name in sorted(OURS)), *"+-*/:^()[]{}~|&!,=<>.`'\"0123"]
+WORDS = [*DATA, *(name + "(" for name in sorted(BUILTIN_NAMES)), *"+-*/:^()[]{}~|&!,=<>.`'\"0123"]
 WORDS += ["%in%", "%%", "NA", "NULL", "TRUE", "Inf", "1e9", "'a'", "c()", "labels=", "levels=", "df=", "=="]
 # Methods, and NumPy's and pandas' functions, are the caller's own code, and some write files.
 OWN_CODE = re.compile(r"(?<!\bis)(?<!\bas)\.[\s\\]*(?!(rm|lowest|knots|out|sum|poly)\b)[^\W\d]").search

@@ -125,8 +125,8 @@ def test_message_passing_finds_many_weak_signals_that_greedy_starts_miss():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_working_set_that_must_make_room_finds_the_same_terms(family, options, monkeypatch):
     data = simulate(400, 700, 6, family, correlation=0.3, coef=1.5)
-    monkeypatch.setattr(workspace_module, "_FEWEST_ENTRIES", 1)
-    monkeypatch.setattr(workspace_module, "_SHARE", 0.02)
+    monkeypatch.setattr(workspace_module, "_MIN_ENTRIES", 1)
+    monkeypatch.setattr(workspace_module, "_BUDGET_SHARE", 0.02)
     assert set(data.support) <= set(support(l0fit(data.X, data.y, family, **options)))
 
 

@@ -177,7 +177,7 @@ def test_a_pair_among_more_columns_than_rows():
 def test_one_term_is_proved_without_holding_the_design(family, monkeypatch):
     data = simulate(50, 200, 1, family, positions=[170], coef=4.0)
     monkeypatch.setattr(proofs, "MAX_ENTRIES", 0)
-    monkeypatch.setattr(workspace, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(workspace, "_MIN_ENTRIES", 0)
     fit, (search,) = fit_from(FirstTerms, data.X, data.y, family, size=1)
     assert (fit.selected, fit.optimal) == (["x170"], True)
     assert not search.workspace.complete

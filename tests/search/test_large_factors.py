@@ -72,7 +72,11 @@ def both_routes(monkeypatch):
         dense = l0glm(*arguments, **options)
         dense.summary()
         dense = then(dense)
-        for name, value in {"_FEW_COLUMNS": 8, "_LITTLE_WORK": 0, "_FEW_FOR_LEAST_SQUARES": 0}.items():
+        for name, value in {
+            "_MAX_DENSE_COLUMNS": 8,
+            "_MAX_DENSE_WORK": 0,
+            "_MAX_DENSE_LEAST_SQUARES": 0,
+        }.items():
             monkeypatch.setattr(f"l0reg.solvers.state.factors.{name}", value)
         with monkeypatch.context() as patch:
             patch.setattr("l0reg.solvers.state.scaling.check_dense_block", refuse_dense)

@@ -118,7 +118,7 @@ def test_every_l0_solver_honours_both(family, penalty, solver):
 
 @pytest.mark.parametrize("penalty", ["lasso", "mcp", "scad", "l0"])
 def test_the_path_starts_once_the_unpenalised_terms_are_fitted(monkeypatch, penalty):
-    monkeypatch.setattr(workspace, "_FEWEST_ENTRIES", 2**10)
+    monkeypatch.setattr(workspace, "_MIN_ENTRIES", 2**10)
     X, y, _ = linear(0, 100, 800, 4)
     fit = l0fit(X, y, penalty=penalty, penalty_factor={"x0": 0, "x7": 0, "x200": 0.5})
     assert list(fit.path["selected"][0]) == ["x0", "x7"]

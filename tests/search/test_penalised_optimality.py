@@ -124,7 +124,7 @@ def test_no_exchange_helps_after_cpsi(case, solver, l1):
 
 @pytest.mark.parametrize(("penalty", "solver"), [("l0", CD(exchanges=True)), ("l0", "auto"), ("mcp", "ag")])
 def test_a_design_larger_than_the_working_set(monkeypatch, penalty, solver):
-    monkeypatch.setattr(workspace, "_FEWEST_ENTRIES", 2**10)
+    monkeypatch.setattr(workspace, "_MIN_ENTRIES", 2**10)
     X, y, _ = linear(0, 60, 400, 6, rho=0.9)
     fit = l0fit(X, y, penalty=penalty, solver=solver, alpha=[0.5, 0.1] if penalty == "mcp" else [0.2, 0.03])
     points = Point.along(fit, X)

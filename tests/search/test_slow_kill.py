@@ -34,7 +34,7 @@ def test_it_follows_the_paper_step_for_step(family, n, q):
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_the_whole_method_selects_what_the_paper_does(family, squeeze, streamed, monkeypatch):
     if streamed:
-        monkeypatch.setattr(workspace_module, "_FEWEST_ENTRIES", 1)
+        monkeypatch.setattr(workspace_module, "_MIN_ENTRIES", 1)
     data = simulate(60, 256, 4, family, correlation=0.8, random_state=1)
     *_, (b, _) = slow_kill_steps(family, data.X, data.y, 6, squeeze=squeeze)
     fit = l0fit(data.X, data.y, family, size=6, solver=SlowKill(squeeze=squeeze), ridge=0.01)

@@ -136,7 +136,7 @@ def test_no_size_is_worse_than_by_default(family, options):
 
 def test_a_design_that_is_not_held_whole_is_searched_too(monkeypatch):
     data = simulate(40, 1000, 10, correlation=0.7, snr=1)
-    monkeypatch.setattr(workspace_module, "_FEWEST_ENTRIES", 40 * 300)
+    monkeypatch.setattr(workspace_module, "_MIN_ENTRIES", 40 * 300)
     default, long = (l0fit(data.X, data.y, size=6, solver=solver) for solver in ("auto", "thorough"))
     assert long.deviance < 0.95 * default.deviance
 

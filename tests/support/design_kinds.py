@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from l0reg.design.kinds import as_design
-from l0reg.design.view import StackedDesign
-from l0reg.design.view import ColumnView
+from l0reg.design.view import ColumnView, StackedDesign
 
 
 def strided(X):

@@ -9,8 +9,7 @@ import numpy as np
 
 from l0reg.core.model import linear_predictor
 from l0reg.core.problem import Problem
-from l0reg.design.base import Design
-from l0reg.design.base import cuts
+from l0reg.design.base import Design, cuts
 from l0reg.families.base import Family
 from l0reg.families.cox import Cox
 from l0reg.inference.posterior.sampling import Sampler

@@ -116,7 +116,7 @@ def _ridge_path(problem: Problem, trains: list[Problem], seed: int) -> Iterator[
         workspaces[-1].admit(np.arange(count))
         fits.append(workspaces[-1].with_every_term(0.0).snapshot())
     # At first all the columns together are expected to explain a small part of what the noise does.
-    ridge = 30 * workspaces[0].curvature * len(problem.terms.columns) / workspaces[0].total
+    ridge = 30 * workspaces[0].null_curvature * len(problem.terms.columns) / workspaces[0].total
 
     def refit(i: int) -> Coefficients:
         fits[i] = workspaces[i].active(fits[i], ridge).fitted(quickly=True).snapshot()

@@ -74,7 +74,7 @@ class Pool:
     def chains(self, prior: Prior, seeds: Sequence[int], expansion: list[Any] | None) -> list[Chain]:
         """Any loss but least squares needs a `mean_expansion`. Its surrogate is then that of IRLS."""
         workspace, problem, columns = self.workspace, self.workspace.problem, self.columns
-        weights, flat, tolerance = workspace.share, np.arange(0), _FLAT * workspace.curvature
+        weights, flat, tolerance = workspace.share, np.arange(0), _FLAT * workspace.null_curvature
         weight = surrogate_weight = _likelihood_weight(workspace)
         if expansion is not None:
             eta, gradient, curvature, objective = expansion

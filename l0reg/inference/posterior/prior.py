@@ -61,10 +61,13 @@ class Prior:
             self.log_subset[1:-1] -= _log_mean_products(self.weights[usable], self.max_size)
 
         z2 = _MIN_Z2 * 2 ** np.arange(math.log2(max(n, 1) * _MAX_Z2_PER_ROW / _MIN_Z2))
-        self.ridges, self.typical_ridge = workspace.curvature / z2, workspace.curvature / _TYPICAL_Z2
+        self.ridges, self.typical_ridge = (
+            workspace.null_curvature / z2,
+            workspace.null_curvature / _TYPICAL_Z2,
+        )
         self.log_ridge = -np.log1p(z2 / _TYPICAL_Z2) / 2
         if problem.family.separable:
-            self.log_ridge -= z2 / (workspace.curvature * workspace.total * _LOG_ODDS_VARIANCE)
+            self.log_ridge -= z2 / (workspace.null_curvature * workspace.total * _LOG_ODDS_VARIANCE)
 
 
 def _log_mean_products(weights: Floats, max_size: int) -> Floats:

@@ -15,8 +15,8 @@ from l0reg.inference.posterior.evidence import LEVEL, PURITY, gather_evidence
 from l0reg.inference.posterior.pool import MAX_NEGLECTED, log_bayes_factors
 from l0reg.inference.posterior.prior import PriorSettings
 from l0reg.inference.posterior.sampling import AGREEMENT, N_CHAINS, Sampler
-from l0reg.inputs.terms import term_numbers
 from l0reg.inputs.coding import Dataset
+from l0reg.inputs.terms import term_numbers
 from l0reg.options.checks import check_integer, check_number
 from l0reg.utils import progress
 from l0reg.utils.arrays import Floats

@@ -17,8 +17,8 @@ from l0reg.core.problem import Problem
 from l0reg.inference.posterior.pool import MAX_NEGLECTED, WIDE, Pool, ScoreScreen, State, mean_expansion
 from l0reg.inference.posterior.prior import Prior, PriorSettings
 from l0reg.solvers.sampler.chain import Chain
-from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.factory import workspace_for
+from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils import progress
 from l0reg.utils.arrays import Floats, Ints
@@ -116,7 +116,7 @@ class Sampler:
     def _start(self, starts: list[Ints]) -> None:
         workspace, ridges, brief = self.workspace, self.prior.ridges, self.brief
         # Each chain begins by expecting a term to explain about a quarter of what the noise does.
-        ridge_index = int(np.abs(np.log(ridges / (4 * workspace.curvature / workspace.total))).argmin())
+        ridge_index = int(np.abs(np.log(ridges / (4 * workspace.null_curvature / workspace.total))).argmin())
         states, terms = [(start, ridge_index) for start in starts], np.flatnonzero(workspace.usable)
         self._room = min(max(workspace.budget, _MIN_COLUMNS), _BRIEF_COLUMNS if brief else _USUAL_COLUMNS)
         #: None if the pool has every term.

@@ -82,7 +82,9 @@ class Forecaster:
                 eta = eta - self._origins(y)
                 mean = family.mean(eta) if family.takes_survival else mean
         empty = np.full(len(rows), not len(self.fit.columns))
-        return Predicted(rows, family.as_seen(y), test.weights[rows], eta.T, mean, forecast, empty, unseen)
+        return Predicted(
+            rows, family.nearest_fitted_class(y), test.weights[rows], eta.T, mean, forecast, empty, unseen
+        )
 
     def _eta_and_mean(self, design: Design, rows: Any, offset: Floats) -> tuple[Floats, Floats]:
         fit, scatter = self.fit, self.scatter

@@ -106,8 +106,11 @@ def validate_on(training: Training, new: Any, weights: Any, offset: Any, average
         warn(DataWarning, "The model was fitted with weights, but each new row counts as 1. Pass weights=.")
     if train.clusters is not None and held.clusters is None:
         warn(DataWarning, "The new rows have no clusters, so the intervals take them as independent.")
+    groups = held.clusters
+    if groups is None and train.has_matched_sets:
+        groups = train.family.stratum_codes(held.y)
     problem = replace(
-        train, y=held.y, weights=held.weights, offset=held.offset, row_groups=None, clusters=held.clusters
+        train, y=held.y, weights=held.weights, offset=held.offset, row_groups=groups, clusters=held.clusters
     )
     horizon = _horizon(train, problem)
     predicted = whole.predict(problem, source, horizon)

@@ -16,12 +16,10 @@ from l0reg.core.problem import Problem, Terms
 from l0reg.design.kinds import as_design
 from l0reg.estimation.refit import eta_on, fit_unpenalised
 from l0reg.estimation.sandwich import row_copies, unit_scores
+from l0reg.families.classes import TwoClasses, area_under_curve
 from l0reg.families.cox import Cox
-from l0reg.families.classes import TwoClasses
-from l0reg.families.classes import area_under_curve
 from l0reg.inference.term_tests import critical_value
 from l0reg.inference.validation.predictions import Predicted
-from l0reg.search.tuning.folds import groups_of
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 _MIN_GROUPS, _MAX_GROUPS = 3, 10  # of a calibration curve
@@ -78,7 +76,7 @@ class _Sample:
 
     @classmethod
     def of_rows(cls, problem: Problem, rows: Ints, weights: Floats, copies: Floats) -> "_Sample":
-        if (groups := groups_of(problem)) is None:
+        if (groups := problem.row_groups) is None:
             return cls(weights, np.arange(len(rows)), copies)
         return cls(weights, groups[rows], np.ones(groups[rows].max() + 1))
 
@@ -216,8 +214,8 @@ def _calibration_slope(problem: Problem, held: Predicted, linear: Floats, size: 
     if separation or not model.converged:
         return _UNDEFINED
     z, eta = np.vstack([np.ones((int(regression.intercept), len(y))), column]), eta_on(regression, model)
-    clusters = None if (groups := groups_of(problem)) is None else groups[held.rows]
-    bread = np.linalg.pinv(model.family.score_slope(y, weights, eta, z), hermitian=True)[len(z) - 1]
+    clusters = None if problem.row_groups is None else problem.row_groups[held.rows]
+    bread = np.linalg.pinv(model.family.sandwich_information(y, weights, eta, z), hermitian=True)[len(z) - 1]
     influences = bread @ unit_scores(model.family, y, weights, eta, z, clusters, "HC3")
     return Estimate(model.coef.item() / spread, float(influences @ influences) / spread**2, size - 1)
 

@@ -12,10 +12,9 @@ import numpy as np
 
 from l0reg.search.penalised.l0 import L0Search
 from l0reg.search.penalised.rows import AlphaTracer, Row, WarmStart
-from l0reg.search.tuning.tuner import well_past
 from l0reg.search.subset.base import SizePath, SubsetSearch
 from l0reg.search.subset.path import SizeTracer, largest_size
-from l0reg.search.tuning.tuner import Tuner
+from l0reg.search.tuning.tuner import Tuner, well_past
 from l0reg.solvers.state.fit import Fit
 from l0reg.utils import progress
 

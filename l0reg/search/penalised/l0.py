@@ -130,9 +130,9 @@ class L0Method:
     def _move_to_nearby_size(self, penalty: Penalty) -> bool:
         """The subset search charged for width by a criterion. Run it on the sizes nearby, charging alpha."""
         fit, charged = self.kernel.fit(penalty), copy(self.workspace)
-        charged.column_rate, charged.log_scale, charged.spare_rows = penalty.l0, False, 0
+        charged.column_rate, charged.log_scale, charged.null_df = penalty.l0, False, 0
         path, size = SizePath(charged, fit.ridge), len(fit.terms)
-        path.driver.follow(fit, max(size - _NEARBY_SIZES, 0), size + _NEARBY_SIZES)
+        path.driver.search_from(fit, max(size - _NEARBY_SIZES, 0), size + _NEARBY_SIZES)
         rivals = list(path.fits.values())
         totals = [rival.objective + penalty.l0 * charged.df(rival) for rival in rivals]
         if not min(totals) < fit.objective * (1 - 1e-9) - charged.negligible:
@@ -144,7 +144,7 @@ class L0Method:
         """The best addition, removal or exchange, as the subset search's `Moves` ranks them."""
         workspace, kernel, working = copy(self.workspace), self.kernel, self.workspace.working
         fit = best = kernel.fit(penalty)
-        workspace.column_rate = workspace.spare_rows = 0  # the prices charge for width
+        workspace.column_rate = workspace.null_df = 0  # the prices charge for width
         factors = 1 if workspace.limits is None else workspace.limits.penalty_factors[working.terms]
         prices = np.append(penalty.l0 * factors * np.diff(working.starts), 0.0)
         exact = workspace.loss.quadratic and not working.bounded
@@ -215,10 +215,10 @@ class L0Search(AlphaSearch):
         if spectral and self.solver.spectral:
             method = Spectral(workspace, fit.ridge, self.solver.spectral)
             method.load(workspace.spread(fit))
-            ridge = fit.ridge / workspace.curvature
+            ridge = fit.ridge / workspace.null_curvature
             return (self._mean_square + ridge) / (1 + ridge) / method.first_step()
         total = workspace.active(fit).derivatives()[1].sum()
-        return max(total, 1e-10 * workspace.curvature) * self._mean_square + fit.ridge
+        return max(total, 1e-10 * workspace.null_curvature) * self._mean_square + fit.ridge
 
     def _gains(self, scores: Floats, curvatures: float | Floats) -> Floats:
         """What a step along each term takes off the objective, for each of its columns."""

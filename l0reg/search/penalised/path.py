@@ -17,8 +17,7 @@ from l0reg.search.penalised.plan import plan_penalty, plan_solver
 from l0reg.search.penalised.rows import AlphaTracer
 from l0reg.search.penalised.shrinking import ShrinkingSearch
 from l0reg.search.penalised.steps import L0Steps, compare_with_cold_start
-from l0reg.search.tuning.tuner import automatic_ridges
-from l0reg.search.tuning.tuner import Traced, Tuner
+from l0reg.search.tuning.tuner import Traced, Tuner, automatic_ridges
 
 # A fold's fit is only scored, and this tolerance gives its score about six correct digits.
 _FOLD_TOLERANCE = 1e-6

@@ -10,9 +10,7 @@ import numpy as np
 from l0reg.options.settings import Settings
 from l0reg.search.penalised.plan import PenaltyPlan
 from l0reg.search.penalised.screening import AlphaSearch, Segment, SizeCap
-from l0reg.search.tuning.tuner import far_past
-from l0reg.search.tuning.tuner import has_turned
-from l0reg.search.tuning.tuner import Table, Tuner
+from l0reg.search.tuning.tuner import Table, Tuner, far_past, has_turned
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils import progress

@@ -203,7 +203,7 @@ class AlphaSearch(ABC):
                     self.methods[fit.ridge] = self._new_method(fit.ridge)
                 run.append(self.methods[fit.ridge].solve(fit, alpha, cap, segment.nudge))
             else:  # every gradient is zero, or the screen would have admitted a term
-                run.append(Solution(replace(fit, alpha=alpha, judged=None)))
+                run.append(Solution(replace(fit, alpha=alpha, criterion=None)))
             fit = run[-1].fit
             work += fit.n_iter * fit.coef.shape[1]
             if not cap.allows(fit) or work > self.max_unchecked_work:

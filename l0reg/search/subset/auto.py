@@ -84,7 +84,7 @@ class AutoSearch(SubsetSearch):
                 path.driver.improve(self.low, self.top, Budget.usual(workspace, self.top).work)
             for start in starts.with_clipped_outliers(path, self.low):
                 # The driver makes no exchanges below its least size.
-                path.driver.follow(start, self.low if exchanges else self.top + 1, self.top)
+                path.driver.search_from(start, self.low if exchanges else self.top + 1, self.top)
             path.trim()
             if not goal.for_prediction:
                 self._refine(path, sizes)
@@ -123,7 +123,7 @@ class AutoSearch(SubsetSearch):
             for repeats_left in range(repeats, -1, -1):
                 for path, origin in zip(paths, origins, strict=True):
                     if origin < high:
-                        path.driver.climb(min(origin, path.top), high)
+                        path.driver.forward(min(origin, path.top), high)
                         path.trim()
                 if not repeats_left or min(origins := self.refill.for_stage(origins, high)) >= high:
                     break
@@ -145,7 +145,7 @@ class AutoSearch(SubsetSearch):
         if starts.suits_message_passing(workspace, top) and _in_doubt(
             path, _elbow(path, max(self.low, top // 4))
         ):
-            path.driver.follow(starts.by_message_passing(path, top), self.low, self.top)
+            path.driver.search_from(starts.by_message_passing(path, top), self.low, self.top)
             self._check_design(path, [top], refill.by_gradient, once=len(sizes) > 1)
         if self.goal.sizes_named:
             self._restart_if_in_doubt(path, sizes)
@@ -166,7 +166,7 @@ class AutoSearch(SubsetSearch):
 
     def _follow_best_pair(self, path: SizePath, sizes: list[int], work: float) -> None:
         if start := starts.with_best_pair(path, sizes, work):
-            path.driver.follow(start, min(self.low, sizes[0]), self.top)
+            path.driver.search_from(start, min(self.low, sizes[0]), self.top)
 
     def _restart(self, path: SizePath, sizes: list[int], budget: Budget, deadline: float = math.inf) -> None:
         """Alternate bursts of restarts with checks of their best subsets against the whole design."""
@@ -187,7 +187,7 @@ class AutoSearch(SubsetSearch):
                 fits = refill.unchecked([*(path.fits[size] for size in sampled), *runners_up])[:affordable]
                 if refill.by_exchange(fits):
                     changes = [driver.improve(low, self.top, burst, sampled)]
-                    changes += [driver.follow(fit, low, self.top) for fit in runners_up if fit in fits]
+                    changes += [driver.search_from(fit, low, self.top) for fit in runners_up if fit in fits]
                     agreed &= not any(changes)
             if agreed:
                 break

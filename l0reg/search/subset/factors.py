@@ -61,10 +61,10 @@ class Approximation:
         self.narrow, self.wide = workspace.split(fit.terms)
         self.model = FactorModel(workspace, fit.ridge, np.array([*pool, *workspace.factors], np.intp), fit)
         if clipped:  # such columns are scaled by a few times the spread of their bulk
-            heavy, dense = self.model.far, self.model.columns.dense
+            heavy, dense = self.model.heavy_columns, self.model.columns.dense
             heavy = heavy[~self.model.coef[self.model.columns.n_levels + heavy].any(axis=1)]
             dense[heavy] = dense[heavy].clip(-1, 1)
-        self.gradient, self.gram = self.model.slope(), self.model.gram()
+        self.gradient, self.gram = self.model.coef_gradient(), self.model.gram()
         self.damping = self.model.extra(self.gradient)  # added to the Hessian's diagonal
         self._gains: dict[int, float] = {}
 
@@ -105,7 +105,7 @@ class Approximation:
         if top:
             reduced.admit(np.arange(len(self.pool)))
             start = Active(reduced, 0.0).with_terms(present[reduced.admitted[present]]).fitted().snapshot()
-            path.driver.follow(start, max(counts[0], 1) if exchanges else top + 1, top)
+            path.driver.search_from(start, max(counts[0], 1) if exchanges else top + 1, top)
         if deep and (wanted := [count for count in counts if 0 < count <= top]):
             with progress.hidden():
                 search.reach(wanted)
@@ -117,7 +117,7 @@ class Approximation:
         if best and exchanges and np.array_equal(wide, self.wide):
             reduced.retain(np.setdiff1d(reduced.working.terms, np.setdiff1d(best.terms, start.terms)))
             path = SizePath(reduced, 0.0)
-            path.driver.follow(start, len(best.terms) + 1, len(best.terms))
+            path.driver.search_from(start, len(best.terms) + 1, len(best.terms))
             fits += [fit for size, fit in path.fits.items() if size == len(best.terms)]
         return [(np.append(self.pool[fit.terms], wide), fit.objective + shift) for fit in fits]
 
@@ -149,7 +149,7 @@ class Approximation:
         minimum, k, m = objective - float(np.vdot(whitened, whitened)) / 2, len(root), whitened.shape[1]
         residual = max(minimum, 1e-9 * objective)
         x, y = np.zeros((k + 1, k)), np.zeros((k + 1, m))
-        x[:k] = root * (np.square(root).sum(axis=0) > _NESTED_TOLERANCE * hessian.whole)
+        x[:k] = root * (np.square(root).sum(axis=0) > _NESTED_TOLERANCE * hessian.dense_diagonal)
         y[:k] = x[:k] @ model.coef[every.n_levels :].reshape(k, m) - whitened[len(whitened) - k :]
         y[k, 0] = np.sqrt(2 * residual)
         x, y = x * np.sqrt(k + 1), y * np.sqrt(k + 1)  # a workspace's loss is a mean over its rows
@@ -346,7 +346,7 @@ class FactorSearch(SubsetSearch):
             if workspace.score_of(max(best_case, 0), terms) < to_beat:
                 model = self._refit(path, fit, terms, to_beat)
                 if model and before - after:
-                    self._errors[change] = max(model.least - predicted, 0)
+                    self._errors[change] = max(model.predicted_minimum - predicted, 0)
 
     def _refit(self, path: SizePath, start: Fit, terms: Ints, to_beat: float) -> FactorModel | None:
         """Offer the fit of `terms`, if they are new. It is abandoned once it cannot score below `to_beat`."""

@@ -165,7 +165,7 @@ def adopt(path: SizePath, found: Sequence[Fit]) -> None:
     for size in range(min((len(fit.terms) for fit in kept), default=path.top), path.top):
         smaller, larger = path.fits.get(size), path.fits.get(size + 1)
         if smaller and larger and not larger.optimal and larger.objective > smaller.objective:
-            path.driver.climb(size, size + 1)
+            path.driver.forward(size, size + 1)
     path.trim()
 
 

@@ -11,9 +11,8 @@ from l0reg.kernels.rows import small_grams
 from l0reg.search.subset.base import SizePath
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.workspace import parents_among
-from l0reg.solvers.state.workspace import Workspace
-from l0reg.solvers.subset.moves import outside_merits
+from l0reg.solvers.state.workspace import Workspace, parents_among
+from l0reg.solvers.subset.moves import outside_gains
 from l0reg.utils.arrays import Floats, Ints, distinct, ranges
 
 # A working set begins with this many terms; twice as many for least squares, whose moves cost less.
@@ -191,7 +190,7 @@ class Refill:
         bounds = None
         if workspace.limits is not None and workspace.limits.bounded:
             bounds = np.ascontiguousarray(np.repeat(workspace.limits.bounds, np.diff(terms.starts), axis=1))
-        exchanges, additions = outside_merits(model, products, squares, bounds)
+        exchanges, additions = outside_gains(model, products, squares, bounds)
         self.work += _OVERHEAD / 2 + len(squares) * len(products) * (len(products) + 10)
         if not terms.all_single:  # a wide term is judged by its columns' total gain, less their charge
             additions = np.add.reduceat(np.maximum(additions, 0), terms.starts[:-1])

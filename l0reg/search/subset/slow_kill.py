@@ -11,8 +11,7 @@ import numpy as np
 from l0reg.options.subset import SlowKill
 from l0reg.search.subset.base import SubsetSearch
 from l0reg.solvers.state.active import Active
-from l0reg.solvers.state.operator import largest_eigenvalue
-from l0reg.solvers.state.operator import Streamed, WorkingSet
+from l0reg.solvers.state.operator import Streamed, WorkingSet, largest_eigenvalue
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.solvers.subset.slow_kill import SlowKillSteps
 from l0reg.utils import progress

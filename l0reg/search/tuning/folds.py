@@ -73,7 +73,7 @@ def n_units(problem: Problem) -> int:
     counts = _divisible_counts(problem)
     if counts is not None:
         return int(counts[_members(problem.row_groups, len(counts))[0]].sum())
-    groups, rows = groups_of(problem), problem.weights > 0
+    groups, rows = problem.row_groups, problem.weights > 0
     return int(rows.sum()) if groups is None else len(np.unique(groups[rows]))
 
 
@@ -83,14 +83,6 @@ def class_sizes(problem: Problem) -> Floats:
     if counts is None:
         counts = np.sign(problem.weights)[:, None]
     return np.bincount(_cell_classes(problem, counts).ravel(), counts.ravel()).astype(float)
-
-
-def groups_of(problem: Problem) -> Ints | None:
-    """A code for each row, if rows with one code must stay together in a fold."""
-    for groups in (problem.row_groups, problem.clusters):
-        if groups is not None:
-            return groups
-    return problem.family.matched_sets(problem.y, problem.weights)
 
 
 def _members(groups: Ints | None, n: int) -> tuple[Ints, Ints]:
@@ -103,7 +95,7 @@ def _members(groups: Ints | None, n: int) -> tuple[Ints, Ints]:
 def _divisible_counts(problem: Problem) -> Floats | None:
     """Rows x outcomes: the observations in each cell. None if every row must go whole to one fold."""
     family, y, weights = problem.family, problem.y, problem.weights
-    if problem.clusters is not None or family.matched_sets(y, weights) is not None:
+    if problem.clusters is not None or problem.has_matched_sets:
         return None
     counts = family.counts(y, weights)
     if counts is None or not 1 < counts.sum(axis=1).max() < 2**53 / len(counts):
@@ -140,7 +132,7 @@ def _deal_counts(counts: Ints, classes: Ints, n_folds: int, rng: np.random.Gener
 
 def _random_labels(problem: Problem, count: int, rng: np.random.Generator) -> Ints:
     """Deal whole rows or groups, a class at a time. Rows of weight zero get -1."""
-    rows, groups = np.flatnonzero(problem.weights), groups_of(problem)
+    rows, groups = np.flatnonzero(problem.weights), problem.row_groups
     first, member = _members(None if groups is None else groups[rows], len(rows))
     order = rng.permutation(len(first))
     if (classes := problem.family.fold_classes(problem.y)) is not None:
@@ -169,7 +161,7 @@ def _labelled_folds(problem: Problem, labels: Ints) -> list[Fold]:
 
 def _split_by(splitter: Any, problem: Problem) -> list[Fold]:
     """The splitter sees one row of each group."""
-    first, member = _members(groups_of(problem), len(problem.weights))
+    first, member = _members(problem.row_groups, len(problem.weights))
     classes = problem.family.fold_classes(problem.y)
     try:
         splits = list(

@@ -16,7 +16,7 @@ from l0reg.utils.arrays import Floats, Ints
 
 
 def perfect_share(problem: Problem) -> float:
-    """A deviance this far below the null model's is rounding error. No larger model may win by that."""
+    """This share of the deviance with no term at all is rounding error. No larger model may win by that."""
     return 1e-24 if problem.family.least_squares else 1e-14
 
 
@@ -37,13 +37,18 @@ def entry_charge(n_variables: int, n: float, k: int) -> float:
 
 
 class InformationCriterion:
-    """Called with a model, it gives the criterion. `n_kept` counts the columns that every model has."""
+    """Called with a model, it gives the criterion.
+
+    The null model has the `n_kept` columns that are in every model. `deviance_scale` is the deviance without
+    even those.
+    """
 
     def __init__(
         self,
         kind: str | EBIC | PIC,
         problem: Problem,
         null_deviance: float,
+        deviance_scale: float,
         null_eta: Callable[[], Floats],
         n_kept: int,
     ) -> None:
@@ -60,7 +65,7 @@ class InformationCriterion:
             self.p = kind.candidates
         if isinstance(kind, PIC) and kind.form == "fractional" and not family.least_squares:
             raise ValueError(f"PIC(form='fractional') is for the gaussian family, not {family.name}.")
-        self.floor = max(perfect_share(problem) * null_deviance, 1e-300)
+        self.floor = max(perfect_share(problem) * deviance_scale, 1e-300)
         #: If not 0, the null model's residual degrees of freedom. The misfit n log(RSS) then becomes
         #: (residual_df - df) log(RSS / null RSS), so that a model cannot win by nearly interpolating.
         self.residual_df = 0.0

@@ -11,16 +11,16 @@ import numpy as np
 from l0reg.core.problem import NonFiniteColumnError, Problem
 from l0reg.design.lockstep import LockstepDesign
 from l0reg.families.base import Family
-from l0reg.inputs import HeldOut
+from l0reg.inputs.holdout import HeldOut
 from l0reg.options.criteria import CV, Holdout
 from l0reg.options.settings import Settings
 from l0reg.search.tuning.folds import Fold, automatic_repeats, make_folds, n_units
 from l0reg.search.tuning.information import InformationCriterion, perfect_share
-from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.compression import needs_few_products, worth_compressing
 from l0reg.solvers.state.factors import wide_factors
 from l0reg.solvers.state.factory import workspace_for
 from l0reg.solvers.state.fit import Fit
+from l0reg.solvers.state.scaling import heavy_tailed
 from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 from l0reg.utils.parallel import thread_map
@@ -128,6 +128,7 @@ class Tuner:
                 criterion,
                 problem,
                 2 * full.total * full.null.loss,
+                2 * full.total * full.loss_scale,
                 lambda: next(self._predictions(0, [full.null]))[0],
                 full.n_free - problem.intercept,
             )
@@ -167,9 +168,9 @@ class Tuner:
 
         A row that some workspace could not fit gets inf, so that it never wins.
         """
-        judged = range(1, len(table)) if self.folds else range(1)
-        self.map(lambda i: self._score(i, [fit for fit in table[i] if fit and fit.judged is None]), judged)
-        values = np.array([[fit.judged if fit else np.inf for fit in table[i]] for i in judged], float)
+        scored = range(1, len(table)) if self.folds else range(1)
+        self.map(lambda i: self._score(i, [fit for fit in table[i] if fit and fit.criterion is None]), scored)
+        values = np.array([[fit.criterion if fit else np.inf for fit in table[i]] for i in scored], float)
         finite = np.isfinite(values).all(axis=0) & np.array([fit is not None for fit in table[0]])
         if not self.folds:
             return np.where(finite, values[0], np.inf), None
@@ -190,20 +191,22 @@ class Tuner:
         return int(good[np.lexsort((values[good], sizes[good]))[0]])
 
     def _score(self, index: int, fits: list[Fit]) -> None:
-        """Set `judged` for these fits of ``workspaces[index]``."""
+        """Set `criterion` for these fits of ``workspaces[index]``."""
         if not fits:
             return
         workspace = self.workspaces[index]
         if self._information is None:
             # Exact fits differ by rounding alone; the floor lets the smallest of them win.
-            floor = perfect_share(self.problem) * self.full.null.loss
+            floor = perfect_share(self.problem) * self.full.loss_scale
             for fit, value in zip(fits, self._held_out_scores(index, fits), strict=True):
-                fit.judged = max(value, floor)
+                fit.criterion = max(value, floor)
             return
         etas = chain.from_iterable(self._predictions(index, fits))  # made only if they are asked for
         for fit in fits:
             eta = next(etas) if self.problem.family.has_nuisance else None
-            fit.judged = self._information(2 * workspace.total * fit.loss, fit.terms, workspace.df(fit), eta)
+            fit.criterion = self._information(
+                2 * workspace.total * fit.loss, fit.terms, workspace.df(fit), eta
+            )
 
     def _held_out_scores(self, index: int, fits: list[Fit]) -> Floats:
         if isinstance(self.criterion, CV):
@@ -286,7 +289,7 @@ def automatic_ridges(tuner: Tuner, tuned: bool) -> tuple[float, ...]:
         return (guard_ridge(total) * share if family.separable else 0.0,)
     least = least_tuned_ridge(family, total) if family.separable or _lacks_events(tuner) else 0.0
     # A ridge is a prior, so beyond 200 rows it falls as 1 / N. The curvature makes it suit every family.
-    unit = tuner.full.curvature * min(1, 200 / total)
+    unit = tuner.full.null_curvature * min(1, 200 / total)
     # Below a quarter of that, terms are picked as erratically as with no ridge, which would only give noise
     # more chances to win. On many rows, the step at a quarter changes nothing either.
     multiples = (1.0,) if total >= min(max(1000, p), 20_000) else (0.25, 1.0)

@@ -25,8 +25,7 @@ from l0reg.solvers.exact.enumeration import Scores
 from l0reg.solvers.exact.perspective import Perspective
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
-from l0reg.solvers.state.workspace import parents_among
-from l0reg.solvers.state.workspace import Workspace
+from l0reg.solvers.state.workspace import Workspace, parents_among
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 _OUT, _OPEN, _IN = -1, 0, 1

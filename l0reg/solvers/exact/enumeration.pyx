@@ -671,7 +671,7 @@ cdef class LinearBounds(Bounds):
 cdef class NewtonBounds(Bounds):
     """Bounds for any convex loss, by Newton's method on the rows.
 
-    If a Newton step moves no row's eta by more than the family's `newton_reach`, its decrement bounds the fall to
+    If a Newton step moves no row's eta by more than the family's `curvature_radius`, its decrement bounds the fall to
     the minimum. The quadratic model around the last fit of a union orders its candidates, starts the next fit, and
     says when one is worth making. Only a fit rules anything out.
 
@@ -690,7 +690,7 @@ cdef class NewtonBounds(Bounds):
 
     def __init__(self, workspace, double ridge, order):
         Bounds.__init__(self, workspace, ridge, order)
-        self.model, self.reach = Active(workspace, ridge), workspace.problem.family.newton_reach
+        self.model, self.reach = Active(workspace, ridge), workspace.problem.family.curvature_radius
         self.n_coef = self.n_columns * self.m
         self.slot_size = self.working.n_terms + <size_t>self.n_coef * (self.n_coef + 1)
         self.last_leaf, self.move = self.working.spread(workspace.null).ravel(), np.empty(self.working.n)

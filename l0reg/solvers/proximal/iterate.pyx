@@ -21,7 +21,7 @@ cdef class Iterate:
 
     def __init__(self, workspace, double ridge, double tolerance, WorkingSet working=None):
         self.working, self.loss, self.ridge = working or workspace.working, workspace.loss, ridge
-        self.negligible, self.null_curvature = workspace.negligible, workspace.curvature
+        self.negligible, self.null_curvature = workspace.negligible, workspace.null_curvature
         self.null_loss = workspace.null.loss
         self.tolerance = gradient_tolerance(workspace, tolerance)
         self.n, self.m, self.width = self.working.n, self.loss.m, self.working.n_columns
@@ -141,4 +141,4 @@ def gradient_tolerance(workspace, double relative):
     """`relative` times the largest gradient that the null model could have, but above rounding error."""
     rounding = (0.3 if workspace.loss.quadratic else 1e-5) * sqrt(workspace.negligible)
     spread = max(relative * sqrt(2 * max(workspace.null.loss, 0)), rounding)
-    return spread * sqrt(workspace.curvature)
+    return spread * sqrt(workspace.null_curvature)

@@ -12,7 +12,7 @@ cdef class Active:
     cdef Loss loss
     cdef double ridge
     # Copied from the `Workspace`, which describes them.
-    cdef double column_rate, charge_rate, spare_rows, total, null_objective, negligible
+    cdef double column_rate, charge_rate, null_df, total, null_objective, negligible
     cdef bint log_scale
 
     cdef int n, m  # the numbers of rows and of linear predictors

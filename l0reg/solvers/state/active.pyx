@@ -99,7 +99,7 @@ cdef class Active:
     def __init__(self, workspace, double ridge):
         self.working, self.loss, self.ridge = workspace.working, workspace.loss, ridge
         self.column_rate, self.log_scale = workspace.column_rate, workspace.log_scale
-        self.charge_rate, self.spare_rows, self.total = workspace.charge_rate, workspace.spare_rows, workspace.total
+        self.charge_rate, self.null_df, self.total = workspace.charge_rate, workspace.null_df, workspace.total
         self.null_objective = workspace.null_objective
         self.negligible = workspace.negligible
         self.n, self.m, self.k = self.working.n, self.loss.m, self.working.n_free
@@ -263,28 +263,28 @@ cdef class Active:
         return min(total, 600) if self.log_scale else total
 
     cpdef double score_at(self, double objective, int size, int extra) noexcept nogil:
-        cdef double charge = self.column_rate * extra, residual_df = max(self.spare_rows - size, 1)
+        cdef double charge = self.column_rate * extra, residual_df = max(self.null_df - size, 1)
         if not (extra and self.log_scale):
             return objective + charge
-        if not (self.spare_rows and self.null_objective):
+        if not (self.null_df and self.null_objective):
             return objective * exp(min(charge, 600))
         objective = pow(objective / self.null_objective, max(residual_df - extra, 0) / residual_df)
         return self.null_objective * objective * exp(min(charge * self.total / residual_df, 600))
 
     cpdef double objective_at(self, double score, int size, int extra) noexcept nogil:
-        cdef double charge = self.column_rate * extra, residual_df = max(self.spare_rows - size, 1)
+        cdef double charge = self.column_rate * extra, residual_df = max(self.null_df - size, 1)
         if not (extra and self.log_scale and 0 < score < INFINITY):
             return score - charge
-        if not (self.spare_rows and self.null_objective):
+        if not (self.null_df and self.null_objective):
             return score * exp(-min(charge, 600))
         score *= exp(-min(charge * self.total / residual_df, 600)) / self.null_objective
         return self.null_objective * pow(score, residual_df / max(residual_df - extra, 1e-9))
 
     cdef double marginal_rate(self) noexcept nogil:
-        if not (self.log_scale and self.spare_rows and self.null_objective):
+        if not (self.log_scale and self.null_df and self.null_objective):
             return self.column_rate
         cdef double explained = -log(max(self.objective / self.null_objective, 1e-300))
-        return (self.column_rate * self.total + explained) / max(self.spare_rows - self.k + self.working.n_free, 1)
+        return (self.column_rate * self.total + explained) / max(self.null_df - self.k + self.working.n_free, 1)
 
     cdef void evaluate(self) noexcept nogil:
         cdef int c

@@ -13,9 +13,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from l0reg.design.factor import Factor
-from l0reg.design.factor import Gram
-from l0reg.design.factor import Tabulated
+from l0reg.design.factor import Factor, Gram, Tabulated
 from l0reg.utils.arrays import Floats
 
 #: Added to the diagonal, this holds a coefficient where it is.
@@ -71,8 +69,8 @@ class Elimination:
                 upper[levels[:, :, None], levels[:, None]] = self._level_blocks(left)
         own = np.arange(edges[-2], edges[-1])
         #: The dense columns' diagonal before anything is eliminated.
-        self.whole = upper[own, own] + np.repeat(self.extra[columns.n_levels :], b) + 1e-300
-        upper[own, own] = self.whole * (1 + self.damping)
+        self.dense_diagonal = upper[own, own] + np.repeat(self.extra[columns.n_levels :], b) + 1e-300
+        upper[own, own] = self.dense_diagonal * (1 + self.damping)
         self.lead, self.cross, lower = np.empty((0, b, b)), np.empty((0, len(upper))), upper.T
         if columns.factors:
             widest = columns.factors[0]
@@ -105,19 +103,19 @@ class Elimination:
         head = self._times_blocks(rows[: len(self.cross)], self.lead)
         return np.vstack([head, self._solve_lower(rows[len(head) :] - self.cross.T @ head, False)])
 
-    def colour(self, rows: Floats) -> Floats:
+    def back_solve(self, rows: Floats) -> Floats:
         """inverse(L') times `rows`, of which there are b for each column."""
         tail = self._solve_lower(rows[len(self.cross) :], True)
         head = self._times_blocks(rows[: len(self.cross)] - self.cross @ tail, self.lead.swapaxes(1, 2))
         return np.vstack([head, tail])
 
     def solve(self, vectors: Floats) -> Floats:
-        return self.colour(self.whiten(vectors)).reshape(vectors.shape)
+        return self.back_solve(self.whiten(vectors)).reshape(vectors.shape)
 
     @property
     def dense_root(self) -> Floats:
         """R, where R'R is the dense columns' Schur complement: their Hessian with all levels eliminated."""
-        first = len(self.lower) - len(self.whole)
+        first = len(self.lower) - len(self.dense_diagonal)
         return self.lower[first:, first:].T
 
     def damped(self, floor: float = 0.0) -> "Elimination":

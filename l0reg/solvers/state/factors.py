@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from l0reg.core.problem import Problem, Terms
-from l0reg.design.factor import MANY_COLUMNS, Factor
-from l0reg.design.factor import Tabulated
+from l0reg.design.factor import MANY_COLUMNS, Factor, Tabulated
 from l0reg.solvers.state.active import Active
 from l0reg.solvers.state.fit import Fit
 from l0reg.solvers.state.scaling import Bulk
@@ -16,9 +15,9 @@ from l0reg.solvers.state.workspace import Workspace
 from l0reg.utils.arrays import Floats, Ints
 
 # Dense dummies are quicker for a term of up to this many columns, or if rows x coefficients^2 is below this.
-_FEW_COLUMNS, _LITTLE_WORK = 24, 3e7
+_MAX_DENSE_COLUMNS, _MAX_DENSE_WORK = 24, 3e7
 # Least squares forms the dummies' Gram matrix only once, so they are quicker up to this many in all.
-_FEW_FOR_LEAST_SQUARES = 1000
+_MAX_DENSE_LEAST_SQUARES = 1000
 # Tabulating stores a classes x classes Hessian for each row, which is too much beyond this many.
 _MAX_CLASSES = 30
 
@@ -26,12 +25,14 @@ _MAX_CLASSES = 30
 def wide_factors(problem: Problem, moments: tuple[Floats, Floats] | None = None) -> list[Factor]:
     """The terms, kept or not, that are worth tabulating. The columns' `moments` save a pass."""
     terms, design, family = problem.terms, problem.design, problem.family
-    if terms.all_single and len(terms.kept) <= _FEW_COLUMNS:
+    if terms.all_single and len(terms.kept) <= _MAX_DENSE_COLUMNS:
         return []
     if problem.bounds is not None or problem.parents is not None or len(family.classes) > _MAX_CLASSES:
         return []
-    spans = [terms.columns_of(term) for term in np.flatnonzero(np.diff(terms.starts) > _FEW_COLUMNS)[:, None]]
-    spans += [own for own in terms.kept_by_term() if len(own) > _FEW_COLUMNS]
+    spans = [
+        terms.columns_of(term) for term in np.flatnonzero(np.diff(terms.starts) > _MAX_DENSE_COLUMNS)[:, None]
+    ]
+    spans += [own for own in terms.kept_by_term() if len(own) > _MAX_DENSE_COLUMNS]
     if _dense_is_quicker(problem, spans) and len(terms.kept) <= MANY_COLUMNS:
         return []
     mean, variance = moments or problem.moments()
@@ -48,8 +49,8 @@ def _dense_is_quicker(problem: Problem, spans: Sequence[Ints]) -> bool:
     if max(widths, default=0) > MANY_COLUMNS:
         return False
     if problem.family.least_squares:
-        return sum(widths) <= _FEW_FOR_LEAST_SQUARES
-    return len(problem.weights) * (problem.family.n_predictors * sum(widths)) ** 2 <= _LITTLE_WORK
+        return sum(widths) <= _MAX_DENSE_LEAST_SQUARES
+    return len(problem.weights) * (problem.family.n_predictors * sum(widths)) ** 2 <= _MAX_DENSE_WORK
 
 
 def _dummies(factors: Sequence[Factor]) -> Ints:
@@ -166,7 +167,7 @@ class FactorModel(TabulatedModel):
         super().__init__(workspace.rows, columns, coef, ridges, held)
         if (bulk := workspace.scaling.bulk) is not None:
             heavy = np.repeat(np.isin(self.narrow, bulk.terms), workspace.widths[self.narrow])
-            self.far = len(workspace.free) + np.flatnonzero(heavy)
+            self.heavy_columns = len(workspace.free) + np.flatnonzero(heavy)
 
     def snapshot(self) -> Fit:
         workspace, terms = self.workspace, np.append(self.narrow, self.wide)

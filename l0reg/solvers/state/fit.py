@@ -37,7 +37,7 @@ class Fit:
     #: The responses are separated, and the penalty is too flat to keep the coefficients finite.
     saturated: bool = False
     #: The criterion's value on this fit's rows, once it is known.
-    judged: float | None = None
+    criterion: float | None = None
     #: For each tabulated factor in the fit, what its levels add to the linear predictor (levels x m).
     effects: dict[Factor, Floats] | None = None
 

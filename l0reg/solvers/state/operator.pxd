@@ -53,7 +53,7 @@ cdef class WorkingSet(Operator):
     cdef bint charged
     cdef GramRows gram
     cdef bint whole_gram  # every `gram_row` is always valid, and a term's columns need not be orthonormal
-    cdef object products  # the `Products` that the subset searches share, once one has run
+    cdef object products  # the `HessianCache` that the subset searches share, once one has run
 
     cdef void push_term(self, Py_ssize_t term, int source, int width) noexcept nogil
     cdef look_up_limits(self)

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from l0reg.core.problem import Problem
+from l0reg.design.base import SMALL, cuts
 from l0reg.design.factor import check_dense_block
-from l0reg.design.base import SMALL
-from l0reg.design.base import cuts
 from l0reg.kernels.cholesky import whiten
 from l0reg.kernels.ranking import trimmed_ranges
 from l0reg.kernels.rows import standardise_products, standardise_rows

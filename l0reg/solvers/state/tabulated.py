@@ -9,9 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from l0reg.design.factor import Factor
-from l0reg.design.factor import Gram
-from l0reg.design.factor import Tabulated
+from l0reg.design.factor import Factor, Gram, Tabulated
 from l0reg.families.base import Family
 from l0reg.solvers.state.elimination import HELD, Elimination
 from l0reg.solvers.state.workspace import rounding
@@ -73,10 +71,10 @@ class TabulatedModel:
         self.rows, self.columns, self.coef, self.ridge, self.held = rows, columns, coef, ridge[:, None], held
         self.converged, self.polished, self.steps = False, False, 0
         #: The dense columns that are heavy-tailed.
-        self.far = np.arange(0)
+        self.heavy_columns = np.arange(0)
         self._evaluate(columns.times(coef))
         #: The least objective that the last Newton step predicted.
-        self.least = self.objective
+        self.predicted_minimum = self.objective
 
     def _evaluate(self, eta: Floats) -> None:
         self.eta = eta
@@ -89,7 +87,7 @@ class TabulatedModel:
     def derivatives(self) -> tuple[Floats, Floats]:
         return self.gradient, self.curvature
 
-    def slope(self) -> Floats:
+    def coef_gradient(self) -> Floats:
         """The objective's gradient in the coefficients."""
         slope = self.columns.crossprod(self.gradient) + self.ridge * self.coef
         slope[self.held] = 0
@@ -116,7 +114,7 @@ class TabulatedModel:
         while self.steps < _MAX_STEPS and math.isfinite(self.objective):
             self.steps += 1
             raise_if_cancelled()
-            slope, before = self.slope(), self.objective
+            slope, before = self.coef_gradient(), self.objective
             enough = tolerance * before + rows.negligible
             step = None if hessian is None or dominated or not rows.independent else hessian.solve(slope)
             # The old Hessian is kept if it is exact, or if it shows that this step is the last.
@@ -127,7 +125,7 @@ class TabulatedModel:
                     break
                 step = self.solve(hessian, slope)
             decrement = float(np.vdot(step, slope))
-            self.least = before - decrement / 2
+            self.predicted_minimum = before - decrement / 2
             dominated = self.steps < _MAX_STEPS // 2 and self._has_dominant_row(step)
             if self.steps > 1 and before - 2 * decrement > target and not dominated:
                 break
@@ -139,7 +137,7 @@ class TabulatedModel:
 
     def _has_dominant_row(self, step: Floats) -> bool:
         """Once such a row is fitted its curvature vanishes, so the objective can fall more than predicted."""
-        for j in self.far.tolist():
+        for j in self.heavy_columns.tolist():
             column = self.columns.dense[j]
             row = (parts := self.curvature * column**2).argmax()
             move = np.abs(column[row] * step[self.columns.n_levels + j]).max()

@@ -18,13 +18,15 @@ from l0reg.utils.arrays import Floats, Ints, distinct
 
 # A working set may hold this share of the design's entries, within these bounds. All limits go
 # by shape alone, so that every kind of design gives the same fit.
-_SHARE, _FEWEST_ENTRIES, _MAX_ENTRIES = 1 / 8, 2**22, 2**25
+_BUDGET_SHARE, _MIN_ENTRIES, _MAX_ENTRIES = 1 / 8, 2**22, 2**25
 # A very wide term is considered only if its score is this multiple of what noise would give it.
 _NOISE_MARGIN = 1.5
 # Differences below this share of the null objective are rounding error. A sum of squares resolves twice as
 # many digits, so that a modest term still counts beside one that is a billion times as strong.
 _ROUNDING = 1e-17
 _SQUARED_ROUNDING = 1e-26
+# Kept terms that leave this share of the loss fit exactly.
+_EXACT_FIT = 1e-14
 
 
 def rounding(loss: Loss) -> float:
@@ -59,7 +61,7 @@ class Workspace:
         self.loss = self.new_loss()
         n, p = problem.design.shape
         #: How many columns a working set should hold at most.
-        self.budget = max(int(min(max(_SHARE * n * p, _FEWEST_ENTRIES), _MAX_ENTRIES) // n), 1)
+        self.budget = max(int(min(max(_BUDGET_SHARE * n * p, _MIN_ENTRIES), _MAX_ENTRIES) // n), 1)
         #: Terms too wide for that budget, such as a factor with thousands of levels. They stay out of
         #: memory for as long as they explain no more than noise would.
         self.oversized = self.widths > max(self.budget, MANY_COLUMNS)
@@ -75,10 +77,15 @@ class Workspace:
         self.log_scale, self.charge_rate = family.free_scale, charge_rate(family, weights)
         self.charge_for_width(math.log(max(family.sample_size(problem.y, weights), 1)))
         self.negligible = self.null_objective = 0.0
-        start = self.loss.value_at(offset * 0) if self.loss.quadratic else 0.0
         null = Active(self, 0.0).fitted(True)
+        #: The loss before any term explains anything, even a kept one. Rounding error is a share of this.
+        self.loss_scale = null.objective
+        if self.loss.quadratic or (problem.intercept and len(problem.terms.kept)):
+            self.loss_scale = max(null.objective, self.loss.value_at(offset * 0))
         #: Differences in the objective below this are rounding error.
-        self.negligible = rounding(self.loss) * max(start, null.objective)
+        self.negligible = rounding(self.loss) * self.loss_scale
+        if not null.converged and null.objective < _EXACT_FIT * self.loss_scale:
+            null = Active(self, 0.0).fitted(True)  # only now can Newton's method tell that it is done
         self.null, self.null_objective = null.snapshot(), null.objective
         self._null_derivatives = null.derivatives()
         self._null_scores: Floats | None = None
@@ -98,26 +105,26 @@ class Workspace:
             self.share, self.free, capacity, self.limits, screening.charges if screening else None
         )
 
-    def charge_for_width(self, per_column: float, spare_rows: float = 0) -> None:
+    def charge_for_width(self, per_column: float, null_df: float = 0) -> None:
         """Set the score by which subsets of one size compare: a criterion with this charge, BIC at first.
 
-        For s terms with e columns beyond one each, and r = `spare_rows` - s,
+        For s terms with e columns beyond one each, and r = `null_df` - s,
 
             score = objective + column_rate e                              unless `log_scale`,
-            log score = log objective + column_rate e                      without `spare_rows`,
+            log score = log objective + column_rate e                      without `null_df`,
             r log(score / null) = (r - e) log(objective / null) + per_column e     otherwise.
         """
-        self.column_rate, self.spare_rows = per_column * self.charge_rate, spare_rows
+        self.column_rate, self.null_df = per_column * self.charge_rate, null_df
 
     @property
-    def curvature(self) -> float:
+    def null_curvature(self) -> float:
         """The null model's mean curvature: 1 for gaussian, and at most 1/4 for binomial."""
         return float(self._null_derivatives[1].sum()) or 1.0
 
     @property
     def lipschitz(self) -> float:
         """The bound on the loss's curvature; for a loss that has none, the curvature at the null model."""
-        return self.loss.lipschitz if self.loss.lipschitz < math.inf else self.curvature
+        return self.loss.lipschitz if self.loss.lipschitz < math.inf else self.null_curvature
 
     @property
     def null_scores(self) -> Floats:

@@ -384,7 +384,7 @@ cdef class Driver:
     cdef size_t n_stored
     cdef Subset* best  # of each size
     cdef Subset[RUNNERS_UP] runners_up
-    cdef Subset origin  # where `follow` starts its walks
+    cdef Subset origin  # where `search_from` starts its walks
     cdef uint64_t[RETURNED_SLOTS] returned_keys
     cdef int n_sizes, numbering, low, top, n_exchanges
     cdef bint disagreed  # some restart has failed to come back to the subset that it left
@@ -397,7 +397,7 @@ cdef class Driver:
         self.workspace, self.ridge, self.fits, self.seen = workspace, ridge, fits, {}
         self.subset_store, self.store, self.tabu_store = Buffer(), Buffer(), Buffer()
 
-    def climb(self, int start, int top):
+    def forward(self, int start, int top):
         """Forward selection from the size `start`. Each step goes on from the best subset of its size."""
         cdef int size
         self.begin(top + 1, top, INFINITY)
@@ -416,7 +416,7 @@ cdef class Driver:
             self.run_pending(low)
         return self.finish()
 
-    def follow(self, fit, int low, int top):
+    def search_from(self, fit, int low, int top):
         """Search from `fit`, whose coefficients need only be a start, at its size and the sizes around it."""
         self.workspace.admit(fit.terms, self.fits.values())
         self.begin(low, top, INFINITY, len(fit.terms))

@@ -472,7 +472,7 @@ def priced_moves(Active model, const double[::1] prices, int count):
     return sorted(found, reverse=True)[:count]
 
 
-def outside_merits(Active model, list products, const double[::1] squares, const double[:, ::1] bounds=None):
+def outside_gains(Active model, list products, const double[::1] squares, const double[:, ::1] bounds=None):
     """For least squares, two gains for every column of the design: of its best exchange, and of its addition.
 
     `products` holds the design's products with the model's weighted columns and then with the negative
