@@ -154,6 +154,12 @@ def _array(data: Any, *shape: int) -> Floats:
     return values.astype(float).reshape(shape)
 
 
+def _finite(data: Any, *shape: int) -> Floats:
+    if not np.isfinite(values := _array(data, *shape)).all():
+        raise ValueError("a coefficient or a probability is not finite")
+    return values
+
+
 def _positions(data: Any, count: int) -> list[int]:
     if not all(type(position) is int and 0 <= position < count for position in expect(data, list)):
         raise ValueError("a position is out of range")
@@ -170,13 +176,12 @@ def _baseline(data: Any) -> tuple[Floats, ...]:
 def _restore_predictor(state: Any, coding: Coding) -> Predictor:
     family = restore_family({name: from_json(value) for name, value in state["family"].items()})
     family.describe()  # an error if it has too few classes
+    _array(list(family.profile.values()), len(family.profile))
     data, m = state["model"], family.n_predictors
     columns = _typed(list[int], data["columns"])
     if columns != sorted(set(columns)) or not all(0 <= j < len(coding.column_names) for j in columns):
         raise ValueError("the model's columns are not among the candidates")
-    coef, intercept = _array(data["coef"], m, len(columns)), _array(data["intercept"], m)
-    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
-        raise ValueError("a coefficient is not finite")
+    coef, intercept = _finite(data["coef"], m, len(columns)), _finite(data["intercept"], m)
     index = np.array(columns, np.intp)
     coding.state(index)  # an error if some column has no recipe
     return Predictor(coding, family, index, coef, intercept, expect(data["has_intercept"], bool))
@@ -275,7 +280,7 @@ def _restore_evidence(data: Any, n_terms: int) -> Evidence:
     return _restore(
         Evidence,
         data,
-        inclusion=_array(data["inclusion"], n_terms),
+        inclusion=_finite(data["inclusion"], n_terms),
         subsets=subsets,
         counts=np.array(counts, np.intp),
         members=members,
@@ -290,12 +295,10 @@ def _restore_scatter(data: Any, predictor: Predictor) -> Scatter:
     if not (count and np.isin(columns, predictor.columns).all()):
         raise ValueError("its draws do not belong to its model")
     where = np.array([_positions(rows, count * m), _positions(places, len(columns))], np.intp)
-    if not np.isfinite(intercepts := _array(data["intercepts"], count, m)).all():
-        raise ValueError("a draw is not finite")
     return Scatter(
         columns,
-        sparse.csr_array((_array(values, len(rows)), tuple(where)), shape=(count * m, len(columns))),
-        intercepts,
+        sparse.csr_array((_finite(values, len(rows)), tuple(where)), shape=(count * m, len(columns))),
+        _finite(data["intercepts"], count, m),
         _array(data["profiles"], count, len(predictor.family.profile)),
         _array(data["dispersions"], count, *([m] if np.ndim(data["dispersions"]) > 1 else [])),
     )

@@ -311,6 +311,7 @@ def test_what_cannot_work_is_refused_by_name(simple, tmp_path):
         ("statistics", "inclusion", [0.5]),
         ("path", "columns", [-1]),
         ("path", "dispersions", []),
+        ("path", "dense_weight", 10**400),
     ],
 )
 def test_a_damaged_file_is_refused(simple, tmp_path, part, name, value):

@@ -246,6 +246,18 @@ def test_a_coefficient_that_is_not_finite_is_refused(value):
         saving.from_state(state, None)
 
 
+@pytest.mark.parametrize(
+    ("family", "field", "value"),
+    [("binomial", "levels", [1]), ("ordinal", "cuts", [0.0, "a"]), ("ordinal", "cuts", [0.0, [1.0]])],
+)
+def test_a_family_that_no_fit_could_have_is_refused(family, field, value):
+    y = np.digitize(X[:, 0] + X[:, 1], [0] if family == "binomial" else [-1, 1])
+    state = saving.to_state(l0fit(X, y, family, size=1)._record())
+    state["family"][field] = value
+    with pytest.raises(ValueError, match="damaged"):
+        saving.from_state(state, None)
+
+
 def test_spacing_and_order_do_not_matter(tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(json.loads(OLD.read_text()), indent=2, sort_keys=True))
     assert_series_equal(load(tmp_path / "model.json").params, load(OLD).params)

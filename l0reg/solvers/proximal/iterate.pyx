@@ -140,5 +140,7 @@ cdef class Iterate:
 def gradient_tolerance(workspace, double relative):
     """`relative` times the largest gradient that the null model could have, but above rounding error."""
     rounding = (0.3 if workspace.loss.quadratic else 1e-5) * sqrt(workspace.negligible)
+    if workspace.null.loss <= workspace.negligible:  # the kept terms fit exactly, so any gradient is rounding error
+        rounding = sqrt(2 * workspace.negligible)
     spread = max(relative * sqrt(2 * max(workspace.null.loss, 0)), rounding)
     return spread * sqrt(workspace.null_curvature)
