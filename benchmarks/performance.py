@@ -15,7 +15,7 @@ from pathlib import Path
 import abess
 import numpy as np
 from problems import PROBLEMS
-from races import GLMNET, LIMIT, RACES, outside, outside_version, standardised, timed
+from races import GLMNET, RACES, entry, outside, outside_version, standardised, timed
 from scipy.stats import gmean
 from timing import best_time, duration, extra_memory, table
 
@@ -30,22 +30,6 @@ SAME = 1e-3  # scores this close are the same answer
 
 def draw(name, seed=SEEDS[0]):
     return PROBLEMS[name][0](random_state=seed)
-
-
-def entry(contestant, data, size):
-    """In a process of its own, since a peer does not always finish. None if it did not."""
-    context = multiprocessing.get_context("fork")
-    reader, writer = context.Pipe(duplex=False)
-    child = context.Process(target=lambda: writer.send(contestant(data, size)))
-    child.start()
-    writer.close()
-    try:
-        return reader.recv() if reader.poll(LIMIT) else None
-    except EOFError:
-        return None
-    finally:
-        child.kill()
-        child.join()
 
 
 def run_draw(entered, name, seed, results):

@@ -3,6 +3,7 @@
 adelie needs NumPy 1, so it runs under the interpreter that the variable ADELIE_PYTHON names.
 """
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -40,6 +41,22 @@ ABESS = {
 
 def timed(call, *arguments, **options):
     return best_time(partial(call, *arguments, **options), budget=BUDGET)
+
+
+def entry(contestant, data, size):
+    """In a process of its own, since a peer does not always finish. None if it did not."""
+    context = multiprocessing.get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+    child = context.Process(target=lambda: writer.send(contestant(data, size)))
+    child.start()
+    writer.close()
+    try:
+        return reader.recv() if reader.poll(LIMIT) else None
+    except EOFError:
+        return None
+    finally:
+        child.kill()
+        child.join()
 
 
 def ours(data: Simulation, **options):
@@ -91,16 +108,27 @@ def abess_default(data: Simulation, size: int):
     return seconds, np.count_nonzero(model.coef_)
 
 
-def our_l0(data: Simulation, size: int):
+def our_l0_path(data: Simulation, size: int) -> tuple[float, list[np.ndarray]]:
+    """The time, and the coefficients of each model on the path."""
     seconds, fit = ours(data, penalty="l0", max_size=size * 3 // 2)
-    return seconds, 1 / max(f1(data, fit.at(alpha=alpha).coef) for alpha in fit.path.alpha)
+    return seconds, [fit.at(alpha=alpha).coef for alpha in fit.path.alpha]
 
 
-def l0learn_l0(data: Simulation, size: int):
+def l0learn_path(data: Simulation, size: int) -> tuple[float, list[np.ndarray]]:
     y, loss = (2 * data.y - 1, "Logistic") if data.family == "binomial" else (data.y, "SquaredError")
     options = {"loss": loss, "algorithm": "CDPSI", "max_support_size": size * 3 // 2}
     seconds, model = timed(fastsparsegams.fit, data.X, y.astype(float), **options)
-    return seconds, 1 / max(f1(data, coef) for coef in model.coeffs[0].toarray().T)
+    return seconds, list(model.coeffs[0].toarray().T)
+
+
+def our_l0(data: Simulation, size: int):
+    seconds, coefs = our_l0_path(data, size)
+    return seconds, 1 / max(f1(data, coef) for coef in coefs)
+
+
+def l0learn_l0(data: Simulation, size: int):
+    seconds, coefs = l0learn_path(data, size)
+    return seconds, 1 / max(f1(data, coef) for coef in coefs)
 
 
 def standardised(data: Simulation) -> Simulation:

@@ -1,4 +1,4 @@
-"""The subset search beside abess on real tables, and how often it finds the best subset known.
+"""The subset search beside abess and L0Learn on real tables, and how often it finds the best subset known.
 
 It needs LIBSVM's files (see `fetch_libsvm`).
 """
@@ -9,7 +9,18 @@ import warnings
 
 import numpy as np
 from problems import TABLES, refitted_loss
-from races import abess_default, abess_path, abess_size, our_default, our_path, our_size
+from races import (
+    abess_default,
+    abess_path,
+    abess_size,
+    entry,
+    l0learn_path,
+    our_default,
+    our_l0_path,
+    our_path,
+    our_size,
+    standardised,
+)
 from scipy.stats import gmean
 
 from l0reg import l0fit
@@ -51,6 +62,37 @@ def race():
     return f"{table}\n\n{' '.join(verdicts)}\n\n{timing.machine('abess')}"
 
 
+def _losses_by_size(data, coefs):
+    losses = [(np.count_nonzero(coef), refitted_loss(data, coef)) for coef in coefs if coef.any()]
+    return dict(sorted(losses, reverse=True))  # the least loss of each size comes last
+
+
+def l0_paths():
+    rows, speedups, ratios = [], [], []
+    for name, (draw, size) in TABLES.items():
+        seconds, own = [], []
+        for data in (standardised(draw(random_state=seed)) for seed in SEEDS):
+            runs = our_l0_path(data, size), entry(l0learn_path, data, size)
+            if runs[1] is None:  # fastsparsegams 0.2.0 reads out of bounds, and now and then crashes
+                timing.DEPARTURES.append(f"L0Learn gave no answer on {name}")
+                continue
+            ours, theirs = (_losses_by_size(data, coefs) for _, coefs in runs)
+            seconds.append([time for time, _ in runs])
+            own += [ours[k] / theirs[k] for k in ours.keys() & theirs.keys()]
+        ours, theirs = gmean(seconds)
+        speedups.append(theirs / ours)
+        ratios += own
+        rows.append([name, f"{timing.duration(ours)}, {theirs / ours:.1f}x", *_verdict(own)])
+    rows.append(["All", f"{gmean(speedups):.1f}x", *_verdict(ratios)])
+    header = ["Table", "L0 path", "Loss over L0Learn's", "Subsets better / same / worse"]
+    return f"{timing.table(header, rows)}\n\n{timing.machine('fastsparsegams')}"
+
+
+def _verdict(ratios):
+    better, worse = np.sum(np.less(ratios, 1 - SAME)), np.sum(np.greater(ratios, 1 + SAME))
+    return f"{gmean(ratios):.2f}", f"{better} / {len(ratios) - better - worse} / {worse}"
+
+
 def optimum():
     ratios = {"gaussian": [], "binomial": []}
     for draw, _ in TABLES.values():
@@ -69,4 +111,5 @@ def optimum():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     timing.publish("real", race())
+    timing.publish("real l0", l0_paths())
     timing.publish("optimum", optimum())

@@ -1,5 +1,6 @@
 # A function declared to return `vectorised` is compiled three times, and the loader picks the AVX-512 or
 # AVX2 copy on a processor that has them. So a portable wheel still uses wide registers.
+# To check that a loop does, look for `ymm` in the output of `objdump -d`.
 cdef extern from *:
     """
     #include <stdlib.h>
