@@ -14,6 +14,7 @@ from scipy.linalg.lapack import dgeqrt
 from l0reg.design.base import Design
 from l0reg.design.factor import Factor, Gram, Tabulated
 from l0reg.solvers.state.elimination import HELD, Elimination
+from l0reg.solvers.state.scaling import CONSTANT_TOLERANCE
 from l0reg.utils.arrays import Bools, Floats, Ints
 
 #: The covariance of this many coefficients takes 200 MB.
@@ -26,8 +27,6 @@ _MAX_GRAM_COLUMNS, _WELL_CONDITIONED = 64, 1e-3
 _UNDETERMINED_RATIO = 1.5
 # A coefficient with less than this share of an average row's information rests on separated rows alone.
 _SEPARATED_INFORMATION = 1e-8
-# A standard deviation below this share of the mean is rounding error in a constant column.
-_CONSTANT_SPREAD = 4e-15
 # If a column's mean is this many standard deviations, a prediction's variance x' V x loses eight digits.
 _LARGE_MEAN = 1e4
 
@@ -131,7 +130,7 @@ class FactorBasis:
         z -= self.centre[:, None]
         scale = np.sqrt(np.square(z) @ share)
         #: One over the scale of each of `others`, or 0 for a constant column.
-        self.unit = np.divide(1, scale, out=0 * scale, where=scale > _CONSTANT_SPREAD * np.abs(self.centre))
+        self.unit = np.divide(1, scale, out=0 * scale, where=scale > CONSTANT_TOLERANCE * np.abs(self.centre))
         dense = np.vstack([np.ones((int(centred), len(share))), z * self.unit[:, None]])
         self.columns = Tabulated(factors, dense)
         present = [factor.sums(weights) * (np.arange(factor.n_levels) > 0) for factor in self.columns.factors]

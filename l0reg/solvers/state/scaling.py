@@ -18,7 +18,7 @@ from l0reg.kernels.rows import standardise_products, standardise_rows
 from l0reg.utils.arrays import Floats, Ints, ranges
 
 # A column is constant if its standard deviation is below this share of its mean.
-_CONSTANT_TOLERANCE = 4e-15
+CONSTANT_TOLERANCE = 4e-15
 # A column is redundant in its block when the others explain all but this share of its variance.
 _RANK_TOLERANCE = 1e-12
 # A row is outside the span of others if it lies this many standard deviations from it.
@@ -86,7 +86,7 @@ class Scaling:
         if not centred:
             mean, variance = np.zeros_like(mean), variance + mean**2
         spread = np.sqrt(variance)
-        varies = spread > _CONSTANT_TOLERANCE * np.abs(mean)
+        varies = spread > CONSTANT_TOLERANCE * np.abs(mean)
         self._mean = mean
         #: One over each design column's standard deviation; 0 for a constant.
         self.unit = np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
