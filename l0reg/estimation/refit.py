@@ -242,7 +242,8 @@ def fit_unpenalised(
     lossless = fit.loss <= _ZERO_LOSS * workspace.null.loss
     # A loss that is no likelihood reaches its minimum, but the hinge reaches zero in many places.
     in_doubt = lossless or (family.has_likelihood and (stalled or not fit.loss < np.inf))
-    if workspace.loss.quadratic or not in_doubt:
+    # Classes that are fitted without loss are separated, and more Newton steps would only run further off.
+    if workspace.loss.quadratic or not in_doubt or (lossless and family.separable and not diagnose):
         return model, None
 
     zero_deviance = 2 * workspace.total * _ZERO_LOSS * workspace.loss.value_at(0 * problem.offsets())
