@@ -1,4 +1,4 @@
-# This workflow has not run on GitHub. Its make targets have run on Linux x86-64 with gcc; cibuildwheel has
+# This workflow has not run on GitHub. Its make targets have run on Linux x86-64; cibuildwheel has
 # not run, and nothing has been built on macOS or Windows.
 name: CI
 
