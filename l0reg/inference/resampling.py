@@ -63,7 +63,7 @@ def shares_of(labels: Sequence[Any], selections: Sequence[Ints], name: str) -> p
 def _settings_for_halves(training: Training) -> tuple[Settings, int | None]:
     """What a half runs, and the size to take from its path. With no size, its criterion chooses again."""
     settings, selection, position = training.settings, training.selection, training.position
-    if cheaper := settings.traits.on_resamples:
+    if settings.penalty is None and (cheaper := settings.traits.on_resamples):
         settings = replace(settings, solver=cheaper)
     if not (settings.holds_out or training.from_at) and len(selection.sizes) > 1:
         return settings, None
