@@ -31,6 +31,12 @@ SAME = 1e-3  # losses this close are the same answer
 SIZES = range(2, 7)
 
 
+def _tally(ratios):
+    """How many of our losses are lower than the peer's, the same, and higher."""
+    better, worse = np.sum(np.less(ratios, 1 - SAME)), np.sum(np.greater(ratios, 1 + SAME))
+    return better, len(ratios) - better - worse, worse
+
+
 def race():
     rows, speedups, losses = [], [], []
     for name, (draw, size) in TABLES.items():
@@ -54,9 +60,10 @@ def race():
     rows.append(["Geometric mean", "", *means, "{:.2f} / {:.2f}".format(*gmean(ratios)), ""])
     header = ["Table", "Size", "One size", "Every size", "Default call", "Loss over abess's: one / every"]
     verdicts = (
-        f"{task}, the subset is better than abess's in {np.sum(own < 1 - SAME)} of {len(own)} draws, "
-        f"and worse in {np.sum(own > 1 + SAME)}."
-        for task, own in zip(("At one size", "Over every size"), ratios.T, strict=True)
+        f"{task}, the subset is better than abess's in {better} of {len(ratios)} draws, and worse in {worse}."
+        for task, (better, _, worse) in zip(
+            ("At one size", "Over every size"), map(_tally, ratios.T), strict=True
+        )
     )
     table = timing.table([*header, "Terms chosen: l0reg / abess"], rows)
     return f"{table}\n\n{' '.join(verdicts)}\n\n{timing.machine('abess')}"
@@ -89,8 +96,7 @@ def l0_paths():
 
 
 def _verdict(ratios):
-    better, worse = np.sum(np.less(ratios, 1 - SAME)), np.sum(np.greater(ratios, 1 + SAME))
-    return f"{gmean(ratios):.2f}", f"{better} / {len(ratios) - better - worse} / {worse}"
+    return f"{gmean(ratios):.2f}", " / ".join(map(str, _tally(ratios)))
 
 
 def optimum():

@@ -176,7 +176,7 @@ def _baseline(data: Any) -> tuple[Floats, ...]:
 def _restore_predictor(state: Any, coding: Coding) -> Predictor:
     family = restore_family({name: from_json(value) for name, value in state["family"].items()})
     family.describe()  # an error if it has too few classes
-    _array(list(family.profile.values()), len(family.profile))
+    _array(list(family.profile.values()), len(family.profile))  # or cut points that are not numbers
     data, m = state["model"], family.n_predictors
     columns = _typed(list[int], data["columns"])
     if columns != sorted(set(columns)) or not all(0 <= j < len(coding.column_names) for j in columns):

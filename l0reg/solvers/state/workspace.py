@@ -21,7 +21,7 @@ from l0reg.utils.arrays import Floats, Ints, distinct
 _BUDGET_SHARE, _MIN_ENTRIES, _MAX_ENTRIES = 1 / 8, 2**22, 2**25
 # A very wide term is considered only if its score is this multiple of what noise would give it.
 _NOISE_MARGIN = 1.5
-# Differences below this share of the null objective are rounding error. A sum of squares resolves twice as
+# Differences below this share of `loss_scale` are rounding error. A sum of squares resolves twice as
 # many digits, so that a modest term still counts beside one that is a billion times as strong.
 _ROUNDING = 1e-17
 _SQUARED_ROUNDING = 1e-26
